@@ -1,0 +1,1 @@
+"""Long runs, through the public interface. Each is ``python -m experiments.NAME --out FOLDER``."""

@@ -1,0 +1,5 @@
+import sys
+
+from jaxcs.cli import main
+
+sys.exit(main())

@@ -1,0 +1,44 @@
+"""The command line. Nothing here imports JAX or pandas until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from jaxcs.cli.commands import jaxcs
+from jaxcs.messages import JaxcsWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. Bad input gets one line on standard error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxcsWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return jaxcs.main(arguments, "jaxcs", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as request:
+            click.echo(request.format_message(), err=True)
+            return 2
+        except click.UsageError as fault:
+            return _fail(f"{fault.format_message()} See {fault.ctx.command_path if fault.ctx else 'jaxcs'} --help.", 2)
+        except click.Abort:
+            return _fail("Interrupted.", 130)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
+            return 141
+        except MemoryError:
+            return _fail("Out of memory. Store the matrix as h5ad, which is read a block at a time.", 1)
+        except (ValueError, OSError, ImportError) as fault:
+            return _fail(str(fault), 1)
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(f"Error: {' '.join(message.split())}", err=True)
+    return code
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

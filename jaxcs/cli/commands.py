@@ -1,0 +1,99 @@
+"""The commands and their options."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxcs import __version__
+
+_FILE = click.Path(path_type=Path)
+_LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber"]
+
+_SHARED = [
+    click.argument("expression", type=_FILE),
+    click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the header holds times."),
+    click.option(
+        "--offset",
+        required=True,
+        metavar="SPEC",
+        help="Recorded time less internal time: none, normal:MEAN,SD, dlmo:NAME, or FILE:COLUMN of clock times.",
+    ),
+    click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean."),
+    click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]"),
+    click.option("--time", default="time", metavar="COLUMN", help="The column of recorded times."),
+    click.option("--subject", metavar="COLUMN", help="Each sample's person, if people give several samples."),
+    click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these samples. May be repeated."),
+    click.option("--covariates", multiple=True, metavar="COLUMNS", help="Adjust for these, separated by commas."),
+    click.option(
+        "--factors", multiple=True, metavar="COLUMNS", help="Covariates that are categories, even if numbers."
+    ),
+    click.option("--known-offsets", metavar="COLUMN", help="Each sample's own offset, empty where unknown."),
+    click.option(
+        "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
+    ),
+    click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column."),
+    click.option("--period", type=float, default=24, help="In the unit of the times."),
+    click.option("--harmonics", type=int, default=1, help="How many multiples of the base frequency."),
+    click.option("--order", type=int, help="Sum terms 0..ORDER of the series.  [default: the whole series]"),
+    click.option("--max-gain", type=float, help="Where the whole series stops.  [default: up to 20]"),
+    click.option(
+        "--error-model",
+        type=click.Choice(["classical", "berkson"]),
+        default="classical",
+        help="berkson if a schedule fixed the recorded times.",
+    ),
+    click.option("--level", type=float, default=0.95, help="Of the intervals."),
+    click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
+    click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
+]
+
+
+def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_SHARED):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
+@click.version_option(__version__)
+def jaxcs() -> None:
+    """Fit rhythms when time is measured with error. Start with: jaxcs demo"""
+
+
+@jaxcs.command()
+@click.option("--out", type=_FILE, default="jaxcs-demo", metavar="FOLDER", help="For its files.")
+def demo(out: Path) -> None:
+    """Simulate a study, and watch the correction repair it."""
+    from jaxcs.cli.demo import run_demo
+
+    run_demo(out)
+
+
+@jaxcs.command()
+@_shared_options
+@click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")
+def fit(**options: Any) -> None:
+    """Fit a rhythm to every gene.
+
+    EXPRESSION is CSV or TSV (gzip too), xlsx, Parquet or h5ad.
+    """
+    from jaxcs.cli.jobs import Job
+
+    Job(**options).fit()
+
+
+@jaxcs.command()
+@_shared_options
+@click.option("--group", required=True, metavar="COLUMN", help="Each sample's group.")
+@click.option("--reference", metavar="GROUP", help="Compare the others with this.  [default: first in sorted order]")
+def compare(**options: Any) -> None:
+    """Compare rhythms between groups.
+
+    An offset file that has the group column gives each group its own offset.
+    """
+    from jaxcs.cli.jobs import Job
+
+    Job(**options).compare()

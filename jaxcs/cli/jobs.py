@@ -1,0 +1,154 @@
+"""One run of ``jaxcs fit`` or ``jaxcs compare``: check the outputs, read, fit, write."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import jaxcs
+from jaxcs.cli import offset_spec
+from jaxcs.clock import tidy, to_hours
+from jaxcs.files import writing
+from jaxcs.files.formats import Dialect
+from jaxcs.files.sheet import Sheet
+from jaxcs.files.study import Study, read_with_sheet
+from jaxcs.losses import as_loss
+from jaxcs.messages import noting
+from jaxcs.model import Model
+from jaxcs.result import Result
+from jaxcs.summary import Summarised
+
+
+@dataclass
+class Job:
+    expression: Path
+    offset: str
+    samples: Path | None = None
+    zero_mean: bool = False
+    out: Path | None = None
+    report: Path | None = None
+    time: str = "time"
+    subject: str | None = None
+    group: str | None = None
+    reference: str | None = None
+    where: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    known_offsets: str | None = None
+    loss: str = "squared"
+    size_factors: str | None = None
+    period: float = 24
+    harmonics: int = 1
+    order: int | None = None
+    max_gain: float | None = None
+    error_model: str = "classical"
+    level: float = 0.95
+    dtype: str = "float64"
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        """All that can be refused without reading a file."""
+        self.out = None if self.out == Path("-") else self.out
+        self._dialect = Dialect(self.encoding, self.decimal)
+        self._offset_file = offset_spec.file_of(self.offset)
+        self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
+        self._conditions = _conditions(self.where)
+        names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain")
+        self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
+        Model(offset=None, solver="newton", **self._options)
+        inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0]]
+        outputs = [*(writing.files_for(self.out) if self.out else []), self.report]
+        writing.check_outputs(filter(None, outputs), filter(None, inputs))
+
+    def fit(self) -> Result:
+        with noting():
+            study, sheet = self._read()
+            result = jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
+        self._write(result, study)
+        if self.report:
+            from jaxcs.report import render
+
+            page = render(result, study.description)
+            with writing.atomically(self.report) as stream:
+                stream.write(page.encode())
+            click.echo(f"Wrote {self.report}", err=True)
+        return result
+
+    def compare(self) -> None:
+        assert self.group is not None
+        with noting():
+            study, sheet = self._read()
+            groups, reference = sheet.labels(self.group), self.reference and tidy(self.reference)
+            arguments = self._arguments(study, sheet)
+            comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
+        self._write(comparison, study)
+
+    def _read(self) -> tuple[Study, Sheet]:
+        return read_with_sheet(self.expression, self.samples, self.time, self._conditions, self.period, self._dialect)
+
+    def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
+        """These are the last that can be refused before the fit."""
+        covariates = [sheet.values(name) for name in _listed(self.covariates) if name not in _listed(self.factors)]
+        covariates += [sheet.labels(name).astype("category") for name in _listed(self.factors)]
+        size_factors: Any = self.size_factors
+        if size_factors and size_factors not in ("total", "median_ratio") and sheet.has(size_factors):
+            size_factors = sheet.values(size_factors)
+        known = None
+        if self.known_offsets:
+            cells = sheet.text(self.known_offsets)
+            known = to_hours(cells, "known offset", labels=[f"sample {name}" for name in cells.index])
+        if self.out:
+            genes = len(getattr(study.expression, "var_names", study.expression))
+            writing.check_room(self.out, genes * (sheet.labels(self.group).nunique() - 1 if self.group else 1))
+        return self._options | {
+            "offset": self._offsets(sheet),
+            "subject": sheet.labels(self.subject) if self.subject else None,
+            "covariates": pd.concat(covariates, axis=1) if covariates else None,
+            "size_factors": size_factors,
+            "known_offsets": known,
+        }
+
+    def _offsets(self, samples: Sheet) -> Any:
+        """One offset, or one for each group."""
+        if self._offset_file is None:
+            return self._centred(self._stated_offset)
+        path, column = self._offset_file
+        sheet = samples
+        if not path.samefile(self.samples or self.expression):
+            sheet = offset_spec.narrowed(Sheet.read(path, self._dialect, column), self._conditions)
+
+        def measured(rows: Sheet) -> Any:
+            return self._centred(offset_spec.measured_offset(rows, column, self.subject))
+
+        if not self.group or not sheet.has(self.group):
+            return measured(sheet)
+        groups = samples.labels(self.group).dropna().unique()
+        return {name: measured(offset_spec.narrowed(sheet, {self.group: name})) for name in groups}
+
+    def _centred(self, offset: Any) -> Any:
+        return offset.zero_mean() if self.zero_mean and offset is not None else offset
+
+    def _write(self, result: Summarised, study: Study) -> None:
+        click.echo("\n".join([study.description, *result._headlines()]), err=True)
+        given = {"input": self.expression.name, "where": list(self.where), "notes": list(result.notes)}
+        writing.write_table(result.table, result.settings | given, self.out)
+        if self.out:
+            click.echo(f"Wrote {self.out}", err=True)
+
+
+def _conditions(where: tuple[str, ...]) -> dict[str, list[str]]:
+    """Values for one column are alternatives."""
+    conditions: dict[str, list[str]] = {}
+    for condition in where:
+        column, equals, value = condition.partition("=")
+        if not equals or not column.strip() or column.rstrip()[-1] in "!<>":
+            raise ValueError(f"Cannot read --where {condition}. Write COLUMN=VALUE, in quotes if it has spaces.")
+        conditions.setdefault(column.strip(), []).append(value.strip())
+    return conditions
+
+
+def _listed(values: tuple[str, ...]) -> list[str]:
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]

@@ -1,0 +1,82 @@
+"""The value of --offset."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import offsets
+from jaxcs.clock import tidy, to_hours, unwrap_clock_times
+from jaxcs.files.sheet import Sheet
+from jaxcs.messages import counted, listing, warn
+
+_FAMILIES: dict[str, tuple[Any, str]] = {
+    "normal": (offsets.Normal, "MEAN,SD"),
+    "laplace": (offsets.Laplace, "MEAN,SCALE"),
+    "skewnormal": (offsets.SkewNormal, "MEAN,SD,SKEWNESS"),
+    "uniform": (offsets.Uniform, "LOW,HIGH"),
+}
+
+
+def file_of(spec: str) -> tuple[Path, str] | None:
+    """The file and column of FILE:COLUMN; None for the other forms."""
+    if spec.partition(":")[0].strip().lower() in ("none", "dlmo", *_FAMILIES):
+        return None
+    # A drive letter, a folder or a column may hold a colon too.
+    splits = [(Path(spec[:at]), spec[at + 1 :]) for at, letter in enumerate(spec) if letter == ":"]
+    for path, column in splits:
+        if path.is_file() and column:
+            return path, column
+    absent = f" There is no file {splits[-1][0]}." if splits and splits[-1][1] else ""
+    raise ValueError(f"Cannot read --offset {spec}.{absent} Write none, normal:MEAN,SD, dlmo:NAME or FILE:COLUMN.")
+
+
+def stated_offset(spec: str) -> offsets.Offset | None:
+    kind, _, rest = (part.strip() for part in tidy(spec).lower().partition(":"))
+    if kind == "dlmo":
+        return offsets.dlmo(rest)
+    if kind == "none":
+        if rest:
+            raise ValueError(f"Cannot read --offset {spec}. Write none alone.")
+        return None
+    family, form = _FAMILIES[kind]
+    try:
+        numbers = [float(number) for number in rest.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != len(form.split(",")):
+        raise ValueError(f"Cannot read --offset {spec}. Write {kind}:{form}, with decimal points.")
+    return family(*numbers)
+
+
+def measured_offset(sheet: Sheet, column: str, subject: str | None) -> offsets.Offset:
+    """From a column of clock times, in which each subject counts once."""
+    cells = sheet.text(column)
+    hours = to_hours(cells, "clock time", labels=[f"the column {cells.name} in {sheet.name}"] * len(cells))
+    present = ~np.isnan(hours)
+    if not present.any():
+        raise ValueError(f"The column {cells.name} of {sheet.name} has no clock time for these samples. Fill it in.")
+    if (wild := pd.to_numeric(cells, errors="coerce").abs() > 48).any():
+        raise ValueError(f"{cells[wild].iloc[0]!r} in {sheet.name} is no clock time. Write decimal hours or HH:MM.")
+    values = pd.Series(unwrap_clock_times(hours)[present])
+    if subject := next((name for name in (subject, "subject") if name and sheet.has(name)), None):
+        people = sheet.labels(subject).to_numpy()[present]
+        by_person = values.groupby(np.where(pd.isna(people), [f"\0{at}" for at in values.index], people), sort=False)
+        if len(changing := (spans := by_person.max() - by_person.min()).index[spans > 1e-6]):
+            warn(
+                f"{counted(len(changing), 'subject has', 'subjects have')} several values of {cells.name}, and each "
+                f"counts once, at their mean: {listing(changing, 3)}. If they differ by condition, use --where."
+            )
+        values = by_person.mean()
+    elif 3 * values.nunique() <= len(values) and len(sheet.cells.columns) > 2:
+        warn(f"Every row of {sheet.name} counted as a person, but its values repeat. Name the people with --subject.")
+    if len(values) < 2:
+        warn(f"The offset comes from one person in {sheet.name}, so it has no spread and only shifts the peaks.")
+    return offsets.Empirical.from_clock_times(values.to_numpy())
+
+
+def narrowed(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
+    """The rows that meet those conditions whose columns the sheet has."""
+    return sheet.rows(sheet.matching({column: value for column, value in where.items() if sheet.has(column)}))

@@ -1,0 +1,116 @@
+"""The difference between two groups' fits of the same genes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcs import rhythm, tables
+from jaxcs.clock import wrap
+from jaxcs.engine.arrays import GeneFit
+from jaxcs.model import Model
+from jaxcs.offsets import Empirical
+from jaxcs.status import Status
+
+_DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")
+NUMBERS = [*(name + part for name in _DIFFERENCES for part in ("", "_low", "_high")), "p_value", "q_value"]
+
+
+class Side(NamedTuple):
+    fits: GeneFit
+    model: Model
+    people: Any  # whose influence the fits hold
+
+
+class _Part(NamedTuple):
+    """An independent source of error in a difference."""
+
+    covariance: np.ndarray
+    df: np.ndarray | float
+
+
+@np.errstate(all="ignore")
+def contrast(reference: Side, other: Side) -> tuple[np.ndarray, np.ndarray]:
+    """Genes × NUMBERS for other less reference, and a status. The q-values are left to the caller."""
+    model, sides = reference.model, (reference, other)
+    curve = len(model.curve_names)
+    shapes = [rhythm.shape_of(side.fits.theta[:, 1:curve], side.fits.theta[:, 0]) for side in sides]
+    differences, margins = [], []
+    for first, second in zip(*shapes, strict=True):
+        parts = _error_parts(sides, first.gradient[:, None], second.gradient[:, None])
+        variance = sum(part.covariance[:, 0, 0] for part in parts)
+        df = variance**2 / np.sum([part.covariance[:, 0, 0] ** 2 / part.df for part in parts], axis=0)
+        differences.append(second.value - first.value)
+        margins.append(rhythm.t_quantile(model.level, df) * np.sqrt(np.maximum(variance, 0.0)))
+
+    # A shift is known only as well as both peaks are: each must be clear, and without a rival.
+    doubt = np.maximum(*map(_peak_doubt, sides))
+    margins[2] = np.where((doubt < np.pi) & (margins[2] < 1), np.arcsin(np.minimum(margins[2], 1.0)) + doubt, np.pi)
+    hours = model.period / rhythm.TURN
+    differences[2], margins[2] = (wrap(differences[2] * hours, model.period), np.minimum(margins[2], np.pi) * hours)
+
+    p_value = _same_rhythm(sides, (other.fits.theta - reference.fits.theta)[:, 1:curve])
+    columns = [value + sign * margin for value, margin in zip(differences, margins, strict=True) for sign in (0, -1, 1)]
+    status = np.where(reference.fits.status != Status.OK, reference.fits.status, other.fits.status)
+    status = np.where((status == Status.OK) & np.isnan(p_value), Status.SINGULAR, status).astype(np.int8)
+    return np.where(status[:, None] == Status.OK, np.column_stack([*columns, p_value, p_value]), np.nan), status
+
+
+def _peak_doubt(side: Side) -> np.ndarray:
+    """The angle by which a peak's interval is wider than its standard error alone would make it."""
+    columns = dict(zip(tables.NUMBERS, tables.rhythm_columns(side.fits, side.model).T, strict=True))
+    before, after = (columns["peak_time"] - columns["peak_time_low"], columns["peak_time_high"] - columns["peak_time"])
+    whole = before + after >= side.model.period * (1 - 1e-9)
+    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / side.model.period)
+
+
+def _error_parts(sides: tuple[Side, Side], *maps: np.ndarray) -> list[_Part]:
+    """For maps[1] @ second curve - maps[0] @ first curve. Each map is genes × outputs × curve."""
+
+    def outer(rows: np.ndarray) -> np.ndarray:
+        return rows @ rows.swapaxes(1, 2)
+
+    fits = [side.fits for side in sides]
+    parts = [_Part(a @ fit.covariance @ a.swapaxes(1, 2), fit.df) for a, fit in zip(maps, fits, strict=True)]
+    if all(fit.influence.size for fit in fits):
+        both, *places = np.intersect1d(sides[0].people, sides[1].people, return_indices=True)
+        if both.size:
+            # People in both groups count once, by their difference. The rest stay with their group.
+            paired = [a @ fit.influence[..., at] for a, fit, at in zip(maps, fits, places, strict=True)]
+            shares = [len(both) / fit.influence.shape[-1] for fit in fits]
+            df = np.minimum(*(fit.df * share for fit, share in zip(fits, shares, strict=True)))
+            parts = [
+                _Part(part.covariance - outer(own), np.maximum(part.df * (1 - share), 1.0))
+                for part, own, share in zip(parts, paired, shares, strict=True)
+            ] + [_Part(outer(paired[1] - paired[0]), np.maximum(df, 1.0))]
+
+    drifts = [a @ fit.drift.swapaxes(1, 2) for a, fit in zip(maps, fits, strict=True)]
+    dfs = [tables.estimates_of(side.fits).uncertainty(side.model).drift_df for side in sides]
+    if _same_people(sides[0].model.offset, sides[1].model.offset):
+        return [*parts, _Part(outer(drifts[1] - drifts[0]), dfs[0])]  # one offset errs alike in both groups
+    return [*parts, *(_Part(outer(drift), df) for drift, df in zip(drifts, dfs, strict=True))]
+
+
+def _same_people(first: object, second: object) -> bool:
+    if not (isinstance(first, Empirical) and isinstance(second, Empirical)):
+        return False
+    return first.mean_removed == second.mean_removed and np.array_equal(first.values, second.values)
+
+
+def _same_rhythm(sides: tuple[Side, Side], difference: np.ndarray) -> np.ndarray:
+    """Hotelling's test of the waves, with the degrees of freedom of Krishnamoorthy and Yu (2004)."""
+    waves = difference.shape[1]
+    picker = np.eye(1 + waves)[None, 1:]
+    parts = _error_parts(sides, picker, picker)
+    total = sum(part.covariance for part in parts)
+    scale = np.trace(total, axis1=1, axis2=2)[:, None, None]
+    scaled = np.nan_to_num(total / scale)
+    usable = np.linalg.eigvalsh(scaled)[:, 0] > 1e-13
+    precision = np.linalg.inv(np.where(usable[:, None, None], scaled, np.eye(waves))) / scale
+    noise = 0.0
+    for part in parts:
+        share = precision @ part.covariance
+        noise += (np.einsum("gab,gba->g", share, share) + np.einsum("gaa->g", share) ** 2) / part.df
+    df = np.maximum(waves * (waves + 1) / noise, waves - 0.5)
+    statistic = rhythm.quadratic(precision, difference, difference) * (df - waves + 1) / (df * waves)
+    p_value = np.where(usable, rhythm.f_tail(statistic, waves, df - waves + 1), np.nan)
+    return np.where((difference == 0).all(axis=1), 1.0, p_value)

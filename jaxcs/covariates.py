@@ -1,0 +1,70 @@
+"""Covariates as columns of numbers."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.messages import listing
+
+_MOST_COLUMNS = 200
+
+
+def encode(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers as they are. A categorical column gets ``name[level]`` for each level but its first."""
+    columns: list[tuple[str, np.ndarray]] = []
+    for name, column in table.infer_objects().items():
+        if column.dtype.kind in "biuf":
+            columns.append((str(name), column.to_numpy(dtype=float)))
+            if not np.isfinite(columns[-1][1]).all():
+                raise ValueError(f"The covariate {name} has an infinite value. Correct it, or make it NaN.")
+            continue
+        levels = pd.Categorical(column).remove_unused_categories()
+        _check_no_stray_word(name, column, levels.categories)
+        if len(levels.categories) == 1:
+            raise ValueError(f"The covariate {name} does not vary, so it is collinear with the intercept. Drop it.")
+        if len(levels.categories) > min(_MOST_COLUMNS, len(column) - 1):
+            raise ValueError(
+                f"The covariate {name} is not numeric, and its {len(levels.categories)} values are too many for "
+                f"categories: {listing(levels.categories, 4)}. Make it numeric, or drop it."
+            )
+        others = enumerate(levels.categories[1:], start=1)
+        columns += [(f"{name}[{level}]", (levels.codes == code).astype(float)) for code, level in others]
+    values = np.array([values for _, values in columns]).reshape(len(columns), len(table))
+    return pd.DataFrame(values.T, columns=pd.Index([name for name, _ in columns], dtype=object))
+
+
+def _check_no_stray_word(name: object, column: pd.Series, levels: pd.Index) -> None:
+    """One word among ages would otherwise turn every age into a category."""
+    words = levels[pd.isna(pd.to_numeric(levels.astype(str), errors="coerce"))]
+    if column.dtype != "category" and 0 < len(words) < len(levels) / 3:
+        raise ValueError(
+            f"The covariate {name} holds numbers, but also {listing(map(repr, words), 3)}. Correct that or leave "
+            "it empty; or make the column categorical."
+        )
+
+
+def standardise(covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Covariates × samples with mean 0 and SD 1, then the means and the SDs."""
+    values = covariates.to_numpy().T
+    mean, sd = values.mean(axis=1), values.std(axis=1)
+    if (constant := sd <= 1e-14 * np.abs(mean)).any():
+        raise ValueError(
+            f"The covariate {listing(covariates.columns[constant])} does not vary, so it is collinear with the "
+            "intercept. Drop it."
+        )
+    return (values - mean[:, None]) / sd[:, None], mean, sd
+
+
+def check_independent(basis: np.ndarray, names: list[str]) -> None:
+    """Name the first row of the basis that earlier ones explain, and those that explain it."""
+    if repeated := [name for at, name in enumerate(names) if name in names[:at]]:
+        raise ValueError(f"More than one coefficient would be named {listing(repeated)}. Rename the covariate.")
+    triangle = np.asarray(np.linalg.qr(basis.T, mode="r"))
+    dependent = np.abs(np.diag(triangle)) < 2e-5 * np.sqrt(basis.shape[1])
+    if dependent.any():
+        at = int(dependent.argmax())
+        weights = np.abs(np.linalg.solve(triangle[:at, :at], triangle[:at, at]))
+        others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-3 * weights.max()]
+        raise ValueError(
+            f"{names[at]} is collinear with {listing(others)}, so their effects cannot be told apart. Drop a "
+            "covariate or a harmonic."
+        )

@@ -1,0 +1,1 @@
+"""What runs on the device for ``fit`` and ``compare``: functions of one gene, vmapped over blocks."""

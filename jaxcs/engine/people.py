@@ -1,0 +1,44 @@
+"""Sums over each person's samples.
+
+Samples are laid out in tiles of equal width, each within one person. Summing tiles vectorises, which a
+scatter over samples does not, and the padding is at most the number of samples.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class People(NamedTuple):
+    slots: Any  # tiles × width: positions of samples
+    filled: Any  # 0 in the padding
+    owner: Any  # of each tile; None if each person has one tile
+    labels: Any  # the person behind each total
+
+    @classmethod
+    def of(cls, subject: np.ndarray) -> "People":
+        labels, person, visits = np.unique(subject, return_inverse=True, return_counts=True)
+        even = visits.max() * len(visits) <= 2 * len(subject)
+        width = visits.max() if even else -(-len(subject) // len(visits))
+        tiles = -(-visits // width)
+        order = np.argsort(person, kind="stable")
+        visit = np.arange(len(subject)) - np.repeat(visits.cumsum() - visits, visits)
+        place = np.repeat((tiles.cumsum() - tiles) * width, visits) + visit
+        slots, filled = np.zeros(tiles.sum() * width, np.int32), np.zeros(tiles.sum() * width)
+        slots[place], filled[place] = order, 1.0
+        owner = None if even else np.repeat(np.arange(len(visits)), tiles)
+        return cls(slots.reshape(-1, width), filled.reshape(-1, width), owner, labels)
+
+    def totals(self, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+        """Sum ``rows * weights`` over each person, along the last axis."""
+        tiled = self._tiled(rows) * self.filled
+        sums = tiled.sum(-1) if weights is None else jnp.einsum("...tw,tw->...t", tiled, self._tiled(weights))
+        if self.owner is None:
+            return sums
+        empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)
+        return empty.at[..., self.owner].add(sums, indices_are_sorted=True)
+
+    def _tiled(self, rows: jax.Array) -> jax.Array:
+        return rows.at[..., self.slots].get(mode="promise_in_bounds")

@@ -1,0 +1,126 @@
+"""The test of no rhythm, and the small-sample correction of sandwich covariances.
+
+Without a rhythm y does not depend on time, so the test needs no correction for the offset: it is a
+weighted regression on the uncorrected basis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.engine.arrays import Design, Recipe
+from jaxcs.linalg import apply, cross_products, gram, invert, quadratic_forms
+
+# A person who alone fixes a coefficient leaves no residual to scale up.
+_MAX_LEVERAGE = 0.75
+
+
+class Regression(NamedTuple):
+    """What depends on the design and the weights, but not on y."""
+
+    weights: jax.Array
+    n: jax.Array
+    inverse: jax.Array
+    status: jax.Array
+    precision: jax.Array  # of the waves
+    grams: jax.Array | None  # coefficients × coefficients × people
+
+
+class Spread(NamedTuple):
+    """Residuals understate noise by each unit's leverage, and a few units give a noisy covariance."""
+
+    inflation: jax.Array  # of each person's, or sample's, score
+    df: jax.Array
+
+
+class Test(NamedTuple):
+    coefficients: jax.Array
+    statistic: jax.Array  # F, with as many degrees of freedom above as there are waves
+    df: jax.Array
+    flat: jax.Array  # the covariates leave nothing to explain
+
+
+def regression(recipe: Recipe, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
+    basis = design.tested
+    inverse, status = invert(gram(basis, weights))
+    precision, _ = invert(inverse[recipe.waves, recipe.waves])
+    grams = design.people.totals(basis[:, None] * basis, weights) if design.people else None
+    return Regression(weights, count, inverse, status, precision, grams)
+
+
+def spread(recipe: Recipe, design: Design, fit: Regression) -> Spread:
+    if fit.grams is not None:
+        return _spread_of_people(fit.grams, fit.inverse, fit.precision, recipe.waves)
+    rows = fit.inverse[recipe.waves]
+    leverage = fit.weights * quadratic_forms(fit.inverse, design.tested)
+    share = fit.weights * quadratic_forms(apply(rows.T, apply(fit.precision, rows)), design.tested)
+    return _spread(leverage, share, share**2, len(rows))
+
+
+def _spread_of_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, waves: slice) -> Spread:
+    rows = inverse[waves]
+    pulled = apply(rows, grams)  # waves × coefficients × people
+    weighted = apply(precision, pulled).swapaxes(0, 1)
+    shares = apply(rows, weighted)  # each person's part of the identity: waves × waves × people
+    share = jnp.trace(shares)
+    fitted = (weighted * apply(inverse, pulled.swapaxes(0, 1))).sum(axis=(0, 1))
+    leverage = fitted / jnp.where(share > 0, share, 1.0)
+    return _spread(leverage, share, (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1)), len(rows))
+
+
+def _spread(leverage: jax.Array, share: jax.Array, square: jax.Array, waves: int) -> Spread:
+    """Match a Wishart's total variance (Tipton and Pustejovsky 2015). Equal people give people - 1."""
+    leverage = jnp.minimum(leverage, _MAX_LEVERAGE)
+    df = waves * (waves + 1) / (square + share**2).sum() * (1 - leverage @ share / waves)
+    return Spread(jax.lax.rsqrt(1 - leverage), jnp.maximum(df, 1.0))
+
+
+def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -> Test:
+    """The F test for independent samples, and one like Hotelling's for people. y must be centred."""
+    basis, weighted = design.tested, fit.weights * y
+    coefficients = apply(fit.inverse, basis @ weighted)
+    waves = coefficients[recipe.waves]
+    explained = waves @ apply(fit.precision, waves)
+    residual = (fit.weights * (y - apply(coefficients, basis)) ** 2).sum()
+    rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (weighted @ y)
+    flat = explained + residual <= rounding
+    residual = jnp.maximum(residual, rounding)
+    if design.people is None:
+        df = fit.n - len(basis)
+        return Test(coefficients, explained / len(waves) / (residual / df), df, flat)
+    sums = design.people.totals(basis, weighted)
+    return Test(coefficients, *_test_over_people(recipe, fit, sums, coefficients, residual), flat)
+
+
+def _test_over_people(
+    recipe: Recipe, fit: Regression, sums: jax.Array, coefficients: jax.Array, residual: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A baseline for each person wins back power; the sandwich keeps the test valid for any correlation."""
+    assert fit.grams is not None
+    totals = fit.grams[0]  # the first basis function is 1
+    shrinkage = _baseline_shrinkage(fit, sums[0] - apply(coefficients, totals), residual)
+    grams = fit.grams - shrinkage * totals[:, None] * totals
+    sums = sums - shrinkage * totals * sums[0]
+    inverse, _ = invert(grams.sum(axis=-1))
+    coefficients = apply(inverse, sums.sum(axis=-1))
+    waves, block = coefficients[recipe.waves], inverse[recipe.waves, recipe.waves]
+    inflation, df = _spread_of_people(grams, inverse, invert(block)[0], recipe.waves)
+    influence = apply(inverse[recipe.waves], sums - apply(coefficients, grams)) * inflation
+    rounding = jnp.finfo(sums.dtype).eps * residual * block
+    hotelling = waves @ apply(invert(cross_products(influence) + rounding)[0], waves)
+    below = df - len(waves) + 1
+    return hotelling * below / (df * len(waves)), below
+
+
+def _baseline_shrinkage(fit: Regression, residual_sums: jax.Array, residual: jax.Array) -> jax.Array:
+    """The weight that a random intercept takes off each person's total, by the method of moments."""
+    assert fit.grams is not None
+    sizes = fit.grams[0, 0]
+    people = (sizes > 0).sum()
+    between = (residual_sums**2 / jnp.where(sizes > 0, sizes, 1.0)).sum()
+    within = (residual - between) / jnp.maximum(fit.n - people, 1)
+    most = jnp.finfo(sizes.dtype).eps ** -0.4  # keeps the intercept identified
+    excess = jnp.clip(between / jnp.maximum(within, between / people / most) - people, 0.0)
+    ratio = jnp.where((fit.n > people) & (between > 0), excess / sizes.sum(), 0.0)
+    return ratio / (1 + sizes * ratio)

@@ -1,0 +1,191 @@
+"""Ways to evaluate one gene's corrected loss. They give the same numbers, and differ in what they need."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.engine.arrays import Attempt, Design, Grid, Recipe
+from jaxcs.linalg import apply, gram
+
+
+class Totals(NamedTuple):
+    value: jax.Array
+    size: jax.Array  # of the value's parts, which sets its rounding error
+    gradient: jax.Array
+    hessian: jax.Array
+
+
+@dataclass
+class Route:
+    recipe: Recipe
+    design: Design
+    attempt: Attempt
+    y: jax.Array
+    present: jax.Array
+    parameter: jax.Array
+
+    def totals(self, theta: jax.Array) -> Totals:
+        raise NotImplementedError
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        """Coefficients × samples, on the shifted grid."""
+        raise NotImplementedError
+
+    def pulls(self, theta: jax.Array) -> jax.Array:
+        """How each nudge of the offset changes the gradient."""
+        raise NotImplementedError
+
+    def slopes(self, eta: jax.Array) -> list[jax.Array]:
+        parts = self.recipe.family.slopes(self.y, eta, self.parameter)
+        return [part if self.recipe.complete else jnp.where(self.present > 0, part, 0.0) for part in parts]
+
+    def baseline(self, theta: jax.Array) -> jax.Array:
+        """The part of eta that does not depend on time."""
+        return apply(theta.at[self.recipe.waves].set(0.0), self.design.tested) + self.design.log_depth
+
+    def totals_at(self, eta: jax.Array, basis: jax.Array) -> Totals:
+        value, first, second = self.slopes(eta)
+        return Totals(value.sum(), jnp.abs(value).sum(), basis @ first, gram(basis, second))
+
+    def over_points(self, grid: Grid, theta: jax.Array, term: Any) -> Any:
+        """Sum ``term(point, eta)`` over the grid. A loop keeps one row of samples in the cache."""
+        baseline, curve = self.baseline(theta), apply(theta[self.recipe.waves], grid.basis.T)
+
+        def add(point: Any, total: Any) -> Any:
+            return jax.tree.map(jnp.add, total, term(point, baseline + curve[point]))
+
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, baseline))
+        return jax.lax.fori_loop(0, grid.count, add, empty)
+
+    def basis_at(self, grid: Grid, point: Any) -> jax.Array:
+        return self.design.tested.at[self.recipe.waves].set(grid.basis[point][:, None])
+
+
+class Linear(Route):
+    """eta is linear in a basis: with no correction, or with Berkson error and an identity link."""
+
+    def eta(self, theta: jax.Array) -> jax.Array:
+        return apply(theta, self.design.corrected) + self.design.log_depth
+
+    def totals(self, theta: jax.Array) -> Totals:
+        return self.totals_at(self.eta(theta), self.design.corrected)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        return self.design.corrected * self.slopes(self.eta(theta))[1]
+
+    def pulls(self, theta: jax.Array) -> jax.Array:
+        changes = (self.attempt.shifted.basis @ theta[self.recipe.waves]) @ self.attempt.nudges
+        return (changes * self.slopes(self.eta(theta))[2]) @ self.design.corrected.T
+
+
+class Weighted(Route):
+    """Theorem 1 for any loss: each sample's loss at every point of the cycle, with that sample's weights."""
+
+    def totals(self, theta: jax.Array) -> Totals:
+        grid, waves = self.attempt.grid, self.recipe.waves
+        fixed = jnp.concatenate([self.design.tested[:1], self.design.tested[waves.stop :]])
+
+        def term(point: Any, eta: jax.Array) -> Totals:
+            value, first, second = self.slopes(eta)
+            weights = grid.weights[point]
+            # At one point the waves are multiples of the intercept, so sums over samples need only the rest.
+            identity = jnp.eye(len(fixed), dtype=eta.dtype)
+            spread = jnp.concatenate([identity[:1], grid.basis[point][:, None] * identity[0], identity[1:]])
+            gradient, hessian = (fixed * weights) @ first, (fixed[:, None] * fixed * weights) @ second
+            hessian = apply(apply(spread, hessian), spread.T)
+            return Totals(weights @ value, jnp.abs(weights) @ jnp.abs(value), apply(spread, gradient), hessian)
+
+        return self.over_points(grid, theta, term)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        grid = self.attempt.shifted
+
+        def term(point: Any, eta: jax.Array) -> jax.Array:
+            return self.basis_at(grid, point) * grid.weights[point] * self.slopes(eta)[1]
+
+        return self.over_points(grid, theta, term)
+
+    def pulls(self, theta: jax.Array) -> jax.Array:
+        grid = self.attempt.shifted
+
+        def term(point: Any, eta: jax.Array) -> jax.Array:
+            return (self.attempt.nudges[:, point, None] * self.basis_at(grid, point)) @ self.slopes(eta)[1]
+
+        return self.over_points(grid, theta, term)
+
+
+class Pooled(Route):
+    """As Weighted, for a loss that is affine in y: samples are summed once, and steps see only the points."""
+
+    def __init__(self, *fields: Any) -> None:
+        super().__init__(*fields)
+        log_depth = self.design.log_depth
+        self.exposure = self.present * jnp.exp((self.recipe.family.depth_power or 0) * log_depth)
+        rate = self.y * jnp.exp(-log_depth)
+        self.mean = (self.exposure @ rate) / self.exposure.sum()
+        self.deviation = self.exposure * (rate - self.mean)
+        self.pooled = self.attempt.grid.weights @ self.exposure, self.attempt.grid.weights @ self.deviation
+
+    def _at_points(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, Any, Any]:
+        """The basis, and the loss's slopes at the mean y with their derivatives in y."""
+        basis = jnp.pad(grid.basis.T, ((1, 0), (0, 0)), constant_values=1.0)
+        eta = apply(theta, basis)
+        y = jnp.full_like(eta, self.mean)
+        level, slope = jax.jvp(lambda y: self.recipe.family.slopes(y, eta, self.parameter), (y,), (jnp.ones_like(y),))
+        return basis, level, slope
+
+    def totals(self, theta: jax.Array) -> Totals:
+        basis, level, slope = self._at_points(self.attempt.grid, theta)
+        value, first, second = (self.pooled[0] * a + self.pooled[1] * b for a, b in zip(level, slope, strict=True))
+        return Totals(value.sum(), jnp.abs(value).sum(), basis @ first, gram(basis, second))
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        basis, level, slope = self._at_points(self.attempt.shifted, theta)
+        weights = self.attempt.shifted.weights
+        return (basis * level[1]) @ weights * self.exposure + (basis * slope[1]) @ weights * self.deviation
+
+    def pulls(self, theta: jax.Array) -> jax.Array:
+        basis, level, slope = self._at_points(self.attempt.shifted, theta)
+        nudges = self.attempt.nudges
+        return (nudges @ self.exposure * level[1] + nudges @ self.deviation * slope[1]) @ basis.T
+
+
+class AveragedMean(Route):
+    """Berkson error: the mean function is averaged over the offset, and fitted by Gauss-Newton steps."""
+
+    def _averaged(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """eta of the averaged mean, its gradient in theta, and its derivative in that mean."""
+        link = self.recipe.family.link
+        assert link is not None
+
+        def term(point: Any, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
+            mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
+            return grid.weights[point] * mean, self.basis_at(grid, point) * grid.weights[point] * slope
+
+        mean, gradient = self.over_points(grid, theta, term)
+        eta, slope = jax.jvp(link.of_mean, (mean,), (jnp.ones_like(mean),))
+        return eta, gradient * slope, slope
+
+    def totals(self, theta: jax.Array) -> Totals:
+        return self.totals_at(*self._averaged(self.attempt.grid, theta)[:2])
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        eta, gradient, _ = self._averaged(self.attempt.shifted, theta)
+        return gradient * self.slopes(eta)[1]
+
+    def pulls(self, theta: jax.Array) -> jax.Array:
+        grid, link = self.attempt.shifted, self.recipe.family.link
+        assert link is not None
+        eta, gradient, slope = self._averaged(grid, theta)
+        changes = self.over_points(grid, theta, lambda point, at: self.attempt.nudges[:, point] * link.mean(at))
+        return (changes * slope * self.slopes(eta)[2]) @ gradient.T
+
+
+ROUTES: dict[str, type[Route]] = {
+    "linear": Linear,
+    "weighted": Weighted,
+    "pooled": Pooled,
+    "averaged mean": AveragedMean,
+}

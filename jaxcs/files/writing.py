@@ -1,0 +1,137 @@
+"""Write results whole or not at all."""
+
+import gzip
+import json
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from jaxcs.messages import import_extra
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_EXTRAS = {".xlsx": ("openpyxl", "xlsx", "Writing xlsx"), ".parquet": ("pyarrow", "parquet", "Writing Parquet")}
+_SPREADSHEET_ROWS = 2**20 - 1
+
+
+def _ending(path: Path) -> str:
+    name = path.name.lower()
+    ending = Path(name.removesuffix(".gz")).suffix
+    if ending not in _SEPARATORS and (ending not in _EXTRAS or name.endswith(".gz")):
+        raise ValueError(f"Cannot tell the format of {path.name}. End it in .csv, .tsv, .csv.gz, .xlsx or .parquet.")
+    return ending
+
+
+def files_for(path: Path) -> list[Path]:
+    """What writing a table to this path creates. Text has no room for settings, so they go beside it."""
+    if (ending := _ending(path)) in _SEPARATORS:
+        return [path, path.with_name(path.name + ".json")]
+    import_extra(*_EXTRAS[ending])
+    return [path]
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse now what would fail, or do harm, after the fit."""
+    taken = [(path, "an input") for path in inputs]
+    for path in outputs:
+        for other, role in taken:
+            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+                raise ValueError(f"{path} is {role}, and would be overwritten. Choose another name.")
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise ValueError(f"Cannot write {path}: it is a folder, a device or read-only. Choose another name.")
+        try:
+            (trial := _draft_of(path)).touch(exist_ok=False)
+            trial.unlink()
+        except OSError as failure:
+            raise ValueError(
+                f"Cannot write {path}: {failure.strerror}. Create its folder, or choose another."
+            ) from None
+        taken.append((path, "another output"))
+
+
+def check_room(path: Path, rows: int) -> None:
+    if _ending(path) == ".xlsx" and rows > _SPREADSHEET_ROWS:
+        raise ValueError(f"A spreadsheet holds {_SPREADSHEET_ROWS:,} rows, not {rows:,}. Write CSV or Parquet.")
+
+
+def _draft_of(path: Path) -> Path:
+    return path.resolve().with_name(f".jaxcs-{secrets.token_hex(6)}.part")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[IO[bytes]]:
+    draft = _draft_of(path)
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path.resolve())
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_table(table: pd.DataFrame, record: dict[str, Any], path: Path | None) -> None:
+    """The table with its genes as the first column, and the record of how it was made. None is stdout."""
+    table = table.rename_axis("gene").reset_index()
+    if path is None:
+        _write_text(table, sys.stdout.buffer, ",")
+        sys.stdout.flush()
+        return
+    with atomically(path) as stream:
+        if (ending := _ending(path)) == ".xlsx":
+            _write_spreadsheet(table, record, stream)
+        elif ending == ".parquet":
+            table.attrs = record
+            table.to_parquet(stream, index=False)
+        else:
+            if path.name.lower().endswith(".gz"):
+                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0) as packed:
+                    _write_text(table, packed, _SEPARATORS[ending])
+            else:
+                _write_text(table, stream, _SEPARATORS[ending])
+            with atomically(files_for(path)[1]) as beside:
+                beside.write(json.dumps(record, indent=2, ensure_ascii=False).encode() + b"\n")
+
+
+def _write_text(table: pd.DataFrame, stream: Any, separator: str) -> None:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    names = {
+        column: table[column].astype(str).str.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True).str.replace("\r", "\n")
+        for column in ("gene", "group")
+        if column in table
+    }
+    table.assign(**names).to_csv(stream, sep=separator, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def _write_spreadsheet(table: pd.DataFrame, record: dict[str, Any], stream: IO[bytes]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def stored(sheet: Any, value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) or abs(value) == float("inf") else value
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        cell.data_type, cell.number_format = "s", "@"  # never a formula, nor a date after an edit
+        return cell
+
+    book = Workbook(write_only=True)
+    settings = [(name, "\n".join(value) if isinstance(value, list) else value) for name, value in record.items()]
+    for title, header, rows in (
+        ("results", table.columns, table.itertuples(index=False, name=None)),
+        ("settings", ("setting", "value"), settings),
+    ):
+        sheet = book.create_sheet(title)
+        sheet.freeze_panes = "B2"
+        sheet.append(list(header))
+        for row in rows:
+            sheet.append([stored(sheet, value) for value in row])
+    book.save(stream)

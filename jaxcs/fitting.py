@@ -1,0 +1,69 @@
+"""Fit a rhythm to every gene of a panel."""
+
+from typing import Any
+
+from jaxcs import tables
+from jaxcs.advice import advise, advise_on_cap
+from jaxcs.losses import as_loss
+from jaxcs.messages import noting
+from jaxcs.model import Model
+from jaxcs.offsets import Offset
+from jaxcs.panel import as_panel
+from jaxcs.result import Result
+from jaxcs.running import Problem, warn_about_genes
+from jaxcs.samples import gather
+
+
+def fit(
+    expression: Any,
+    time: Any,
+    *,
+    offset: Offset | None,
+    order: int | None = None,
+    error_model: str = "classical",
+    period: float = 24,
+    harmonics: int = 1,
+    loss: Any = "squared",
+    subject: Any = None,
+    covariates: Any = None,
+    size_factors: Any = None,
+    known_offsets: Any = None,
+    solver: Any = "newton",
+    level: float = 0.95,
+    dtype: str = "float64",
+    max_gain: float | None = None,
+) -> Result:
+    """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
+
+    Arguments with one value a sample are matched by label if they are a Series, and otherwise by
+    position. With AnnData they may name a column of ``obs``.
+
+    Args:
+        expression: Genes × samples: a DataFrame, an array (memory-mapped too), a SciPy sparse matrix or
+            a Dask array; or AnnData, which is samples × genes. NaN is a missing value.
+        time: Each sample's recorded time: numbers in the unit of ``period``, clock times or dates.
+        offset: The distribution of recorded time less internal time. None is the uncorrected fit.
+        order: Sum terms 0..order of the series. None is the whole series.
+        error_model: "berkson" if a schedule fixed the recorded times.
+        period: Of the rhythm.
+        harmonics: How many multiples of the base frequency make up the curve.
+        loss: A name from ``jaxcs.losses``, a ``Loss``, or a function ``(y, eta) -> scalar``.
+        subject: Each sample's person, so that tests and intervals allow for repeated samples.
+        covariates: A DataFrame of numeric and categorical columns, one row a sample.
+        size_factors: For a log link: one number a sample, "total" or "median_ratio".
+        known_offsets: Each sample's own offset, NaN where it is unknown.
+        solver: "newton", or an optax optimiser.
+        level: Of the intervals.
+        dtype: "float64" or "float32", whatever JAX's own setting is.
+        max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
+    """
+    model = Model(offset, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
+    with noting() as notes:
+        panel = as_panel(expression)
+        samples = gather(panel, period, time, subject, covariates, known_offsets)
+        problem = Problem.of(model, panel, samples, size_factors)
+        estimates, numbers, infinite = problem.run()
+        warn_about_genes(panel.genes, infinite)
+        advise(model, samples)
+        advise_on_cap(problem, estimates, numbers[:, tables.NUMBERS.index("p_value")])
+    return Result(problem, estimates, numbers, notes)

@@ -1,0 +1,169 @@
+"""Losses for ``fit``. Each built-in one is a ``Loss`` like a user's own; none has a correction of its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+__all__ = ["Loss", "gamma", "logistic", "negative_binomial", "poisson", "pseudo_huber", "squared"]
+
+
+class Link(NamedTuple):
+    of_mean: Callable[[Any], Any]
+    mean: Callable[[Any], Any]
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _logit(mean: Any) -> Any:
+    return jnp.log(mean) - jnp.log1p(-mean)
+
+
+LINKS = {"identity": Link(_same, _same), "log": Link(jnp.log, jnp.exp), "logit": Link(_logit, jax.nn.sigmoid)}
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """A loss for one sample, with what ``fit`` may assume about it.
+
+    Args:
+        function: ``(y, eta) -> scalar``, or ``(y, eta, parameter) -> scalar`` if there is a parameter.
+        link: "identity", "log", "logit", or a pair of functions (mean to eta, eta to mean).
+        start: The intercept to start from: a number, or a function of one gene's values, which are NaN
+            where missing. By default, the link of the gene's mean.
+        y_range: The lowest and highest valid y.
+        parameter: A number, one number a gene, or a function ``(y, eta) -> scalar`` that estimates it
+            from one gene's values (NaN where missing) and its uncorrected fit.
+        name: What results call the loss.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    link: str | tuple[Callable[[Any], Any], Callable[[Any], Any]] | None = None
+    start: float | Callable[[Any], Any] | None = None
+    y_range: tuple[float, float] = (-math.inf, math.inf)
+    parameter: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError("A Loss takes a function (y, eta) -> scalar.")
+        pair = isinstance(self.link, tuple) and len(self.link) == 2 and all(map(callable, self.link))
+        if not (pair or self.link is None or (isinstance(self.link, str) and self.link in LINKS)):
+            raise ValueError(
+                f"link must be one of {', '.join(LINKS)}, or a pair of functions (mean to eta, eta to mean); "
+                f"got {self.link!r}."
+            )
+        if np.shape(self.y_range) != (2,) or not self.y_range[0] < self.y_range[1]:
+            raise ValueError(f"y_range must be (lowest, highest), not {self.y_range!r}.")
+
+    def __str__(self) -> str:
+        return self.name or getattr(self.function, "__name__", "custom")
+
+
+def _squared(y: Any, eta: Any) -> Any:
+    return (y - eta) ** 2 / 2
+
+
+def _poisson(y: Any, eta: Any) -> Any:
+    return jnp.exp(eta) - y * eta
+
+
+def _negative_binomial(y: Any, eta: Any, dispersion: Any) -> Any:
+    odds = dispersion * jnp.exp(eta)  # in this form large counts do not cancel, so float32 works
+    return y * jnp.log1p(1 / odds) + jnp.log1p(odds) / dispersion
+
+
+def _gamma(y: Any, eta: Any) -> Any:
+    return y * jnp.exp(-eta) + eta
+
+
+def _logistic(y: Any, eta: Any) -> Any:
+    return jax.nn.softplus(eta) - y * eta
+
+
+def _pseudo_huber(y: Any, eta: Any, scale: Any) -> Any:
+    return scale**2 * jnp.sqrt(1 + ((y - eta) / scale) ** 2)
+
+
+def _moment_dispersion(y: Any, eta: Any) -> Any:
+    mean = jnp.where(jnp.isnan(y), jnp.nan, jnp.exp(eta))
+    return jnp.maximum(jnp.nansum((y - mean) ** 2 / mean - 1) / jnp.nansum(mean), 1e-6)
+
+
+def _robust_scale(y: Any, eta: Any) -> Any:
+    """Huber's 1.345 robust SDs. The floors serve when most residuals are zero."""
+    size = jnp.abs(y - eta)
+    floor = jnp.maximum(0.01 * jnp.nanmean(size), 1e-3 * jnp.std(eta))
+    return jnp.maximum(1.345 * 1.4826 * jnp.nanmedian(size), floor)
+
+
+def _positive(name: str, value: Any) -> Any:
+    numbers = np.asarray(value, dtype=float)
+    if not (np.isfinite(numbers) & (numbers > 0)).all():
+        raise ValueError(f"The {name} must be above 0, for every gene. Leave it out to have it estimated.")
+    return value
+
+
+def squared() -> Loss:
+    """Least squares, for log expression and other roughly normal values."""
+    return Loss(_squared, link="identity", name="squared")
+
+
+def poisson() -> Loss:
+    """Counts, with a log link. Tests and intervals allow for overdispersion."""
+    return Loss(_poisson, link="log", y_range=(0, math.inf), name="poisson")
+
+
+def negative_binomial(dispersion: Any = None) -> Loss:
+    """Counts with variance μ + dispersion μ². Give a number, one a gene, or nothing to estimate it."""
+    parameter = _moment_dispersion if dispersion is None else _positive("dispersion", dispersion)
+    return Loss(_negative_binomial, link="log", y_range=(0, math.inf), parameter=parameter, name="negative_binomial")
+
+
+def gamma() -> Loss:
+    """Positive values whose SD is proportional to their mean, with a log link."""
+    return Loss(_gamma, link="log", y_range=(math.ulp(0.0), math.inf), name="gamma")
+
+
+def logistic() -> Loss:
+    """Zeros and ones, or proportions, with a logit link."""
+    return Loss(_logistic, link="logit", y_range=(0, 1), name="logistic")
+
+
+def pseudo_huber(scale: Any = None) -> Loss:
+    """Squared within ``scale`` of the curve and linear beyond. Give a number, one a gene, or nothing."""
+    parameter = _robust_scale if scale is None else _positive("scale", scale)
+    return Loss(_pseudo_huber, link="identity", start=jnp.nanmedian, parameter=parameter, name="pseudo_huber")
+
+
+BUILT_IN: dict[str, Callable[[], Loss]] = {
+    "squared": squared,
+    "poisson": poisson,
+    "negative_binomial": negative_binomial,
+    "gamma": gamma,
+    "logistic": logistic,
+    "pseudo_huber": pseudo_huber,
+}
+
+
+def as_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if callable(loss):
+        return loss() if loss in BUILT_IN.values() else Loss(loss)
+    if not isinstance(loss, str) or loss not in BUILT_IN:
+        raise ValueError(
+            f"Unknown loss {loss!r}. Choose one of {', '.join(BUILT_IN)}, or give a function (y, eta) -> scalar."
+        )
+    return BUILT_IN[loss]()
+
+
+def is_squared(loss: Loss) -> bool:
+    return loss.function is _squared

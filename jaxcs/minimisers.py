@@ -1,0 +1,160 @@
+"""Safeguarded Newton steps and optax loops for one gene. Both run wholly on the device, and under vmap."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.linalg import first_fault
+from jaxcs.status import Status
+
+NEWTON_STEPS = 100
+OPTAX_STEPS = 10_000
+_STEPS_BETWEEN_CHECKS = 10
+# Steps that lead outwards without getting shorter, this many times in a row, mark a runaway.
+_RUNAWAY_STREAK = 10
+
+
+class Point(NamedTuple):
+    """What a minimiser needs to know at one value of theta."""
+
+    value: jax.Array
+    rounding: jax.Array  # changes of the value below this mean nothing
+    gradient: jax.Array
+    inverse: jax.Array  # of the Hessian, made positive definite
+    curvature: jax.Array  # a Status: whether the Hessian was positive definite already
+    step: jax.Array  # Newton's
+    settled: jax.Array  # whether that step is negligible
+
+    @property
+    def finite(self) -> jax.Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.step).all()
+
+
+class Outcome(NamedTuple):
+    theta: jax.Array  # the last value reached, after one more Newton step if it converged
+    step: jax.Array
+    inverse: jax.Array
+    status: jax.Array
+    steps: jax.Array
+
+
+class _Path(NamedTuple):
+    theta: jax.Array
+    point: Point
+    steps: jax.Array
+    streak: jax.Array
+    longest_streak: jax.Array
+
+    def moved(self, theta: jax.Array, point: Point, steps: Any, shrinkage: float) -> "_Path":
+        norm = jnp.linalg.norm
+        outwards = (norm(theta) > norm(self.theta)) & (norm(point.step) >= shrinkage * norm(self.point.step))
+        streak = jnp.where(outwards, self.streak + 1, 0)
+        return _Path(theta, point, self.steps + steps, streak, jnp.maximum(streak, self.longest_streak))
+
+    def unfinished(self, max_steps: Any) -> jax.Array:
+        return (self.steps < max_steps) & self.point.finite & ~self.point.settled
+
+    def outcome(self, blocked: Any = False) -> Outcome:
+        point = self.point
+        converged = point.finite & point.settled & (point.curvature == Status.OK)
+        status = first_fault(
+            (converged, Status.OK),
+            (self.longest_streak >= _RUNAWAY_STREAK, Status.RUNAWAY),
+            (~point.finite | blocked, Status.NOT_FINITE),
+            (point.settled, point.curvature),
+            (~point.settled, Status.TOO_MANY_STEPS),
+        )
+        theta = jnp.where(converged, self.theta + point.step, self.theta)
+        return Outcome(theta, point.step, point.inverse, status, self.steps)
+
+
+class _Search(NamedTuple):
+    path: _Path
+    fraction: jax.Array  # of the Newton step, to try next
+    blocked: jax.Array  # whether a longer step led to NaN
+
+
+def _before_start(theta: jax.Array) -> _Path:
+    """A path whose first move is to theta itself, so that the loss is compiled once, inside the loop."""
+    zero, count = jnp.zeros((), theta.dtype), jnp.int32(0)
+    point = Point(zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, jnp.bool_(False))
+    return _Path(theta, point, count - 1, count, count)
+
+
+def newton(
+    assess: Callable[[jax.Array], Point],
+    theta: jax.Array,
+    max_steps: Any,
+    *,
+    radius: Any = jnp.inf,
+    patience: float = jnp.inf,
+) -> Outcome:
+    """Newton's method with backtracking. No step is longer than ``radius`` in any coordinate.
+
+    Where the value cannot tell two points apart, the slope along the step decides. So ``assess`` may
+    report a constant value, which spares its logarithms. A runaway stops after ``patience`` steps.
+    """
+
+    def attempt(search: _Search) -> _Search:
+        path, here = search.path, search.path.point
+        trial = path.theta + search.fraction * here.step
+        there = assess(trial)
+        slope = (here.gradient * here.step).sum()
+        lower = there.value < here.value + 1e-4 * search.fraction * slope
+        level = (there.value <= here.value + here.rounding) & ((there.gradient * here.step).sum() <= -slope / 2)
+        accept = (path.steps < 0) | (there.finite & (lower | level))
+        moved = path.moved(trial, there, 1, shrinkage=0.9)
+        return _Search(
+            path=jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, path),
+            fraction=jnp.where(accept, jnp.minimum(1.0, radius / jnp.abs(there.step).max()), search.fraction / 4),
+            blocked=~there.finite | (search.blocked & (search.fraction < 1)),
+        )
+
+    def going(search: _Search) -> jax.Array:
+        return search.path.unfinished(max_steps) & (search.fraction > 1e-24) & (search.path.streak < patience)
+
+    start = _Search(_before_start(theta), jnp.ones((), theta.dtype), jnp.bool_(False))
+    search = jax.lax.while_loop(going, attempt, start)
+    return search.path.outcome(search.blocked)
+
+
+def descend(
+    assess: Callable[[jax.Array], Point],
+    theta: jax.Array,
+    max_steps: Any,
+    *,
+    solver: Any,
+    objective: Callable[[Any], jax.Array],
+    unravel: Callable[[jax.Array], Any] = lambda theta: theta,
+) -> Outcome:
+    """Run an optax optimiser on ``objective(unravel(theta))``, and judge it by the same test as Newton."""
+    import optax
+    from jax.flatten_util import ravel_pytree
+
+    solver = optax.with_extra_args_support(solver)
+
+    def update(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        params, memory = state
+        value, gradient = jax.value_and_grad(objective)(params)
+        change, memory = solver.update(gradient, memory, params, value=value, grad=gradient, value_fn=objective)
+        return optax.apply_updates(params, change), memory
+
+    def stretch(state: tuple[_Path, Any]) -> tuple[_Path, Any]:
+        path, memory = state
+        steps = jnp.where(path.steps < 0, 0, jnp.minimum(_STEPS_BETWEEN_CHECKS, max_steps - path.steps))
+        params, memory = jax.lax.fori_loop(0, steps, update, (unravel(path.theta), memory))
+        reached = ravel_pytree(params)[0]
+        # A slow optimiser shortens the Newton step by very little, and is no runaway.
+        return path.moved(reached, assess(reached), jnp.maximum(steps, 1).astype(jnp.int32), 1 - 1e-6), memory
+
+    start = _before_start(theta), solver.init(unravel(theta))
+    path, _ = jax.lax.while_loop(lambda state: state[0].unfinished(max_steps), stretch, start)
+    return path.outcome()
+
+
+def checked_solver(solver: Any) -> Any:
+    if solver != "newton" and not (hasattr(solver, "init") and hasattr(solver, "update")):
+        raise ValueError(f"solver must be 'newton' or an optax optimiser such as optax.lbfgs(), not {solver!r}.")
+    return solver

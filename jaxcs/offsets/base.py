@@ -1,0 +1,139 @@
+"""What every offset distribution can do."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcs.limits import checked_order
+from jaxcs.offsets import power_series
+from jaxcs.offsets.power_series import Series
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for plain numbers, which keeps float64 and compiles nothing; jax.numpy for traced ones."""
+    return jnp if is_traced(trees) else np
+
+
+def parameter(name: str, value: Any, *, signed: bool = True) -> Any:
+    """A distribution's parameter, checked unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        number = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"The offset's {name} must be numeric, not {value!r}.") from None
+    if not np.isfinite(number).all():
+        raise ValueError(f"The offset's {name} must be finite; remove NaN and infinite values.")
+    if not signed and (number < 0).any():
+        raise ValueError(f"The offset's {name} cannot be negative ({number.min():g}); give 0 or more.")
+    return number[()]
+
+
+class Moments(NamedTuple):
+    mean: Any
+    sd: Any
+    skewness: Any
+
+
+class Offset:
+    """The distribution of ξ. Its public methods are ``kappa``, ``zero_mean`` and ``moments``."""
+
+    _data: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+    _rank: ClassVar[int] = 0  # of each leaf; a higher rank is a batch of offsets, for vmap
+
+    def __init_subclass__(cls) -> None:
+        def flatten(offset: Offset) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(offset, n) for n in cls._data], tuple(getattr(offset, n) for n in cls._static)
+
+        def unflatten(static: tuple[Any, ...], data: Any) -> Offset:
+            offset = object.__new__(cls)  # JAX passes placeholders, which __init__ would refuse
+            vars(offset).update(zip(cls._data + cls._static, [*data, *static], strict=True))
+            return offset
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def kappa(self, order: int) -> Any:
+        """κ^(m)(0) for m = 0..order, where κ(t) = 1 / E exp(tξ)."""
+        terms = self.kappa_series(checked_order(order))
+        return namespace(terms).array([term * float(math.factorial(m)) + 0.0 for m, term in enumerate(terms)])
+
+    def zero_mean(self) -> "Offset":
+        """The same spread with the mean removed."""
+        return Centred(self)
+
+    def moments(self) -> Moments:
+        """Mean, SD and skewness. The last two are NaN where κ implies a negative variance."""
+        _, mean, second, third = self.log_mgf_series(3)
+        xp = namespace(mean, second, third)
+        with np.errstate(all="ignore"):
+            sd = xp.sqrt(2 * second)
+            return Moments(mean, sd, xp.where(sd == 0, 0.0, 6 * third / sd**3)[()])
+
+    def kappa_series(self, order: int) -> Series:
+        """The weights of Theorem 1, κ^(m)(0) / m!."""
+        return power_series.exp(power_series.negate(self.log_mgf_series(order)))
+
+    def log_mgf_series(self, order: int) -> Series:
+        """The Taylor coefficients of log E exp(tξ): cumulants over factorials."""
+        raise NotImplementedError
+
+    def characteristic(self, frequency: Any) -> Any:
+        """E exp(iωξ) for a vector of ω."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{n}={shown(getattr(self, n))}' for n in self._data)})"
+
+
+class Centred(Offset):
+    """Another offset, less its mean."""
+
+    _data = ("offset",)
+    _rank = 1
+
+    def __init__(self, offset: Offset) -> None:
+        self.offset = offset
+
+    def zero_mean(self) -> Offset:
+        return self
+
+    def log_mgf_series(self, order: int) -> Series:
+        return power_series.cut([0.0, 0.0, *self.offset.log_mgf_series(order)[2:]], order)
+
+    def characteristic(self, frequency: Any) -> Any:
+        turn = namespace(self, frequency).exp(-1j * frequency * mean_of(self.offset))
+        return turn * self.offset.characteristic(frequency)
+
+    def __repr__(self) -> str:
+        return f"{self.offset!r}.zero_mean()"
+
+
+def mean_of(offset: Offset) -> Any:
+    return offset.log_mgf_series(1)[1]
+
+
+def shown(value: Any) -> str:
+    if not isinstance(value, np.ndarray | np.number):
+        return str(value)
+    return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
+
+
+def checked_offset(offset: Any) -> Offset | None:
+    if offset is None:
+        return None
+    if not isinstance(offset, Offset):
+        raise TypeError(
+            "offset must come from jaxcs.offsets, such as offsets.Normal(mean, sd) or "
+            f"offsets.Empirical(values), or be None; got {type(offset).__name__}."
+        )
+    if any(np.ndim(leaf) > offset._rank for leaf in jax.tree.leaves(offset)):
+        raise ValueError("This offset holds a batch of distributions. Give one, or map over them with jax.vmap.")
+    return offset

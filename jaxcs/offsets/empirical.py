@@ -1,0 +1,108 @@
+"""Offsets measured on people, and how uncertain their distribution is."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxcs import clock
+from jaxcs.offsets import power_series
+from jaxcs.offsets.base import Offset, is_traced, namespace, parameter
+from jaxcs.offsets.power_series import Series
+
+
+class Empirical(Offset):
+    """Measured offsets, one value a person, taken as given.
+
+    ``fit`` and ``compare`` treat the people as a random sample, and widen their intervals to match.
+    """
+
+    _data: ClassVar[tuple[str, ...]] = ("values",)
+    _static = ("mean_removed",)
+    _rank = 1
+
+    def __init__(self, values: Any) -> None:
+        self.values = parameter("values", values)
+        self.mean_removed = False
+        if np.ndim(self.values) == 0 or self.values.size == 0:
+            raise ValueError("An Empirical offset needs a list of values, one a person.")
+
+    @classmethod
+    def from_clock_times(cls, times: Iterable[Any]) -> "Empirical":
+        """From clock times such as 23.5, "00:30" or "11:15 PM". Missing ones are left out.
+
+        They are unwrapped about their circular mean, which is placed in [-12, 12) hours.
+
+        >>> Empirical.from_clock_times([23.5, "00:30", "11:15 PM"]).values.round(2).tolist()
+        [-0.5, 0.5, -0.75]
+        """
+        hours = clock.to_hours(times, "clock time")
+        return cls(clock.unwrap_clock_times(parameter("values", hours[~np.isnan(hours)])))
+
+    @property
+    def people(self) -> int:
+        return int(self.values.shape[-1])
+
+    def zero_mean(self) -> "Empirical":
+        centred = Empirical(self.values - self.values.mean(axis=-1, keepdims=True))
+        centred.mean_removed = True
+        return centred
+
+    def _average(self, values: Any) -> Any:
+        return values.mean(axis=-1)
+
+    def log_mgf_series(self, order: int) -> Series:
+        mean = self._average(self.values)
+        centred = self.values - mean
+        moments = [self._average(centred**m) / float(math.factorial(m)) for m in range(2, order + 1)]
+        spread = power_series.log(power_series.cut([1.0, 0.0, *moments], order))
+        return power_series.add(spread, [0.0, 0.0 if self.mean_removed else mean])
+
+    def characteristic(self, frequency: Any) -> Any:
+        values = self.values - self._average(self.values) if self.mean_removed else self.values
+        return self._average(namespace(self, frequency).exp(1j * frequency[:, None] * values))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.values) != 1:
+            return super().__repr__()
+        mean, sd, _ = self.moments()
+        return f"Empirical({self.people} people, mean={mean:.4g}, sd={sd:.4g})"
+
+
+class _Reweighted(Empirical):
+    _data = ("values", "weights")
+
+    def __init__(self, offset: Empirical, weights: np.ndarray) -> None:
+        self.values, self.mean_removed, self.weights = offset.values, offset.mean_removed, weights
+
+    def _average(self, values: Any) -> Any:
+        return values @ self.weights
+
+
+NUDGE = 0.02
+
+
+def nudged(offset: Offset | None, period: float, harmonics: int) -> list[Offset]:
+    """Copies of an Empirical offset, each moved by NUDGE standard errors in an independent direction.
+
+    If an estimate moves by d under each, the sum of d d' / NUDGE² is its variance from having
+    sampled these people: the infinitesimal jackknife. The directions are the principal components
+    of exp(iωξ) over people, so a few stand for all. Other offsets count as exact, and have none.
+    """
+    if not isinstance(offset, Empirical) or offset.people < 2:
+        return []
+    people, multiples = offset.people, np.arange(1, 2 * harmonics + 3)
+    angles = 2 * np.pi / period * np.outer(offset.values - offset.values.mean(), multiples)
+    bearing = 0.2 ** np.maximum(multiples - harmonics, 0)  # multiples beyond the model's move a fit less
+    waves = np.hstack([np.cos(angles) * bearing, np.sin(angles) * bearing])
+    directions, sizes, _ = np.linalg.svd(waves - waves.mean(axis=0), full_matrices=False)
+    directions = directions.T[sizes > 1e-9][: nudge_count(harmonics)]
+    # A direction's sign is arbitrary; fixing it makes the result independent of the people's order.
+    directions *= np.where(directions**3 @ np.ones(people) + directions @ angles[:, 0] < 0, -1, 1)[:, None]
+    step = NUDGE / math.sqrt(people * (people - 1))
+    return [_Reweighted(offset, 1 / people + step * direction) for direction in directions]
+
+
+def nudge_count(harmonics: int) -> int:
+    return 2 * harmonics + 2

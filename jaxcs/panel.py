@@ -1,0 +1,174 @@
+"""A genes × samples matrix of any kind, made dense a slab of genes at a time."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.messages import listing
+
+T = TypeVar("T")
+SlabFunction = Callable[[np.ndarray, int], T]
+
+# A file of samples × genes is passed over once for each slab, so its slabs are large.
+_BACKED_SLAB_VALUES = 2**24
+_DASK_SLAB_VALUES = 2**23
+
+
+@dataclass
+class Panel:
+    values: Any
+    genes: pd.Index
+    samples: pd.Index | None = None  # None where samples have positions only
+    obs: pd.DataFrame | None = None  # AnnData's table of samples
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def sample_name(self, position: Any) -> Any:
+        return position if self.samples is None else self.samples[position]
+
+    def subset(self, rows: np.ndarray) -> "Panel":
+        """Some genes, in the order given."""
+        if len(rows) == len(self.genes) and (rows == np.arange(len(rows))).all():
+            return self
+        return Panel(_dense(self.values[rows]), self.genes[rows], self.samples, self.obs)
+
+    def dense(self) -> np.ndarray:
+        return _dense(self.values[:])
+
+    def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1) -> Iterator[T]:
+        """``function(values, first row)`` for each slab in order; for a Dask array, on its scheduler."""
+        if _is_from(self.values, "dask.array", "Array"):
+            return iter(_on_dask(self.values, function))
+        if isinstance(self.values, _Backed):
+            rows *= max(1, _BACKED_SLAB_VALUES // (rows * self.width))
+        starts = range(0, len(self.genes), rows)
+        return _ahead(lambda start: function(_dense(self.values[start : start + rows]), start), starts, threads)
+
+
+def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterator[T]:
+    """While one slab is computed, the next is read and sent. The first goes alone, since it compiles."""
+    yield function(starts[0])
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Any] = deque()
+        for start in starts[1:]:
+            waiting.append(pool.submit(function, start))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def _on_dask(array: Any, function: SlabFunction[T]) -> tuple[T, ...]:
+    import dask
+
+    most = max(1, _DASK_SLAB_VALUES // array.shape[1])
+    tallest = max(array.chunks[0])
+    array = array.rechunk({0: most if tallest > most or tallest < most // 64 else array.chunks[0], 1: -1})
+    starts = np.cumsum([0, *array.chunks[0]]).tolist()
+    shipped = dask.delayed(function, traverse=False)  # one node, so that a worker receives it once
+    chunks = zip(array.to_delayed().ravel(), starts, array.chunks[0], strict=False)
+    return dask.compute(*(dask.delayed(_on_chunk)(shipped, chunk, start) for chunk, start, rows in chunks if rows))
+
+
+def _on_chunk(function: SlabFunction[T], chunk: Any, start: int) -> T:
+    return function(_dense(chunk), start)
+
+
+def _dense(values: Any) -> np.ndarray:
+    if hasattr(values, "compute"):
+        values = values.compute()
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+
+
+class _Backed:
+    """The matrix of a file-backed AnnData, as genes × samples."""
+
+    def __init__(self, data: Any) -> None:
+        # Asking a view for its matrix would load it whole, so a view is read through its parent.
+        parent = data._adata_ref if data.is_view else data
+        self.samples = np.arange(parent.n_obs)[data._oidx if data.is_view else slice(None)]
+        self.genes = np.arange(parent.n_vars)[data._vidx if data.is_view else slice(None)]
+        self.parent, self.matrix = parent, parent.X  # the parent keeps the file open
+        self.shape, self.dtype = (len(self.genes), len(self.samples)), self.matrix.dtype
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        genes, order = np.unique(self.genes[rows], return_inverse=True)
+        wanted = slice(genes[0], genes[-1] + 1) if genes[-1] - genes[0] < len(genes) else genes
+        if getattr(self.matrix, "format", None) == "csr":
+            step = max(1, _BACKED_SLAB_VALUES // 4 // self.matrix.shape[1])
+            starts = range(0, self.matrix.shape[0], step)
+            values = np.vstack([_dense(self.matrix[start : start + step][:, wanted]) for start in starts])
+        else:
+            values = _dense(self.matrix[:, wanted])
+        return values.T[np.ix_(order, self.samples)]
+
+
+def _is_from(value: Any, module: str, name: str) -> bool:
+    """isinstance without an import: nothing can be an instance of a class that was never loaded."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def as_panel(expression: Any) -> Panel:
+    if isinstance(expression, pd.Series):
+        expression = expression.to_frame().T
+    if isinstance(expression, pd.DataFrame):
+        panel = Panel(_numbers(expression), expression.index, expression.columns)
+    elif _is_from(expression, "anndata", "AnnData"):
+        if not expression.isbacked and expression.X is None:
+            raise ValueError("The AnnData has no X. Set X to the layer to fit.")
+        values = _Backed(expression) if expression.isbacked else _matrix(expression.X.T)
+        panel = Panel(values, expression.var_names, expression.obs_names, expression.obs)
+    else:
+        values = _matrix(expression)
+        panel = Panel(values, pd.RangeIndex(values.shape[0], name="gene"))
+    if 0 in panel.values.shape:
+        raise ValueError(f"expression has {len(panel.genes)} genes and {panel.width} samples; it needs both.")
+    return panel
+
+
+def _numbers(frame: pd.DataFrame) -> np.ndarray:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        values = frame.to_numpy()
+        return values.astype(float) if values.dtype == object else values
+    wordy = [name for name, column in frame.items() if not _is_numeric(column)]
+    if wordy:
+        raise ValueError(
+            f"expression has columns that are not numbers: {listing(wordy)}. Move gene names to the index, "
+            "and drop other annotation."
+        )
+    return frame.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    try:
+        return column.dtype.kind not in "mMc" and column.to_numpy(dtype=float, na_value=np.nan) is not None
+    except (TypeError, ValueError):
+        return False
+
+
+def _matrix(values: Any) -> Any:
+    if hasattr(values, "tocsr"):
+        values = values.tocsr()
+    elif _is_from(values, "dask.array", "Array") and np.isnan(values.shape).any():
+        values = values.copy().compute_chunk_sizes()
+    elif not isinstance(getattr(values, "dtype", None), np.dtype) or values.dtype == object:
+        try:
+            values = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(
+                "expression must be a genes × samples matrix of numbers: a DataFrame, an array, a sparse "
+                "matrix, AnnData or a Dask array. For a file, use jaxcs.read_study."
+            ) from None
+    if len(values.shape) not in (1, 2) or values.dtype.kind not in "biuf":
+        raise ValueError(f"expression must be genes × samples of real numbers, not {values.shape} of {values.dtype}.")
+    return values if len(values.shape) == 2 else values.reshape(1, -1)

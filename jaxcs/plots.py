@@ -1,0 +1,156 @@
+"""Pictures of a result. Each takes Matplotlib axes, or makes them, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import rhythm
+from jaxcs.engine.family import family_of
+from jaxcs.losses import LINKS
+from jaxcs.offsets import Empirical, Offset, SkewNormal
+from jaxcs.offsets.base import Centred, checked_offset, mean_of
+from jaxcs.offsets.families import Laplace, Uniform
+from jaxcs.result import Result
+from jaxcs.tables import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["clock", "convergence", "correction", "gene", "offset"]
+
+_CORRECTED, _NAIVE, _DATA = "#0b5cad", "#d9730d", "#707070"
+_MOST_POINTS = 5000
+
+
+def _axes(ax: "Axes | None", **options: Any) -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(subplot_kw=options, layout="constrained")[1]
+
+
+def gene(result: Result, name: Any, ax: "Axes | None" = None) -> "Axes":
+    """A gene's values at their recorded times, the naive curve, and the corrected one with its band.
+
+    Values are adjusted for size factors and covariates. A repeated name shows its first row.
+    """
+    return draw_gene(result, int(result._rows([name])[0]), ax)
+
+
+def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
+    problem, fit = result._problem, Estimates(*(field[[row]] for field in result._estimates))
+    model, samples, ax = problem.model, problem.samples, _axes(ax)
+    link, curve = family_of(model.loss).link, len(model.curve_names)
+    values = problem.panel.subset(np.array([row])).dense()[0, samples.columns].astype(float)
+
+    # Covariates are held at their means, where the data are.
+    effects = np.nan_to_num(samples.covariates.to_numpy() @ fit.theta[0, curve:])
+    if link == LINKS["log"]:
+        values = values / np.exp(effects - effects.mean() + samples.log_depth)
+    elif link == LINKS["identity"]:
+        values = values - (effects - effects.mean())
+    ax.scatter(samples.time % model.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
+
+    def on_data_scale(eta: np.ndarray) -> np.ndarray:
+        return eta if link is None or link == LINKS["identity"] else np.asarray(link.mean(eta))
+
+    times = np.linspace(0, model.period, 241)
+    basis, typical = model.curve_basis(times), samples.covariates.to_numpy().mean(axis=0)
+    eta, naive = (basis @ theta[0, :curve] + typical @ theta[0, curve:] for theta in (fit.theta, fit.naive))
+    if len(typical):
+        basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
+    with np.errstate(invalid="ignore"):
+        se, df = Estimates(*(field.repeat(len(times), axis=0) for field in fit)).uncertainty(model).of(basis)
+    margin = rhythm.t_quantile(model.level, df) * se
+    if model.corrects or not samples.unknown.all():
+        ax.plot(times, on_data_scale(naive), "--", color=_NAIVE, label="naive")
+    ax.plot(times, on_data_scale(eta), color=_CORRECTED, label="corrected" if model.corrects else "fit")
+    ax.fill_between(times, on_data_scale(eta - margin), on_data_scale(eta + margin), color=_CORRECTED, alpha=0.18, lw=0)
+    status = result.table["status"].iloc[row]
+    ax.set_title(f"{problem.panel.genes[row]}" + ("" if status == "ok" else f" ({status})"), parse_math=False)
+    ax.set(xlabel="time", ylabel="value", xlim=(0, model.period), xticks=np.linspace(0, model.period, 5))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _rhythmic(result: Result, q: float) -> pd.DataFrame:
+    return result.table[result.table["q_value"] < q].nsmallest(_MOST_POINTS, "p_value")
+
+
+def clock(result: Result, ax: "Axes | None" = None, *, q: float = 0.05) -> "Axes":
+    """Peak times and amplitudes on a clock face, for the genes below this q-value. ``ax`` must be polar."""
+    face: Any = _axes(ax, projection="polar")
+    if face.name != "polar":
+        raise ValueError("A clock face needs polar axes: plt.subplots(subplot_kw={'projection': 'polar'}).")
+    table, period = _rhythmic(result, q), result.settings["period"]
+    face.set_theta_zero_location("N")
+    face.set_theta_direction(-1)
+    face.scatter(table["peak_time"] / period * rhythm.TURN, table["amplitude"], s=9, color=_CORRECTED, alpha=0.6, lw=0)
+    face.set_xticks(np.arange(8) / 8 * rhythm.TURN, [f"{hour:.3g}" for hour in np.arange(8) / 8 * period])
+    face.set_ylim(bottom=0)
+    face.set_yticks(face.get_yticks()[1::2])
+    face.tick_params(axis="y", labelsize="small")
+    face.set_title(f"Peak time and amplitude (q < {q:g})")
+    return face
+
+
+def correction(result: Result, ax: "Axes | None" = None, *, what: str = "amplitude", q: float = 0.05) -> "Axes":
+    """Corrected against naive ``"amplitude"`` or ``"peak_time"``, for the genes below this q-value."""
+    if what not in ("amplitude", "peak_time"):
+        raise ValueError(f"what must be 'amplitude' or 'peak_time', not {what!r}.")
+    table, ax, words = _rhythmic(result, q), _axes(ax), what.replace("_", " ")
+    ax.axline((0, 0), slope=1, color=_DATA, lw=0.8, label="no change")
+    ax.scatter(table[f"naive_{what}"], table[what], s=9, color=_CORRECTED, alpha=0.6, lw=0)
+    ax.set(xlabel=f"naive {words}", ylabel=f"corrected {words}", title=f"What the correction did: {words}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def offset(offset: Offset, ax: "Axes | None" = None) -> "Axes":
+    """An offset's distribution. One that is given by κ alone is drawn as the skew-normal with its moments."""
+    if checked_offset(offset) is None:
+        raise ValueError("There is no offset to draw.")
+    ax, (mean, sd, _) = _axes(ax), offset.moments()
+    if isinstance(offset, Empirical):
+        ax.hist(offset.values, bins=min(max(offset.people // 4, 5), 40), color=_CORRECTED, alpha=0.7, ec="white")
+        ax.set_ylabel("people")
+    elif sd > 0:
+        points = np.linspace(mean - 4.5 * sd, mean + 4.5 * sd, 401)
+        ax.fill_between(points, _density(offset, points), color=_CORRECTED, alpha=0.7, lw=0)
+        ax.set(ylabel="density", ylim=(0, None))
+    ax.axvline(mean, color=_NAIVE)
+    ax.set(xlabel="recorded time − internal time", title=f"Offset: mean {mean:.2f}, SD {sd:.2f}")
+    return ax
+
+
+def _density(offset: Offset, points: np.ndarray) -> np.ndarray:
+    from scipy import stats
+
+    if isinstance(offset, Centred):
+        return _density(offset.offset, points + mean_of(offset.offset))
+    if isinstance(offset, Uniform):
+        return stats.uniform.pdf(points, offset.low, offset.high - offset.low)
+    if isinstance(offset, Laplace):
+        return stats.laplace.pdf(points, offset.mean, offset.scale)
+    mean, sd, skewness = offset.moments()
+    location, lean, variance = SkewNormal(mean, sd, np.clip(skewness, -0.99, 0.99)).parts()
+    return stats.skewnorm.pdf(points, lean / np.sqrt(variance), location, np.sqrt(variance + lean**2))
+
+
+def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    """The size of each term beside the first, from ``result.convergence()``: up to 50 genes, and the median."""
+    if not isinstance(table, pd.DataFrame) or "term_size" not in table:
+        raise TypeError("Pass the table that result.convergence() returns.")
+    ax, orders = _axes(ax), np.arange(table["order"].max() + 1)
+    sizes = pd.DataFrame(table["term_size"].to_numpy().reshape(-1, len(orders)))
+    sizes = sizes.div(sizes[0], axis=0)
+    sizes = sizes.where(sizes > 1e-13)  # a term that vanishes has no place on a log scale
+    ax.plot(orders, sizes[:50].T, ".", color=_DATA, alpha=0.3)
+    typical = sizes.median().dropna()
+    ax.plot(typical.index, typical, "o-", color=_CORRECTED, label="median gene")
+    ax.set(yscale="log", xlabel="order", ylabel="term size ÷ naive amplitude", title="Convergence of the series")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(fontsize="small")
+    return ax

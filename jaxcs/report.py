@@ -1,0 +1,63 @@
+"""A result as one self-contained HTML page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from jaxcs import plots
+from jaxcs.messages import noting
+from jaxcs.result import Result
+from jaxcs.status import Status
+
+_TOP_GENES = 25
+_DRAWN_GENES = 6
+
+
+def render(result: Result, source: str) -> str:
+    """``source`` says what was read."""
+    model, top = result._problem.model, result._top_rows(_TOP_GENES)
+    panel: list[Any] = []
+    with noting() as notes:
+        if (result.table["q_value"] < 0.05).any():
+            panel.append(_picture("Peak times on a clock face", lambda ax: plots.clock(result, ax), "polar"))
+            if model.corrects:
+                panel += [
+                    _picture(f"Naive against corrected {what}", lambda ax, w=what: plots.correction(result, ax, what=w))
+                    for what in ("amplitude", "peak_time")
+                ]
+        if (offset := model.offset) is not None:
+            panel.append(_picture("The offset's distribution", lambda ax: plots.offset(offset, ax)))
+        if model.corrects and not model.berkson and len(top):
+            series = result.convergence(result.table.index[top])
+            panel.append(_picture("Convergence of the series", lambda ax: plots.convergence(series, ax)))
+    genes = [
+        _picture(str(result.table.index[row]), lambda ax, row=row: plots.draw_gene(result, row, ax))
+        for row in top[:_DRAWN_GENES]
+    ]
+    counts = result.table["status"].value_counts()
+    page = resources.files("jaxcs").joinpath("report.html").read_text(encoding="utf-8")
+    return jinja2.Template(page, autoescape=True).render(
+        source=source,
+        headlines=result._headlines(),
+        settings=result.settings,
+        notes=dict.fromkeys([*result.notes, *notes]),
+        failures=[(status, counts[status.label]) for status in Status if status and status.label in counts],
+        panel=panel,
+        genes=genes,
+        top=result.table.iloc[top].iterrows(),
+    )
+
+
+def _picture(description: str, draw: Callable[..., Any], projection: str | None = None) -> tuple[str, str]:
+    figure, image = Figure(figsize=(4.4, 3.4), layout="constrained"), io.BytesIO()
+    draw(figure.add_subplot(projection=projection))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name that the font lacks is still right in the table
+        figure.savefig(image, format="png", dpi=130)
+    return description, base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,139 @@
+"""What ``fit`` returns."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import rhythm, tables
+from jaxcs.advice import GROWING_TERMS, terms_grow
+from jaxcs.clock import to_hours, wrap
+from jaxcs.limits import checked_order
+from jaxcs.messages import listing, warn
+from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
+from jaxcs.running import Problem
+from jaxcs.summary import Summarised, settings_of
+
+
+class Result(Summarised):
+    """The rhythms of a panel. Get one from ``fit``.
+
+    Attributes:
+        table: One row a gene, in the input's order.
+        settings: How the result was made.
+        notes: The warnings that the fit gave.
+    """
+
+    _shown = ("mesor", "amplitude", "peak_time", "naive_amplitude", "naive_peak_time", "p_value", "q_value")
+    _finding = "rhythmic"
+
+    def __init__(self, problem: Problem, estimates: tables.Estimates, numbers: np.ndarray, notes: list[str]) -> None:
+        self._problem, self._estimates = problem, estimates
+        numbers[:, -1] = rhythm.q_values(numbers[:, -2])
+        self.table = pd.DataFrame(numbers, index=problem.panel.genes, columns=tables.NUMBERS, copy=False)
+        self.table["n"] = estimates.n
+        self.table["status"] = tables.status_labels(estimates.status)
+        self.settings = settings_of(problem, tests=int((estimates.status == 0).sum()))
+        self.notes = tuple(notes)
+
+    @functools.cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """intercept, sin1, cos1, ..., then covariates, on the link's scale."""
+        names = [*self._problem.model.curve_names, *self._problem.samples.covariates.columns]
+        return pd.DataFrame(self._estimates.theta, index=self._problem.panel.genes, columns=names, copy=True)
+
+    @functools.cached_property
+    def harmonics(self) -> pd.DataFrame:
+        """Each harmonic's own amplitude, acrophase and first peak: one row for each gene and harmonic."""
+        return tables.harmonic_table(self._estimates, self._problem.model, self._problem.panel.genes)
+
+    @property
+    def loss_parameter(self) -> pd.Series:
+        """Each gene's dispersion, scale or other parameter of the loss, as given or estimated."""
+        if self._problem.model.loss.parameter is None:
+            raise AttributeError(f"The loss '{self._problem.model.loss}' has no parameter.")
+        return pd.Series(self._estimates.parameter, self._problem.panel.genes, name="loss_parameter", copy=True)
+
+    def predict(self, times: Any) -> pd.DataFrame:
+        """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
+        model, times = self._problem.model, list(times) if np.ndim(times) else [times]
+        basis = model.curve_basis(to_hours(times, period=model.period))
+        curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
+        return pd.DataFrame(curves, index=self._problem.panel.genes, columns=pd.Index(times, name="time"))
+
+    def published_statistic(self) -> pd.Series:
+        """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
+        if self._problem.fitter().recipe.route != "squared":
+            raise ValueError("The paper defines its statistic for squared loss; fit with that and solver='newton'.")
+        return pd.Series(self._estimates.published, self._problem.panel.genes, name="published_statistic", copy=True)
+
+    def convergence(self, genes: Any = None, *, max_order: int = 8) -> pd.DataFrame:
+        """Refit at each order from 0 to ``max_order``: one row for each gene and order.
+
+        ``term_size`` is how far that order's term moves the sin and cos coefficients. One warning
+        follows if the terms grow for the typical gene.
+        """
+        problem, orders = self._problem_for(genes), range(checked_order(max_order) + 1)
+        if problem.model.offset is None or problem.model.berkson:
+            raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
+        fits = [_refit(problem.changed(order=order)) for order in orders]
+        waves = np.stack([fit._estimates.theta[:, 1 : len(problem.model.curve_names)] for fit in fits])
+        sizes = np.linalg.norm(np.diff(waves, axis=0, prepend=0.0), axis=-1)
+        if (fitted := np.isfinite(sizes[0]) & (sizes[0] > 0)).any():
+            # A series that breaks the fit has grown too.
+            typical = np.median(np.nan_to_num(sizes[:, fitted] / sizes[0, fitted], nan=1e9), axis=1)
+            if terms_grow(typical) or typical[-1] > 1e8:
+                warn(GROWING_TERMS)
+        parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
+        table = _by_gene(parts, "order", list(orders))
+        table.insert(1, "term_size", sizes.T.ravel())
+        return table
+
+    def sensitivity(
+        self, offsets: Mapping[Any, Offset | None] | Iterable[Offset | None] | None = None, *, genes: Any = None
+    ) -> pd.DataFrame:
+        """Refit under other offsets, by default the 13 published cohorts: one row for each gene and offset.
+
+        ``amplitude_ratio`` and ``peak_shift`` (later is positive) compare each with this result.
+        """
+        if offsets is None:
+            offsets = {name: dlmo(name) for name in DLMO_STUDIES}
+        named = list(offsets.items()) if isinstance(offsets, Mapping) else [(repr(one), one) for one in offsets]
+        if not named:
+            raise ValueError("sensitivity needs at least one offset.")
+        problem, own = self._problem_for(genes), self.table.iloc[self._rows(genes)]
+        parts = []
+        for _, offset in named:
+            table = _refit(problem.changed(offset=offset)).table[["amplitude", "peak_time", "status"]].copy()
+            shift = table["peak_time"].to_numpy() - own["peak_time"].to_numpy()
+            table.insert(2, "amplitude_ratio", table["amplitude"] / own["amplitude"].to_numpy())
+            table.insert(3, "peak_shift", wrap(shift, problem.model.period))
+            parts.append(table)
+        return _by_gene(parts, "offset", [name for name, _ in named])
+
+    def _rows(self, genes: Any) -> np.ndarray:
+        """Positions of the named genes; a repeated name gives all its rows."""
+        index = self._problem.panel.genes
+        if genes is None:
+            return np.arange(len(index))
+        names = pd.Index(genes if np.ndim(genes) else [genes]).unique()
+        if not names.isin(index).all() or names.empty:
+            raise KeyError(f"The result has no gene named {listing(names[~names.isin(index)]) or 'nothing'}.")
+        return index.get_indexer_for(names)
+
+    def _problem_for(self, genes: Any) -> Problem:
+        return self._problem.subset(self._rows(genes))
+
+
+def _refit(problem: Problem) -> Result:
+    return Result(problem, *problem.run()[:2], notes=[])
+
+
+def _by_gene(parts: list[pd.DataFrame], name: str, labels: list[Any]) -> pd.DataFrame:
+    """Tables of the same genes, interleaved so that each gene's rows stand together."""
+    genes = len(parts[0])
+    table = pd.concat(parts).iloc[np.arange(genes * len(parts)).reshape(-1, genes).T.ravel()].copy()
+    table.insert(0, name, labels * genes)
+    return table

@@ -1,0 +1,124 @@
+"""Run a model over a panel, and gather its slabs into arrays that hold the result and nothing more."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcs import tables
+from jaxcs.engine.family import family_of
+from jaxcs.fitter import Fitter, OutOfRange
+from jaxcs.losses import LINKS, Loss
+from jaxcs.messages import counted, listing, warn
+from jaxcs.model import Model
+from jaxcs.panel import Panel
+from jaxcs.samples import Samples, matched
+from jaxcs.size_factors import log_size_factors
+
+_SECONDS_BEFORE_A_BAR = 2.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a fit was given, so that it can be run again with one thing changed."""
+
+    model: Model
+    panel: Panel
+    samples: Samples
+    parameter: np.ndarray | None  # of the loss, by gene, if it was given
+
+    @classmethod
+    def of(cls, model: Model, panel: Panel, samples: Samples, size_factors: Any) -> "Problem":
+        if size_factors is not None:
+            if family_of(model.loss).link != LINKS["log"]:
+                raise ValueError(
+                    f"Size factors need a loss with a log link, such as 'poisson' or 'negative_binomial', and "
+                    f"'{model.loss}' has none. Normalise the values first, or change the loss."
+                )
+            samples = replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
+        return cls(model, panel, samples, _parameter_by_gene(model.loss, panel))
+
+    def subset(self, rows: np.ndarray) -> "Problem":
+        parameter = None if self.parameter is None else self.parameter[rows]
+        return replace(self, panel=self.panel.subset(rows), parameter=parameter)
+
+    def changed(self, **options: Any) -> "Problem":
+        return replace(self, model=replace(self.model, **options))
+
+    def fitter(self, keep_influence: bool = False) -> Fitter:
+        return Fitter(self.model, self.samples, self.parameter, keep_influence)
+
+    def run(self) -> tuple[tables.Estimates, np.ndarray, np.ndarray]:
+        """Estimates, the table's numbers, and each gene's count of infinite values."""
+        fitter = self.fitter()
+        return self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
+
+    def collect(self, function: Callable[[np.ndarray, int], Any], rows: int) -> Any:
+        """Join ``function(slab, first row)`` over the panel. It returns a pytree of arrays by gene."""
+        genes, done, whole = len(self.panel.genes), 0, None
+        try:
+            with _progress_bar(genes) as bar:
+                for part in self.panel.slabs(function, rows, threads=2):
+                    leaves, structure = jax.tree.flatten(part)
+                    whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
+                    for target, leaf in zip(whole, leaves, strict=True):
+                        target[done : done + len(leaf)] = leaf
+                    done += len(leaves[0])
+                    bar.update(len(leaves[0]))
+        except OutOfRange as fault:
+            raise ValueError(self._out_of_range(*fault.args)) from None
+        return jax.tree.unflatten(structure, whole or [])
+
+    def _out_of_range(self, row: int, column: int, value: float) -> str:
+        low, high = self.model.loss.y_range
+        allowed = f"{low:g} or more" if high == math.inf else f"{low:g} to {high:g}"
+        return (
+            f"Gene {self.panel.genes[row]} has the value {value:g} in sample {self.panel.sample_name(column)}, "
+            f"but the loss '{self.model.loss}' takes values {'above 0' if low == math.ulp(0.0) else 'of ' + allowed}. "
+            "Correct the value, or use a loss that suits the data, such as 'squared' for log values."
+        )
+
+
+def _fit_slab(fitter: Fitter, values: np.ndarray, first_row: int) -> Any:
+    fits, infinite = fitter(values, first_row)
+    fits = tables.cleaned(fits, fitter.model)
+    return tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.model), infinite
+
+
+def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
+    if loss.parameter is None or callable(loss.parameter):
+        return None
+    if np.ndim(loss.parameter) == 0:
+        return np.full(len(panel.genes), float(loss.parameter))
+    labelled = isinstance(loss.parameter, pd.Series)
+    values = loss.parameter if labelled else pd.Series(np.asarray(loss.parameter))
+    values = matched(values, panel.genes if labelled else None, len(panel.genes), "The loss's parameter", "gene")
+    return values.to_numpy(dtype=float)
+
+
+def _progress_bar(genes: int) -> Any:
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    options = {"unit": " genes", "unit_scale": True, "leave": False}
+    return tqdm(total=genes, delay=_SECONDS_BEFORE_A_BAR, disable=not watched, **options)
+
+
+def warn_about_genes(genes: pd.Index, infinite: np.ndarray) -> None:
+    if not genes.is_unique:
+        repeats = genes[genes.duplicated()]
+        warn(
+            f"{counted(len(repeats), 'row repeats', 'rows repeat')} an earlier gene name, and each was fitted on "
+            f"its own: {listing(repeats.unique(), 4)}."
+        )
+    if infinite.any():
+        warn(
+            f"Treated {counted(int(infinite.sum()), 'infinite value')} as missing, in "
+            f"{listing(genes[infinite > 0], 4)}. If these are logs of zero, add a pseudocount or fit the counts."
+        )

@@ -1,0 +1,144 @@
+"""What is known of each sample, matched to the expression's columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import clock
+from jaxcs.covariates import encode
+from jaxcs.messages import counted, listing, warn
+from jaxcs.panel import Panel
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The samples that are fitted. Every field has one entry for each."""
+
+    columns: np.ndarray  # positions in the expression
+    time: np.ndarray
+    known_offset: np.ndarray  # NaN where unknown
+    subject: np.ndarray | None  # codes
+    covariates: pd.DataFrame
+    log_depth: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def unknown(self) -> np.ndarray:
+        return np.isnan(self.known_offset)
+
+    @property
+    def best_time(self) -> np.ndarray:
+        """Internal time where the offset is known, and recorded time elsewhere."""
+        return self.time - np.nan_to_num(self.known_offset)
+
+    @property
+    def people(self) -> int:
+        return len(self) if self.subject is None else len(np.unique(self.subject))
+
+    def subset(self, keep: np.ndarray) -> "Samples":
+        return replace(self, **{name: field[keep] for name, field in vars(self).items() if field is not None})
+
+
+def per_sample(values: Any, name: str, panel: Panel) -> pd.Series:
+    """A Series by label, an array by position, or the name of a column of AnnData's obs."""
+    if isinstance(values, str):
+        return _obs(panel, [values], name)[values].reset_index(drop=True)
+    if not isinstance(values, pd.Series):
+        if np.ndim(values) != 1:
+            raise ValueError(f"{name} must hold one value a sample, but its shape is {np.shape(values)}.")
+        values = pd.Series(np.asarray(values) if hasattr(values, "device") else values)
+        return matched(values, None, panel.width, name, "sample")
+    return matched(values, panel.samples, panel.width, name, "sample")
+
+
+def matched(values: Any, labels: pd.Index | None, count: int, name: str, noun: str) -> Any:
+    """The rows of a Series or DataFrame in the order of the labels; with no labels, as they stand."""
+    if labels is not None and not values.index.equals(labels):
+        have, wanted = values.index, labels
+        if not wanted.isin(have).all():
+            have, wanted = have.map(str), wanted.map(str)
+        if not wanted.isin(have).all():
+            raise ValueError(
+                f"{name} has no value for these {noun}s of the expression: {listing(wanted[~wanted.isin(have)])}. "
+                f"Its own labels are {listing(have[~have.isin(wanted)] if len(have.difference(wanted)) else have, 4)}. "
+                "Make the names match, or pass an array to match by position."
+            )
+        values, have = values[have.isin(wanted)], have[have.isin(wanted)]
+        if repeated := [*have[have.duplicated()], *wanted[wanted.duplicated()]]:
+            raise ValueError(
+                f"{name} cannot be matched by name, since these {noun} names repeat: "
+                f"{listing(dict.fromkeys(repeated))}. Make them unique, or pass an array to match by position."
+            )
+        values = values.iloc[have.get_indexer(wanted)]
+    if len(values) != count:
+        raise ValueError(
+            f"{name} has {counted(len(values), 'value')} for {counted(count, noun)}. Give one for each, and "
+            "check that the expression is genes × samples."
+        )
+    return values.reset_index(drop=True)
+
+
+def _obs(panel: Panel, columns: list[str], name: str) -> pd.DataFrame:
+    if panel.obs is None:
+        raise TypeError(f"{name} can name a column only when the expression is AnnData. Pass the values.")
+    if absent := [column for column in columns if column not in panel.obs]:
+        raise ValueError(f"obs has no column {listing(absent)} for {name}. It has: {listing(panel.obs, 20)}.")
+    return panel.obs[columns]
+
+
+def _covariates(covariates: Any, panel: Panel) -> pd.DataFrame:
+    if covariates is None:
+        return pd.DataFrame(index=range(panel.width))
+    if isinstance(covariates, str):
+        covariates = [covariates]
+    if isinstance(covariates, list) and panel.obs is not None and len(covariates) != panel.width:
+        covariates = _obs(panel, covariates, "covariates")
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame(covariates.name or "covariate")
+    if isinstance(covariates, pd.DataFrame):
+        return matched(covariates, panel.samples, panel.width, "covariates", "sample")
+    frame = pd.DataFrame(covariates)
+    frame = frame if isinstance(covariates, dict) else frame.rename(columns=lambda at: f"covariate{at + 1}")
+    labelled = not isinstance(frame.index, pd.RangeIndex)
+    return matched(frame, panel.samples if labelled else None, panel.width, "covariates", "sample")
+
+
+def _hours(values: Any, name: str, panel: Panel, period: float) -> np.ndarray:
+    labels = [f"sample {label}" for label in panel.samples] if panel.samples is not None else None
+    hours = clock.to_hours(per_sample(values, name, panel), name, period=period, labels=labels)
+    if np.isinf(hours).any():
+        raise ValueError(f"{name} is infinite for sample {panel.sample_name(int(np.isinf(hours).argmax()))}.")
+    return hours
+
+
+def gather(
+    panel: Panel, period: float, time: Any, subject: Any, covariates: Any, known_offsets: Any, group: Any = None
+) -> Samples:
+    """Match everything to the panel, and leave out samples that lack a time, a covariate or their group."""
+    hours, table = _hours(time, "time", panel, period), _covariates(covariates, panel)
+    lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
+    if group is not None:
+        lacking["group"] = group.isna().to_numpy()
+    keep = np.ones(panel.width, bool)
+    for what, lacks in lacking.items():
+        if (dropped := np.flatnonzero(lacks & keep)).size == keep.sum():
+            raise ValueError(f"No sample has a {what}, so there is nothing to fit.")
+        if dropped.size:
+            names = listing(map(panel.sample_name, dropped), 5)
+            warn(f"Left out {counted(dropped.size, 'sample')} with no {what}: {names}.")
+        keep &= ~lacks
+    columns = np.flatnonzero(keep)
+    known = np.full(panel.width, np.nan)
+    if known_offsets is not None:
+        known = _hours(known_offsets, "known_offsets", panel, period)
+    codes = None if subject is None else pd.factorize(per_sample(subject, "subject", panel)[keep])[0]
+    if codes is not None and (codes < 0).any():
+        raise ValueError(
+            f"These samples have no subject: {listing(map(panel.sample_name, columns[codes < 0]))}. Give each "
+            "one, a new one if it is a person's only sample."
+        )
+    return Samples(columns, hours[keep], known[keep], codes, encode(table[keep]), np.zeros(len(columns)))

@@ -1,0 +1,75 @@
+"""How a result records and shows itself."""
+
+import html
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import __version__
+from jaxcs.messages import counted
+from jaxcs.running import Problem
+
+
+def settings_of(problem: Problem, tests: int) -> dict[str, Any]:
+    """Plain values, which JSON can hold."""
+    model, samples = problem.model, problem.samples
+    return {
+        "version": __version__,
+        "offset": "none" if model.offset is None else repr(model.offset),
+        "order": None if model.order is None else int(model.order),
+        "max_gain": model.gain_limit if model.whole_series else None,
+        "error_model": model.error_model,
+        "loss": str(model.loss),
+        "period": float(model.period),
+        "harmonics": int(model.harmonics),
+        "covariates": list(samples.covariates.columns),
+        "size_factors": bool(samples.log_depth.any()),
+        "solver": "newton" if model.solver == "newton" else "optax",
+        "level": float(model.level),
+        "dtype": np.dtype(model.dtype).name,
+        "genes": len(problem.panel.genes),
+        "samples": len(samples),
+        "subjects": None if samples.subject is None else samples.people,
+        "known_offsets": int((~samples.unknown).sum()),
+        "tests": tests,
+    }
+
+
+class Summarised:
+    """A table that prints as a few lines and its top rows."""
+
+    table: pd.DataFrame
+    settings: dict[str, Any]
+    notes: tuple[str, ...]
+    _shown: ClassVar[tuple[str, ...]]
+    _finding: ClassVar[str]
+
+    def _headlines(self) -> list[str]:
+        made = self.settings
+        people = f" from {counted(made['subjects'], 'person', 'people')}" if made["subjects"] else ""
+        series = "whole series" if made["order"] is None else f"order {made['order']}"
+        method = "Berkson error" if made["error_model"] == "berkson" else f"classical error, {series}"
+        statuses = self.table["status"].value_counts()
+        return [
+            f"{counted(made['genes'], 'gene')} on {counted(made['samples'], 'sample')}{people}: {made['loss']} "
+            f"loss, {counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
+            "No offset: the fit is uncorrected." if made["offset"] == "none" else f"Offset {made['offset']}; {method}.",
+            f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05. "
+            f"Status: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}.",
+        ]
+
+    def _top_rows(self, count: int) -> np.ndarray:
+        return np.argsort(self.table["p_value"].to_numpy(), kind="stable")[: min(count, self.settings["tests"])]
+
+    def _top(self, count: int = 5) -> pd.DataFrame:
+        return self.table.iloc[self._top_rows(count)][list(self._shown)]
+
+    def __repr__(self) -> str:
+        top = [self._top().to_string(float_format="{:.4g}".format)] if self.settings["tests"] else []
+        return "\n".join([*self._headlines(), *top, *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self._headlines()))
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
+        return f"<p>{lines}</p>{self._top().to_html(float_format='{:.4g}'.format)}{notes}"
