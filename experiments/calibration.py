@@ -6,7 +6,6 @@ Rows on real designs and data need JAXCS_DATA.
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,9 @@ from jaxcs import offsets
 
 Figures = dict[str, float]
 Rng = np.random.Generator
+
+# Genes of one study share its offsets, so intervals are judged over many small studies.
+_GENES_A_STUDY = 40
 
 TARGETS = {
     "called at 5%": (3, 6),
@@ -38,9 +40,16 @@ def _calls(p_values: pd.Series, label: str = "called at 5%") -> Figures:
     return {label: 100 * (p_values < 0.05).mean(), "called at 0.1%": 100 * (p_values < 0.001).mean()}
 
 
+def _p_values(values: np.ndarray, design: Design) -> pd.Series:
+    """The test is the same under both error models, but only Berkson's can fit a design of night-time alone."""
+    return jaxcs.fit(values, design.time, offset=OFFSET, subject=design.repeated, error_model="berkson").table[
+        "p_value"
+    ]
+
+
 def false_calls(design: Design, genes: int, rng: Rng, scale: float = 1.0) -> Figures:
     flat = 8 + scale * studies.noise(design, genes, rng)
-    return _calls(jaxcs.fit(flat, design.time, offset=OFFSET, subject=design.repeated).table["p_value"])
+    return _calls(_p_values(flat, design))
 
 
 def false_calls_on_counts(loss: str, genes: int, rng: Rng) -> Figures:
@@ -76,7 +85,7 @@ def power(design: Design, genes: int, rng: Rng) -> Figures:
     """At an amplitude that gives the peer about 60%."""
     amplitude = (4.3 if design.repeated is None else 5.8) / np.sqrt(len(design.time))
     values = amplitude * studies.rhythms(design, genes, rng) + studies.noise(design, genes, rng)
-    ours = 100 * (jaxcs.fit(values, design.time, offset=OFFSET, subject=design.repeated).table["p_value"] < 0.05).mean()
+    ours = 100 * (_p_values(values, design) < 0.05).mean()
     peer = 100 * ((f_test if design.repeated is None else hotelling_test)(values, design) < 0.05).mean()
     return {"power": ours, "power less the peer's": ours - peer}
 
@@ -89,47 +98,71 @@ def _covered(table: pd.DataFrame, peak: float) -> Figures:
     }
 
 
-def coverage(design: Design, genes: int, rng: Rng, peak: float = 9.0, loss: str = "squared", **options: Any) -> Figures:
-    values = studies.rhythms(design, genes, rng, peak)
+def _study(
+    design: Design, rng: Rng, errors: str, peak: float, offset: offsets.Normal, genes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Recorded times and rhythms. The design gives internal times if errors are classical, else recorded ones."""
+    if errors != "classical":
+        return design.time, studies.rhythms(design, genes, rng, peak, offset)
+    recorded = design.time + rng.normal(offset.mean, offset.sd, design.people)[design.subject]
+    return recorded, np.tile(np.cos((design.time - peak) * np.pi / 12), (genes, 1))
+
+
+def _observed(curves: np.ndarray, design: Design, rng: Rng, loss: str) -> np.ndarray:
     if loss in ("squared", "pseudo_huber"):
-        values += 0.3 * studies.noise(design, genes, rng)
-    else:
-        values = studies.counts(100 * np.exp(values), 0.1, rng)
-    result = jaxcs.fit(values, design.time, offset=OFFSET, subject=design.repeated, loss=loss, **options)
-    return _covered(result.table, peak)
+        return curves + 0.3 * studies.noise(design, len(curves), rng)
+    return studies.counts(100 * np.exp(curves), 0.1, rng)
 
 
-def coverage_with_estimated_offset(design: Design, genes: int, rng: Rng) -> Figures:
-    """Every 50 genes, the offset is estimated anew from 15 other people."""
+def _model(errors: str) -> str:
+    """ "scheduled" data have Berkson error, and are fitted with the default model all the same."""
+    return "berkson" if errors == "berkson" else "classical"
+
+
+def coverage(
+    design: Design,
+    genes: int,
+    rng: Rng,
+    errors: str = "classical",
+    peak: float = 9.0,
+    loss: str = "squared",
+    estimated_from: int = 0,
+) -> Figures:
     tables = []
-    for _ in range(max(genes // 50, 1)):
-        values = studies.rhythms(design, 50, rng) + 0.3 * studies.noise(design, 50, rng)
-        offset = offsets.Empirical(rng.normal(OFFSET.mean, OFFSET.sd, 15))
-        tables.append(jaxcs.fit(values, design.time, offset=offset, subject=design.repeated).table)
-    return _covered(pd.concat(tables), 9.0)
+    for _ in range(max(genes // _GENES_A_STUDY, 1)):
+        time, curves = _study(design, rng, errors, peak, OFFSET, _GENES_A_STUDY)
+        offset = offsets.Empirical(rng.normal(OFFSET.mean, OFFSET.sd, estimated_from)) if estimated_from else OFFSET
+        options = {"offset": offset, "subject": design.repeated, "loss": loss, "error_model": _model(errors)}
+        tables.append(jaxcs.fit(_observed(curves, design, rng, loss), time, **options).table)
+    return _covered(pd.concat(tables), peak)
 
 
 def _two_groups(
-    design: Design, genes: int, rng: Rng, paired: bool, peaks: tuple[float, float], loss: str = "squared"
+    design: Design, genes: int, rng: Rng, errors: str, peaks: tuple[float, float], paired: bool, loss: str
 ) -> pd.DataFrame:
     """Archer's two DLMO SDs, with means an hour apart."""
     by_group = {"a": offsets.Normal(-2, 1.25), "b": offsets.Normal(-1, 2.04)}
-    values = np.hstack([studies.rhythms(design, genes, rng, *pair) for pair in zip(peaks, by_group.values(), strict=True)])
     both = Design(np.tile(design.time, 2), np.append(design.subject, design.subject + (0 if paired else design.people)))
-    if loss == "squared":
-        values += 0.3 * studies.noise(both, genes, rng)
-    else:
-        values = studies.counts(100 * np.exp(values), 0.1, rng)
-    group = np.repeat(list(by_group), len(design.time))
-    return jaxcs.compare(values, both.time, group, offset=by_group, subject=both.repeated, loss=loss).table
+    options = {"offset": by_group, "subject": both.repeated, "loss": loss, "error_model": _model(errors)}
+    group, tables = np.repeat(list(by_group), len(design.time)), []
+    for _ in range(max(genes // _GENES_A_STUDY, 1)):
+        parts = [
+            _study(design, rng, errors, *own, _GENES_A_STUDY) for own in zip(peaks, by_group.values(), strict=True)
+        ]
+        time, curves = map(np.hstack, zip(*parts, strict=True))
+        tables.append(jaxcs.compare(_observed(curves, both, rng, loss), time, group, **options).table)
+    return pd.concat(tables)
 
 
-def false_differences(design: Design, genes: int, rng: Rng, paired: bool = False, loss: str = "squared") -> Figures:
-    return {"called different": 100 * (_two_groups(design, genes, rng, paired, (9, 9), loss)["p_value"] < 0.05).mean()}
+def false_differences(
+    design: Design, genes: int, rng: Rng, errors: str = "classical", paired: bool = False, loss: str = "squared"
+) -> Figures:
+    table = _two_groups(design, genes, rng, errors, (9, 9), paired, loss)
+    return {"called different": 100 * (table["p_value"] < 0.05).mean()}
 
 
-def delay_across_midnight(design: Design, genes: int, rng: Rng) -> Figures:
-    table = _two_groups(design, genes, rng, False, (23, 1))
+def delay_across_midnight(design: Design, genes: int, rng: Rng, errors: str = "classical") -> Figures:
+    table = _two_groups(design, genes, rng, errors, (23, 1), False, "squared")
     covered = (table["peak_shift_low"] <= 2) & (table["peak_shift_high"] >= 2)
     return {"median shift, h": table["peak_shift"].median(), "peak covered": 100 * covered.mean()}
 
@@ -162,20 +195,21 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[in
         yield "flat genes", f"24 count samples, {loss}", partial(false_calls_on_counts, loss)
     for name, design in (made | others).items():
         yield "power", name, partial(power, design)
-    for name, design in made.items():
-        yield "coverage", name, partial(coverage, design)
-    yield "coverage", "24 samples, peak at 23.9 h", partial(coverage, few, peak=23.9)
-    yield "coverage", "20 people × 9, peak at 0.1 h", partial(coverage, moller, peak=0.1)
-    yield "coverage", "20 people × 9, Berkson", partial(coverage, moller, error_model="berkson")
-    for loss in ("negative_binomial", "poisson", "pseudo_huber"):
-        yield "coverage", f"100 samples, {loss}", partial(coverage, many, loss=loss)
-    for name in ("100 samples", "20 people × 9"):
-        yield "coverage", f"{name}, offset from 15 others", partial(coverage_with_estimated_offset, made[name])
-    for name, design in made.items():
-        yield "groups", f"{name} each", partial(false_differences, design)
-    yield "groups", "the same 20 people × 9", partial(false_differences, moller, paired=True)
-    yield "groups", "100 count samples each", partial(false_differences, many, loss="negative_binomial")
-    yield "groups", "a delay from 23 h to 1 h", partial(delay_across_midnight, moller)
+    for errors in ("classical", "berkson", "scheduled"):
+        check, cover = f"coverage, {errors}", partial(coverage, errors=errors)
+        for name, design in made.items():
+            yield check, name, partial(cover, design)
+        yield check, "24 samples, peak at 23.9 h", partial(cover, few, peak=23.9)
+        for name in ("100 samples", "20 people × 9"):
+            yield check, f"{name}, offset from 15 others", partial(cover, made[name], estimated_from=15)
+        for loss in ("negative_binomial", "poisson", "pseudo_huber"):
+            yield check, f"100 samples, {loss}", partial(cover, many, loss=loss)
+        check, differ = f"groups, {errors}", partial(false_differences, errors=errors)
+        for name, design in made.items():
+            yield check, f"{name} each", partial(differ, design)
+        yield check, "the same 20 people × 9", partial(differ, moller, paired=True)
+        yield check, "100 count samples each", partial(differ, many, loss="negative_binomial")
+        yield check, "a delay from 23 h to 1 h", partial(delay_across_midnight, moller, errors=errors)
     if data:
         yield "edgeR", "liver, normal chow", lambda genes, rng: agreement_with_edger(data)
 

@@ -29,7 +29,7 @@ def advise(model: Model, samples: Samples) -> None:
     if samples.subject is not None and samples.people < min(_FEW_PEOPLE, len(samples)):
         warn(f"With only {samples.people} people, tests over people have little power and intervals are wide.")
     angles = np.sort(model.angles(samples.best_time))
-    if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 1 / 3:
+    if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
         warn(
             f"The times cover only {covered:.0%} of a period of {model.period:g}, so the curve is mostly "
             "extrapolated. Check that the times and the period are in one unit."

@@ -130,7 +130,7 @@ def _compare_slab(fitters: list[Fitter], values: np.ndarray, first_row: int) -> 
     for fitter in fitters:
         fits, count = fitter(values, first_row)
         people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
-        sides.append(Side(tables.cleaned(fits, fitter.model), fitter.model, people))
+        sides.append(Side(fits, fitter.model, people))
         infinite += count
     numbers, status = zip(*(contrast(sides[0], side) for side in sides[1:]), strict=True)
     return np.stack(numbers, axis=1), np.stack(status, axis=1), infinite

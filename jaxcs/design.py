@@ -22,15 +22,15 @@ def build_design(model: Model, samples: Samples) -> Design:
     recorded = None if samples.unknown.all() else np.vstack([model.curve_basis(samples.time).T, covariates])
 
     gains = model.gains(model.harmonics)
-    waves, corrected = filtered_waves(model, samples, gains)[:, 1:], tested.copy()
-    corrected[1:curve:2], corrected[2:curve:2] = waves.imag.T, waves.real.T
+    mixing = _turning(gains, len(tested))
+    corrected = np.where(samples.unknown, mixing @ tested, tested)
 
     to_user = np.diag([*np.ones(curve), *(1 / sd)])
     to_user[0, curve:] = -mean / sd
     repeated = samples.subject is not None and samples.people < len(samples)
     people = People.of(samples.subject) if repeated and samples.subject is not None else None
     first_guess = _first_guess(model, gains, samples.unknown.mean(), len(tested))
-    return Design(tested, recorded, corrected, samples.log_depth, to_user, first_guess, people)
+    return Design(tested, recorded, corrected, mixing, samples.log_depth, to_user, first_guess, people)
 
 
 def _check_enough(model: Model, samples: Samples) -> None:
@@ -61,16 +61,18 @@ def filtered_waves(model: Model, samples: Samples, gains: np.ndarray, known: flo
 
 
 def _first_guess(model: Model, gains: np.ndarray, unknown: float, size: int) -> np.ndarray:
-    """On an even design with squared loss, the correction turns and stretches each harmonic."""
-    guess = np.eye(size)
+    """On an even design with squared loss, the correction only turns and stretches each harmonic."""
+    if model.berkson:
+        gains = 1 / np.conj(np.where(np.abs(gains) > 0.05, gains, 1.0))
+    return _turning(1 + unknown * (gains - 1), size)
+
+
+def _turning(gains: np.ndarray, size: int) -> np.ndarray:
+    """The matrix that multiplies each harmonic's cos + i sin by its gain."""
+    matrix = np.eye(size)
     for k, gain in enumerate(gains[1:], start=1):
-        stretch = 1 / np.conj(gain) if model.berkson and abs(gain) > 0.05 else gain
-        stretch = 1 + unknown * (stretch - 1)
-        guess[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [
-            [stretch.real, stretch.imag],
-            [-stretch.imag, stretch.real],
-        ]
-    return guess
+        matrix[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [[gain.real, gain.imag], [-gain.imag, gain.real]]
+    return matrix
 
 
 def build_grids(model: Model, samples: Samples, points: int, room: int) -> tuple[Grid, Grid, np.ndarray, np.bool_]:

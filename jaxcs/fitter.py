@@ -10,11 +10,12 @@ from jaxcs import cycle
 from jaxcs.assumptions import NOT_SMOOTH
 from jaxcs.design import build_design, build_grids
 from jaxcs.engine.arrays import Attempt, GeneFit, Recipe
-from jaxcs.engine.blocks import block_shape, fit_block, local_devices, sharding
+from jaxcs.engine.blocks import Packed, block_shape, compiled_for, local_devices, sharding
 from jaxcs.engine.family import Family, family_of, is_kinked
 from jaxcs.losses import LINKS, is_squared
 from jaxcs.minimisers import NEWTON_STEPS
 from jaxcs.model import Model
+from jaxcs.offsets import Empirical
 from jaxcs.samples import Samples
 from jaxcs.status import Status
 
@@ -23,6 +24,7 @@ _GRID_SIZES = (17, 33, 65, 129, 257, 513)
 _FIRST_STEPS = 8
 _SOLVER_FAULTS = [Status.TOO_MANY_STEPS, Status.SADDLE, Status.NOT_FINITE, Status.SINGULAR, Status.UNRESOLVED]
 _LOCK = threading.Lock()
+_THREAD = threading.local()
 
 
 class OutOfRange(ValueError):
@@ -53,7 +55,7 @@ class Fitter:
         return block_shape(len(self.samples), devices[0].platform)[0] * len(devices)
 
     def __call__(self, values: np.ndarray, first_row: int) -> tuple[GeneFit, np.ndarray]:
-        """The fits of a slab, and how many infinite values each gene had."""
+        """The fits of a slab, and how many infinite values each gene had. A gene that failed has NaN."""
         rows = self.block_rows()
         with jax.enable_x64(True):  # here, since a new thread or process does not inherit it
             blocks = [self._block(values[at : at + rows], first_row + at) for at in range(0, len(values), rows)]
@@ -62,29 +64,31 @@ class Fitter:
     def _block(self, values: np.ndarray, first_row: int) -> tuple[GeneFit, np.ndarray]:
         if len(self.samples) < values.shape[1]:
             values = values[:, self.samples.columns]
-        with np.errstate(invalid="ignore", over="ignore"):
-            complete = np.isfinite(values @ np.ones(values.shape[1], values.dtype))
-        infinite = np.zeros(len(values), np.int32)
+        complete, infinite = np.ones(len(values), bool), np.zeros(len(values), np.int32)
+        if values.dtype.kind == "f":
+            with np.errstate(invalid="ignore", over="ignore"):
+                complete = np.isfinite(np.einsum("gn->g", values))
         if not complete.all() and (where := np.isinf(values)).any():
             infinite, values = where.sum(axis=1, dtype=np.int32), np.where(where, np.nan, values)
         self._check_range(values, first_row)
-        baseline = self._baseline(values)
-        values = values if baseline is None else values - baseline[:, None]
+        baseline = self._baseline(values, complete)
         parameter = np.ones(len(values)) if self.parameter is None else self.parameter[first_row:]
 
-        fits = None
-        for whole in np.unique(complete):
+        packed = None
+        for whole in {bool(complete.all()), bool(complete.any())}:
             rows = np.flatnonzero(complete == whole)
             for number in range(len(self.sizes)):
-                fits = _merged(fits, self._run(values, parameter, rows, bool(whole), number), rows, len(values))
-                faults = _SOLVER_FAULTS if number == 0 else [Status.UNRESOLVED, Status.NOT_FINITE]
-                if not (rows := rows[np.isin(fits.status[rows], faults)]).size:
+                part = self._run(values, baseline, parameter, rows, whole, number)
+                packed = packed or part._replace(numbers=np.empty((len(part.numbers), len(values))))
+                packed.numbers[:, rows if len(rows) < len(values) else slice(None)] = part.numbers
+                if number + 1 == len(self.sizes) or not (rows := rows[_worth_another_try(part, number)]).size:
                     break
-        assert fits is not None
-        if baseline is not None:
-            lift = np.outer(baseline, np.eye(1, fits.theta.shape[1]))
-            fits = fits._replace(theta=fits.theta + lift, naive=fits.naive + lift)
-        return fits, infinite
+        assert packed is not None
+        fits = _blanked(packed)
+        fits.theta[:, 0] += baseline
+        fits.naive[:, 0] += baseline
+        estimated = self.model.corrects and isinstance(self.model.offset, Empirical)
+        return fits if estimated else fits._replace(drift=fits.drift[:, :0]), infinite
 
     def _check_range(self, values: np.ndarray, first_row: int) -> None:
         low, high = self.model.loss.y_range
@@ -93,42 +97,48 @@ class Fitter:
             row, column = np.argwhere((values < np.float64(low)) | (values > np.float64(high)))[0]
             raise OutOfRange(first_row + row, self.samples.columns[column], values[row, column])
 
-    def _baseline(self, values: np.ndarray) -> np.ndarray | None:
-        """One value of each gene, to take off before float32 rounds the rhythm away."""
-        if np.dtype(self.model.dtype) == np.float64 or not self.recipe.family.location:
-            return None
-        if isinstance(self.recipe.family.start, int | float):
-            return None  # the user's start value refers to y as it is
-        return np.nan_to_num(values[np.arange(len(values)), np.isnan(values).argmin(axis=1)].astype(float))
+    def _baseline(self, values: np.ndarray, complete: np.ndarray) -> np.ndarray:
+        """One value of each gene, to take off before rounding can hide the rhythm; 0 if the loss would notice."""
+        if not self.recipe.family.location:
+            return np.zeros(len(values))
+        at = 0 if complete.all() else np.isnan(values).argmin(axis=1)
+        first = values[np.arange(len(values)), at].astype(float)
+        if self.recipe.route == "squared":
+            return first
+        middle = np.sort(values[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values
+        return np.where(np.isnan(middle), first, middle)
 
-    def _run(self, values: np.ndarray, parameter: Any, rows: np.ndarray, complete: bool, number: int) -> GeneFit:
+    def _run(self, values: Any, baseline: Any, parameter: Any, rows: Any, complete: bool, number: int) -> Packed:
         devices, size, dtype = local_devices(), self.block_rows(), self.model.dtype
-        y, padded = _aligned((size, values.shape[1]), dtype), np.ones(size, dtype)
-        y[: len(rows)] = values if len(rows) == len(values) else values[rows]
-        y[len(rows) :], padded[: len(rows)] = 0, parameter[rows]
         batch = block_shape(len(self.samples), devices[0].platform)[1]
+        y, padded = _scratch((size, values.shape[1]), dtype), np.ones(size, dtype)
+        np.subtract(values if len(rows) == len(values) else values[rows], baseline[rows, None], out=y[: len(rows)])
+        padded[: len(rows)] = parameter[rows]
+        y[len(rows) : len(rows) + batch] = 0  # the rest of the last batch; later rows are never read
         recipe = self.recipe._replace(batch=batch, devices=devices, complete=complete)
-        shared = self._on_devices("design", devices), self._on_devices(number, devices)
         block = jax.device_put((y, padded, np.arange(size) < len(rows)), sharding(devices, "genes"))
-        return GeneFit(*(np.asarray(field)[: len(rows)] for field in fit_block(recipe, *shared, *block)))
+        with _LOCK:  # so that two threads do not compile one kernel; the call returns before the work is done
+            kernel = compiled_for(devices[0].platform)
+            packed = kernel(recipe, self._on_devices("design"), self._on_devices(number), *block)
+        return packed._replace(numbers=np.asarray(packed.numbers)[:, : len(rows)])
 
-    def _on_devices(self, what: Any, devices: tuple[Any, ...]) -> Any:
+    def _on_devices(self, what: Any) -> Any:
         def cast(leaf: Any) -> np.ndarray:
             leaf = np.asarray(leaf)
             return leaf.astype(self.model.dtype, copy=False) if leaf.dtype.kind == "f" else leaf
 
-        with _LOCK:
-            if what not in self._placed:
-                arrays = self.design if what == "design" else self.attempt(what)
-                self._placed[what] = jax.device_put(jax.tree.map(cast, arrays), sharding(devices))
-            return self._placed[what]
+        if what not in self._placed:
+            arrays = self.design if what == "design" else self.attempt(what)
+            self._placed[what] = jax.device_put(jax.tree.map(cast, arrays), sharding(local_devices()))
+        return self._placed[what]
 
     def attempt(self, number: int) -> Attempt:
         model, points, route = self.model, self.sizes[number], self.recipe.route
         room = points if route in ("squared", "linear") else max(self.sizes[1], 129 if points <= 129 else 513)
         room = self.sizes[1] if route != "squared" and points <= self.sizes[1] else room
         # A series that the cap has cut is itself good to about 1%, and a finite order must be exact.
-        step, grid = (3e-4, 1e-4) if model.reach(points // 2) < points // 2 else (1e-4, 5e-7)
+        capped = model.reach(points // 2) < points // 2
+        step, grid = (3e-3 if route == "weighted" else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
         if route == "averaged mean" or (number and model.solver == "newton"):
             step = 1e-7  # Gauss-Newton converges only linearly, and a second try can afford more steps
         if np.dtype(model.dtype) == np.float32:
@@ -164,19 +174,25 @@ def _check_smooth(model: Model, family: Family) -> None:
         raise ValueError(NOT_SMOOTH)
 
 
-def _merged(fits: GeneFit | None, part: GeneFit, rows: np.ndarray, size: int) -> GeneFit:
-    if len(rows) == size:
-        return part
-    if fits is None:
-        fits = GeneFit(*(np.zeros((size, *field.shape[1:]), field.dtype) for field in part))
-    fits = GeneFit(*map(np.array, fits))  # what a device returns is read-only
-    for whole, field in zip(fits, part, strict=True):
-        whole[rows] = field
-    return fits
+def _worth_another_try(packed: Packed, number: int) -> np.ndarray:
+    faults = _SOLVER_FAULTS if number == 0 else [Status.UNRESOLVED, Status.NOT_FINITE]
+    return np.isin(packed.unpacked().status, faults)
 
 
-def _aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
-    """An empty array that JAX can use on a CPU without a copy."""
+def _blanked(packed: Packed) -> GeneFit:
+    """Fail every gene whose numbers are not finite, and blank the numbers of every gene that failed."""
+    fits = packed.unpacked()
+    n, status = fits.n.round().astype(np.int64), fits.status.astype(np.int8)
+    status[(status == Status.OK) & ~np.isfinite(packed.numbers).all(axis=0)] = Status.NOT_FINITE
+    # The test over people needs more than one effective person for each wave.
+    status[(status == Status.OK) & (fits.test_df < 0.5)] = Status.TOO_FEW_PEOPLE
+    packed.numbers[:, np.flatnonzero(status)] = np.nan
+    return fits._replace(n=n, status=status)
+
+
+def _scratch(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """This thread's buffer for a block. It is aligned, so that JAX can use it on a CPU without a copy."""
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    if len(getattr(_THREAD, "buffer", ())) != size + 64:
+        _THREAD.buffer = np.empty(size + 64, np.uint8)
+    return _THREAD.buffer[-_THREAD.buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

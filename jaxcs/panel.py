@@ -54,11 +54,13 @@ class Panel:
 
 
 def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterator[T]:
-    """While one slab is computed, the next is read and sent. The first goes alone, since it compiles."""
-    yield function(starts[0])
+    """While one slab is computed, the next is read and sent."""
+    if len(starts) == 1:
+        yield function(0)
+        return
     with ThreadPoolExecutor(threads) as pool:
         waiting: deque[Any] = deque()
-        for start in starts[1:]:
+        for start in starts:
             waiting.append(pool.submit(function, start))
             if len(waiting) > threads:
                 yield waiting.popleft().result()

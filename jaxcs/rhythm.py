@@ -56,7 +56,7 @@ def _quantile_table(level: float) -> np.ndarray:
 def t_quantile(level: float, df: np.ndarray) -> np.ndarray:
     """Interpolated in 1 / df, to six digits: the exact function would take longer than the fit."""
     table = _quantile_table(level)
-    place = np.clip(np.nan_to_num(1 / df), 0, 1) * (len(table) - 1)
+    place = np.fmin(1 / df, 1.0) * (len(table) - 1)
     below = np.minimum(place.astype(np.intp), len(table) - 2)
     return np.exp(table[below] + (place - below) * (table[below + 1] - table[below]))
 
@@ -79,8 +79,9 @@ def q_values(p_values: np.ndarray) -> np.ndarray:
 
 
 def within_turn(angle: np.ndarray, turn: float = TURN) -> np.ndarray:
-    """In [0, turn). A tiny negative angle would otherwise round up to a whole turn."""
-    return angle % turn % turn
+    """In [0, turn), even for a tiny negative angle, which rounds up to a whole turn."""
+    angle = angle - turn * np.floor(angle / turn)
+    return np.where((angle >= turn) | (angle < 0), 0.0, angle)
 
 
 def acrophase(sine: np.ndarray, cosine: np.ndarray) -> np.ndarray:
@@ -91,8 +92,9 @@ def acrophase(sine: np.ndarray, cosine: np.ndarray) -> np.ndarray:
 
 def _derivative(waves: np.ndarray) -> np.ndarray:
     """The coefficients of a curve's slope."""
-    pairs = waves.reshape(len(waves), -1, 2)
-    return (pairs[..., ::-1] * np.outer(np.arange(1, pairs.shape[1] + 1), [-1, 1])).reshape(waves.shape)
+    slope, multiples = np.empty_like(waves), np.arange(1.0, waves.shape[1] // 2 + 1)
+    slope[:, ::2], slope[:, 1::2] = -multiples * waves[:, 1::2], multiples * waves[:, ::2]
+    return slope
 
 
 def _heights(waves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,15 +122,16 @@ def shape_of(waves: np.ndarray, mesor: np.ndarray | float = 0.0) -> Shape:
     """``waves`` is genes × (sin1, cos1, ...)."""
     harmonics = waves.shape[1] // 2
     if harmonics == 1:
-        peak, size = np.arctan2(waves[:, 0], waves[:, 1]), np.hypot(waves[:, 0], waves[:, 1])
-        top = swing = np.where(size[:, None] == 0, [0.0, 1.0], waves / size[:, None])
+        peak, size = np.arctan2(waves[:, 0], waves[:, 1]), np.sqrt(waves[:, 0] ** 2 + waves[:, 1] ** 2)
+        top = swing = waves / size[:, None]
+        top[np.flatnonzero(size == 0)] = 0.0, 1.0
         bend = -size
     else:
         peak = _highest(waves)
         top = cycle.harmonic_basis(peak, harmonics)
         swing = (top - cycle.harmonic_basis(_highest(-waves), harmonics)) / 2
         size, bend = (swing * waves).sum(axis=1), (_derivative(_derivative(waves)) * top).sum(axis=1)
-    gradients = np.zeros((3, len(waves), 1 + 2 * harmonics))
+    gradients = np.zeros((3, 1 + 2 * harmonics, len(waves))).swapaxes(1, 2)  # genes along memory are quicker
     gradients[0, :, 0], gradients[1, :, 1:], gradients[2, :, 1:] = (1.0, swing, _derivative(top) / bend[:, None])
     return Shape(*map(Feature, (mesor + 0 * size, size, peak), gradients))
 

@@ -87,7 +87,6 @@ class Problem:
 
 def _fit_slab(fitter: Fitter, values: np.ndarray, first_row: int) -> Any:
     fits, infinite = fitter(values, first_row)
-    fits = tables.cleaned(fits, fitter.model)
     return tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.model), infinite
 
 

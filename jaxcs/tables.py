@@ -44,21 +44,6 @@ class Estimates(NamedTuple):
         return Uncertainty(self.covariance, self.df, self.drift, max(people - 1, 1))
 
 
-def cleaned(fits: GeneFit, model: Model) -> GeneFit:
-    """Blank the numbers of every gene that failed, and fail every gene whose numbers are not finite."""
-    if not (model.corrects and isinstance(model.offset, Empirical)):
-        fits = fits._replace(drift=fits.drift[:, :0])
-    needed = fits.theta, fits.covariance, fits.drift, fits.statistic, fits.df
-    finite = np.isfinite(np.hstack([field.reshape(len(field), -1) for field in needed])).all(axis=1)
-    status = np.where((fits.status == Status.OK) & ~finite, Status.NOT_FINITE, fits.status)
-    # The test over people needs more than one effective person for each wave.
-    status = np.where((status == Status.OK) & ~(fits.test_df >= 0.5), Status.TOO_FEW_PEOPLE, status)
-    numbers = GeneFit(*(field.astype(float) for field in fits))
-    for field in numbers:
-        field[status != Status.OK] = np.nan
-    return numbers._replace(n=fits.n.round().astype(np.int64), status=status.astype(np.int8))
-
-
 def estimates_of(fits: GeneFit) -> Estimates:
     return Estimates(*(getattr(fits, name) for name in Estimates._fields))
 

@@ -34,6 +34,7 @@ class Design(NamedTuple):
     tested: Any  # at the best guess of each sample's time
     recorded: Any  # at recorded time; None if that is the tested basis
     corrected: Any  # filtered by the offset
+    mixing: Any  # takes the tested basis to the corrected one, unless some offsets are known
     log_depth: Any
     to_user: Any  # undoes the centring and scaling of covariates
     first_guess: Any  # takes the uncorrected coefficients close to the corrected ones
@@ -69,7 +70,7 @@ class GeneFit(NamedTuple):
     naive: Any  # theta of the uncorrected fit
     statistic: Any
     test_df: Any
-    published: Any
+    published: Any  # equation (6), for squared loss
     parameter: Any
     n: Any
     status: Any

@@ -20,7 +20,7 @@ class Family(NamedTuple):
     link: Link | None
     start: Any = None
     estimator: Callable[..., Any] | None = None
-    location: bool = False  # it depends on y - eta alone
+    location: bool = False  # adding a constant to y only adds it to the intercept
     affine: bool = False  # its slope in eta is affine in y, so that samples can be pooled
     depth_power: int | None = None  # k, if slope(y, eta + log s) = s^k slope(y / s, eta)
 
@@ -45,7 +45,7 @@ def family_of(loss: Loss) -> Family:
     if is_squared(loss):
         return family._replace(location=True, affine=True)
     estimator = loss.parameter if callable(loss.parameter) else None
-    return _tried_out(family, tuple(loss.y_range))._replace(start=loss.start, estimator=estimator)
+    return _tried_out(family._replace(start=loss.start, estimator=estimator), tuple(loss.y_range))
 
 
 def _trial_values(y_range: tuple[float, float], count: int, largest: float = 2e6) -> np.ndarray:
@@ -67,7 +67,10 @@ def _tried_out(family: Family, y_range: tuple[float, float]) -> Family:
     link = family.link or next((LINKS[name] for name in LINKS if traits[name]), None)
     power = next((k for k in (0, 1) if traits[f"power {k}"]), None)
     return family._replace(
-        link=link, location=bool(traits["location"]), affine=bool(traits["affine"]), depth_power=power
+        link=link,
+        location=bool(traits["location"]) and link == LINKS["identity"],
+        affine=bool(traits["affine"]),
+        depth_power=power,
     )
 
 
@@ -106,10 +109,15 @@ def _traits(family: Family, y: jax.Array) -> dict[str, jax.Array]:
 
     # Pooling takes the slope's derivative in y, which rounding or a stopped gradient would hide.
     in_y = jax.jvp(lambda y: family.slopes(y, eta, 0.37)[1], (y,), (y[::-1] - y,))[1]
+    location = equal(slope["moved"], slope["plain"]) & (family.start is None or callable(family.start))
+    if callable(family.start):
+        location &= equal(family.start(eta + 9.0), family.start(eta) + 9.0)
+    if family.estimator:
+        location &= equal(family.estimator(eta + 9.0, centre + 9.0), family.estimator(eta, centre))
     return {
         "affine": equal(slope["mixed"], 0.3 * slope["plain"] + 0.7 * slope["reversed"])
         & equal(in_y, slope["reversed"] - slope["plain"]),
-        "location": equal(slope["moved"], slope["plain"]),
+        "location": location,
         "power 0": equal(slope["deeper"], slope["plain"]),
         "power 1": equal(slope["deeper"], slope["plain"] * np.exp(shift)),
         **{name: (jnp.abs(slope[name]) < 1e-7 * curvature[name]).all() for name in LINKS},

@@ -1,5 +1,7 @@
 """The steps that every kernel ends with: a status from the data, and the sandwich."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -25,14 +27,16 @@ def fewest_people(harmonics: int) -> int:
 
 
 def sandwich(
-    recipe: Recipe, design: Design, spread: Spread, bread: jax.Array, scores: jax.Array, pulls: jax.Array
+    recipe: Recipe, design: Design, spread: Spread, bread: jax.Array, scores: Any, pulls: jax.Array, meat: Any = None
 ) -> dict[str, jax.Array]:
-    """Fields of a GeneFit, from scores by person or sample and the change in their sum under each nudge."""
+    """Fields of a GeneFit, from scores by person or sample (or their meat) and each nudge's pull on their sum."""
     rows = apply(design.to_user[: recipe.waves.stop], bread)
-    scores = scores * spread.inflation
+    if meat is None:
+        scores = scores * spread.inflation
+        meat = cross_products(scores)
     return {
-        "covariance": apply(apply(rows, cross_products(scores)), rows.T),
+        "covariance": apply(apply(rows, meat), rows.T),
         "df": spread.df,
         "drift": apply(pulls, rows.T),
-        "influence": apply(rows, scores) if recipe.keep_influence else jnp.zeros(0, scores.dtype),
+        "influence": apply(rows, scores) if recipe.keep_influence else jnp.zeros(0, bread.dtype),
     }

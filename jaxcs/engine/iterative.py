@@ -10,8 +10,9 @@ import numpy as np
 from jaxcs import minimisers
 from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, GeneFit, Recipe
-from jaxcs.engine.regression import Regression, Spread, Test, regression, rhythm_test, spread
+from jaxcs.engine.regression import Regression, Spread, regression, spread
 from jaxcs.engine.routes import ROUTES, Linear, Route
+from jaxcs.engine.significance import no_rhythm_test
 from jaxcs.linalg import apply, first_fault, invert
 from jaxcs.losses import LINKS
 from jaxcs.minimisers import Outcome, Point
@@ -44,7 +45,7 @@ def fit_gene(recipe: Recipe, design: Design, attempt: Attempt, shared: Shared, y
 
     # A gene that has already failed takes no steps, so that it holds up no other.
     naive, null, unit = _uncorrected_fits(plain, observed, jnp.where(status == Status.OK, attempt.max_steps, 0))
-    test = _score_test(plain, null.theta, shared.regression.n)
+    test = no_rhythm_test(plain, null.theta, naive.theta, shared.regression.n)
     status = first_fault(
         (status != Status.OK, status),
         (null.status != Status.OK, null.status),
@@ -67,7 +68,7 @@ def fit_gene(recipe: Recipe, design: Design, attempt: Attempt, shared: Shared, y
         naive=apply(design.to_user, naive.theta),
         statistic=test.statistic,
         test_df=test.df,
-        published=jnp.full((), jnp.nan, y.dtype),
+        published=jnp.zeros((), y.dtype),
         parameter=plain.parameter,
         n=shared.regression.n,
         status=first_fault(
@@ -164,21 +165,3 @@ def _mean_loss(route: Route) -> Callable[[jax.Array], jax.Array]:
         return with_gradient(theta, totals.value, totals.gradient) / route.present.sum()
 
     return objective
-
-
-def _score_test(plain: Linear, theta: jax.Array, count: jax.Array) -> Test:
-    """Regress the working residuals of the fit without a rhythm. Their scale comes from the data."""
-    family, eta = plain.recipe.family, plain.eta(theta)
-    information = jnp.ones_like(eta)
-    if family.link and not family.location:
-        expected = family.slopes(family.link.mean(eta), eta, plain.parameter)[2]
-        information = jnp.where((expected > 0).all(), expected, 1.0)
-    residuals = -plain.slopes(eta)[1] / information
-    weights = plain.present * information
-    if family.link == LINKS["log"]:
-        # Overdispersion makes deep samples count for less than the loss believes.
-        extra = jnp.maximum((weights @ residuals**2 - count) / weights.sum(), 0.0)
-        weights = weights / (1 + extra * information)
-    test = rhythm_test(plain.recipe, plain.design, regression(plain.recipe, plain.design, weights, count), residuals)
-    exact = jnp.abs(residuals).max() <= 64 * jnp.finfo(eta.dtype).eps * jnp.abs(eta).max()
-    return test._replace(flat=test.flat | exact)

@@ -12,7 +12,7 @@ import numpy as np
 
 
 class People(NamedTuple):
-    slots: Any  # tiles × width: positions of samples
+    slots: Any  # width × tiles: positions of samples
     filled: Any  # 0 in the padding
     owner: Any  # of each tile; None if each person has one tile
     labels: Any  # the person behind each total
@@ -29,12 +29,12 @@ class People(NamedTuple):
         slots, filled = np.zeros(tiles.sum() * width, np.int32), np.zeros(tiles.sum() * width)
         slots[place], filled[place] = order, 1.0
         owner = None if even else np.repeat(np.arange(len(visits)), tiles)
-        return cls(slots.reshape(-1, width), filled.reshape(-1, width), owner, labels)
+        return cls(slots.reshape(-1, width).T, filled.reshape(-1, width).T, owner, labels)
 
     def totals(self, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
         """Sum ``rows * weights`` over each person, along the last axis."""
         tiled = self._tiled(rows) * self.filled
-        sums = tiled.sum(-1) if weights is None else jnp.einsum("...tw,tw->...t", tiled, self._tiled(weights))
+        sums = (tiled if weights is None else tiled * self._tiled(weights)).sum(axis=-2)
         if self.owner is None:
             return sums
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)

@@ -39,6 +39,8 @@ class Test(NamedTuple):
     statistic: jax.Array  # F, with as many degrees of freedom above as there are waves
     df: jax.Array
     flat: jax.Array  # the covariates leave nothing to explain
+    sums: jax.Array  # of the basis times y: over everyone, or by person
+    residuals: jax.Array
 
 
 def regression(recipe: Recipe, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
@@ -77,20 +79,22 @@ def _spread(leverage: jax.Array, share: jax.Array, square: jax.Array, waves: int
 
 
 def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -> Test:
-    """The F test for independent samples, and one like Hotelling's for people. y must be centred."""
-    basis, weighted = design.tested, fit.weights * y
-    coefficients = apply(fit.inverse, basis @ weighted)
+    """The F test for independent samples, and one like Hotelling's for people."""
+    basis, weighted = design.tested, y if recipe.route == "squared" else fit.weights * y
+    sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
+    total = sums.sum(axis=-1) if design.people else sums
+    coefficients = fit.inverse @ total
     waves = coefficients[recipe.waves]
-    explained = waves @ apply(fit.precision, waves)
-    residual = (fit.weights * (y - apply(coefficients, basis)) ** 2).sum()
-    rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (weighted @ y)
+    explained = (waves * apply(fit.precision, waves)).sum()
+    errors = y - apply(coefficients, basis)
+    residual = errors**2 @ fit.weights
+    rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * total).sum())
     flat = explained + residual <= rounding
     residual = jnp.maximum(residual, rounding)
     if design.people is None:
         df = fit.n - len(basis)
-        return Test(coefficients, explained / len(waves) / (residual / df), df, flat)
-    sums = design.people.totals(basis, weighted)
-    return Test(coefficients, *_test_over_people(recipe, fit, sums, coefficients, residual), flat)
+        return Test(coefficients, explained / len(waves) / (residual / df), df, flat, sums, errors)
+    return Test(coefficients, *_test_over_people(recipe, fit, sums, coefficients, residual), flat, sums, errors)
 
 
 def _test_over_people(

@@ -1,6 +1,7 @@
 """Squared loss in closed form.
 
 The score of a sample is x y - x x' θ. Filtering x and x x' once, for all genes, corrects it exactly.
+The caller takes each gene's baseline off y, so that it costs no digits here.
 """
 
 from typing import Any, NamedTuple
@@ -24,53 +25,105 @@ class Shared(NamedTuple):
     curvature: jax.Array
     precision: jax.Array  # of the corrected waves
     naive_inverse: Any  # None unless some offsets are known
-    excess: jax.Array  # filtered x x' less the product of filtered x: coefficients × waves × samples
-    hessians: Any  # by person, or None
+    excess: jax.Array  # filtered x x' less the product of filtered x: waves × coefficients × samples
+    hessians: Any = None  # by person
+    chance: Any = 1.0
+    meat: Any = None
 
 
 def prepare(recipe: Recipe, design: Design, attempt: Attempt, present: jax.Array) -> Shared:
     fit = regression(recipe, design, present, present.sum())
     basis, waves, grid = design.corrected, recipe.waves, attempt.grid
-    excess = jnp.zeros((len(basis), *basis[waves].shape), basis.dtype)
+    excess = jnp.zeros((len(basis[waves]), *basis.shape), basis.dtype)
     if not recipe.berkson:
-        products = apply(grid.basis.T[:, None] * grid.basis.T, grid.weights)
-        excess = excess.at[waves].set(products - basis[waves, None] * basis[waves])
-    bread, curvature = invert(gram(basis, present).at[:, waves].add(excess @ present))
-    hessians = None
-    if design.people:
-        hessians = design.people.totals((basis[:, None] * basis).at[:, waves].add(excess), present)
+        products = (grid.basis.T[:, None] * grid.basis.T) @ grid.weights
+        excess = excess.at[:, waves].set(products - basis[waves, None] * basis[waves])
+    bread, curvature = invert(gram(basis, present).at[waves].add(excess @ present))
     naive_inverse = None if design.recorded is None else invert(gram(design.recorded, present))[0]
     precision, _ = invert(bread[waves, waves])
-    return Shared(fit, spread(recipe, design, fit), bread, curvature, precision, naive_inverse, excess, hessians)
+    shared = Shared(fit, spread(recipe, design, fit), bread, curvature, precision, naive_inverse, excess)
+    if design.people:
+        return shared._replace(hessians=design.people.totals((basis[:, None] * basis).at[waves].add(excess), present))
+    if not recipe.berkson:
+        shared = shared._replace(chance=_chance(recipe, design, shared))
+    if recipe.complete and design.recorded is None and len(basis) == 3 and not recipe.keep_influence:
+        shared = shared._replace(meat=_Meat.of(recipe, design, shared))
+    return shared
+
+
+def _curve_scores(recipe: Recipe, design: Design, shared: Shared, naive: Any, theta: Any) -> jax.Array:
+    """The scores if y lay on the uncorrected curve. They depend on recorded time alone."""
+    gap = apply(naive, design.tested) - apply(theta, design.corrected)
+    return design.corrected * gap - apply(theta[recipe.waves], shared.excess)
+
+
+def _by_wave(recipe: Recipe, design: Design, shared: Shared, correction: jax.Array) -> jax.Array:
+    """The curve's scores for one unit of each wave, if ``correction`` takes the naive theta to the corrected."""
+    units = jnp.eye(len(correction), dtype=correction.dtype)[recipe.waves]
+    return jax.vmap(lambda *pair: _curve_scores(recipe, design, shared, *pair))(units, correction.T[recipe.waves])
+
+
+def _chance(recipe: Recipe, design: Design, shared: Shared) -> jax.Array:
+    """How much of the curve's scores counts as error, from 0 to 1.
+
+    A sandwich takes the times for random, so it counts them in full. On an even schedule they cancel
+    exactly, and counting them would widen every interval. So they are scaled by how uneven the times are
+    beside random ones; the 2 keeps the coverage at random times near its level.
+    """
+    parts, present = _by_wave(recipe, design, shared, design.first_guess), shared.regression.weights
+    realised, by_chance = ((parts @ present) ** 2).sum(), (parts**2).sum(axis=(0, 1)) @ present
+    return jnp.sqrt(jnp.where(2 * realised < by_chance, 2 * realised / by_chance, 1.0))
+
+
+class _Meat(NamedTuple):
+    """The scores' cross product for the plain cosinor, as two matrix products with the naive residuals."""
+
+    of_squares: jax.Array
+    of_residuals: jax.Array
+    of_waves: jax.Array
+
+    @classmethod
+    def of(cls, recipe: Recipe, design: Design, shared: Shared) -> "_Meat":
+        correction = shared.bread @ (design.corrected @ design.tested.T)
+        curve = _by_wave(recipe, design, shared, correction) * shared.chance * shared.spread.inflation
+        basis = design.corrected * shared.spread.inflation
+        return cls(basis[:, None] * basis, curve[:, :, None] * basis, jnp.einsum("jan,lbn->jlab", curve, curve))
+
+    def __call__(self, waves: jax.Array, residuals: jax.Array) -> jax.Array:
+        half = apply(waves, self.of_residuals @ residuals + apply(waves, self.of_waves).swapaxes(1, 2) / 2)
+        return self.of_squares @ residuals**2 + half + half.T
 
 
 def fit_gene(recipe: Recipe, design: Design, attempt: Attempt, shared: Shared, y: Any, parameter: Any) -> GeneFit:
+    """y is 0 where it is missing."""
     fit, basis, waves = shared.regression, design.corrected, recipe.waves
-    present = fit.weights
-    mean = (y @ present) / fit.n
-    y = (y - mean) * present
     test = rhythm_test(recipe, design, fit, y)
-    naive = test.coefficients if design.recorded is None else apply(shared.naive_inverse, design.recorded @ y)
-    theta = apply(shared.bread, basis @ y)
-    if design.people:
-        scores = design.people.totals(basis, y) - apply(theta, shared.hessians)
+    naive, sums = test.coefficients, apply(design.mixing, test.sums)
+    if design.recorded is not None:
+        naive = shared.naive_inverse @ (design.recorded @ y)
+        sums = design.people.totals(basis, y) if design.people else basis @ y
+    theta = shared.bread @ (sums.sum(axis=-1) if design.people else sums)
+
+    if shared.meat:
+        scores, meat = None, shared.meat(naive[waves], test.residuals)
+    elif design.people:
+        scores, meat = sums - apply(theta, shared.hessians), None
     else:
-        excess = apply(theta[waves], shared.excess.swapaxes(0, 1))
-        scores = (basis * (y - apply(theta, basis)) - excess) * present
+        curve = _curve_scores(recipe, design, shared, shared.chance * test.coefficients, shared.chance * theta)
+        scores, meat = (basis * test.residuals + curve) * fit.weights, None
     none = jnp.zeros((len(attempt.nudges), len(theta)), y.dtype)
-    pulls = jax.lax.cond(attempt.nudged, lambda: _pulls(recipe, design, attempt, present, y, theta), lambda: none)
-    # A mean that rounds leaves a constant gene a tiny constant, which the intercept explains in full.
+    pulls = jax.lax.cond(attempt.nudged, lambda: _pulls(recipe, design, attempt, fit.weights, y, theta), lambda: none)
     status = finish.data_status(recipe, fit, test.flat)
     return GeneFit(
-        theta=apply(design.to_user, theta).at[0].add(mean),
-        naive=apply(design.to_user, naive).at[0].add(mean),
+        theta=apply(design.to_user, theta),
+        naive=apply(design.to_user, naive),
         statistic=test.statistic,
         test_df=test.df,
-        published=theta[waves] @ apply(shared.precision, theta[waves]),
+        published=(theta[waves] * apply(shared.precision, theta[waves])).sum(),
         parameter=parameter,
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), shared.curvature)),
-        **finish.sandwich(recipe, design, shared.spread, shared.bread, scores, pulls),
+        **finish.sandwich(recipe, design, shared.spread, shared.bread, scores, pulls, meat),
     )
 
 

@@ -1,0 +1,51 @@
+"""Fixtures that many tests use."""
+
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+from jaxcs.cli import main
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def data():
+    if not os.environ.get("JAXCS_DATA"):
+        pytest.skip("JAXCS_DATA does not name the folder of real data")
+    return Path(os.environ["JAXCS_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time that JAX compiles."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process: (exit code, standard output, standard error)."""
+    return lambda *arguments: (main(list(map(str, arguments))), *capsys.readouterr())

@@ -1,0 +1,43 @@
+import json
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from jaxcs.files import writing
+
+NAMES = ["=1+1", "<b>", "007", "-x", "NA"]
+TABLE = pd.DataFrame({"amplitude": [0.1, np.nan, 1 / 3, 1e-300, 2.0], "status": "ok"}, NAMES)
+RECORD = {"loss": "squared", "order": None, "notes": ["one", "two"]}
+
+
+@pytest.mark.parametrize(("name", "separator"), [("out.csv", ","), ("out.TSV", "\t"), ("out.csv.gz", ",")])
+def test_text_cannot_run_as_a_formula(tmp_path, name, separator):
+    writing.write_table(TABLE, RECORD, tmp_path / name)
+    stored = pd.read_csv(tmp_path / name, sep=separator, converters={"gene": str}, float_precision="round_trip")
+    assert stored["gene"].tolist() == ["'=1+1", "<b>", "007", "'-x", "NA"]
+    np.testing.assert_array_equal(stored["amplitude"], TABLE["amplitude"])
+    assert json.loads((tmp_path / f"{name}.json").read_text()) == RECORD
+
+
+def test_a_spreadsheet_keeps_names_as_text(tmp_path):
+    writing.write_table(TABLE, RECORD, tmp_path / "out.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "out.xlsx")
+    assert [(cell.value, cell.data_type) for cell in book["results"]["A"][1:]] == [(name, "s") for name in NAMES]
+    assert [cell.value for cell in book["results"]["B"][1:3]] == [0.1, None]
+    assert dict(book["settings"].values)["loss"] == "squared"
+
+
+def test_parquet_holds_its_settings(tmp_path):
+    writing.write_table(TABLE, RECORD, tmp_path / "out.parquet")
+    stored = pd.read_parquet(tmp_path / "out.parquet")
+    assert (stored["gene"].tolist(), stored.attrs) == (NAMES, RECORD)
+
+
+def test_a_write_that_fails_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "out.csv").write_text("old")
+    with pytest.raises(OSError, match="full"), writing.atomically(path) as stream:
+        stream.write(b"half")
+        raise OSError("full")
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]

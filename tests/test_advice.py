@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from jaxcs import JaxcsWarning, fit, offsets
+from tests import helpers
+from tests.helpers import SAMPLES
+
+
+def only_warning(match, *arguments, **options):
+    with pytest.warns(JaxcsWarning, match=match) as caught:
+        result = fit(*arguments, **options)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    return result
+
+
+def test_a_borrowed_mean_points_to_zero_mean(rng):
+    y, time = helpers.panel(rng)
+    only_warning(r"from 0.7 to 4.4 h.*zero_mean\(\)", y, time, offset=offsets.dlmo("combined"))
+    assert not fit(y, time, offset=offsets.dlmo("combined").zero_mean()).notes
+
+
+def test_a_cohort_beyond_its_terms_says_so(rng):
+    only_warning("cumulants", *helpers.panel(rng), offset=offsets.dlmo("kawinska").zero_mean(), harmonics=2)
+
+
+def test_the_cap_is_reported_and_can_be_raised():
+    time, offset = np.arange(SAMPLES) / 2, offsets.Normal(0, 10)
+    capped = only_warning("cap of 20 .*only in part", helpers.waves(time), time, offset=offset)
+    np.testing.assert_allclose(capped.table["amplitude"], 20)
+    raised = only_warning("cap of 50", helpers.waves(time), time, offset=offset, max_gain=50)
+    np.testing.assert_allclose(raised.table["amplitude"], np.exp((10 * np.pi / 12) ** 2 / 2))
+
+
+def test_a_cap_that_cuts_a_sharp_rhythm_is_reported(rng):
+    internal = np.arange(40_000) * 24 / 40_000
+    y, time = rng.gamma(50, np.exp(helpers.waves(internal, amplitude=2.0)) / 50), rng.normal(internal, 1.76)
+    only_warning("stopped at 2 times", y, time, offset=offsets.Normal(0, 1.76), loss="gamma", max_gain=2)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_the_whole_series_behaves_for_eleven_people(rng):
+    time, subject, amplitudes = np.arange(SAMPLES) / 2, np.arange(SAMPLES) % 11, []
+    for _ in range(40):
+        values = rng.normal(-2, 1.76, 11)
+        counts = rng.poisson(np.exp(4 + helpers.waves(time - values[subject])))
+        table = fit(counts, time, offset=offsets.Empirical(values), loss="poisson", size_factors=np.ones(SAMPLES)).table
+        amplitudes += list(table["amplitude"])
+    assert np.mean(amplitudes) == pytest.approx(1, abs=0.04) and np.max(amplitudes) < 1.5
+
+
+def test_growing_terms_are_reported(rng):
+    y, time = helpers.waves(np.arange(SAMPLES) / 2), np.arange(SAMPLES) / 2
+    only_warning("terms of the series grow", y, time, offset=offsets.Kappa([0, 0, 0, 0, 0, 5000]), order=6)
+
+
+def test_few_people_and_a_wrong_unit_are_reported(rng):
+    y, time = helpers.panel(rng)
+    only_warning("one unit", y, time / 24, offset=None)
+    only_warning("only 6 people", y, time, offset=None, subject=np.arange(SAMPLES) % 6)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+from jaxcs import compare, fit, offsets
+from tests import helpers
+from tests.helpers import OFFSET, SAMPLES
+
+
+def test_differences_are_those_of_separate_fits(rng):
+    (a, time_a), (b, time_b), (c, time_c) = (helpers.panel(rng) for _ in range(3))
+    by_group = {"a": OFFSET, "b": offsets.Normal(-4, 1.5), "c": None}
+    arguments = helpers.labelled(np.hstack([a, 2 * b, c])), [*time_a, *time_b, *time_c], np.repeat(list("abc"), SAMPLES)
+    comparison = compare(*arguments, offset=by_group, reference="b")
+    assert list(zip(comparison.table.index, comparison.table["group"], strict=True))[:3] == [
+        ("g0", "a"),
+        ("g0", "c"),
+        ("g1", "a"),
+    ]
+    table = comparison.table.query("group == 'a'")
+    own, reference = fit(a, time_a, offset=OFFSET).table, fit(2 * b, time_b, offset=by_group["b"]).table
+    for name in ("mesor", "amplitude"):
+        np.testing.assert_allclose(table[f"{name}_difference"], own[name] - reference[name])
+        se = np.hypot(own[f"{name}_se"], reference[f"{name}_se"])
+        np.testing.assert_allclose(table[f"{name}_difference_high"] - table[f"{name}_difference"], 2 * se, rtol=0.02)
+    np.testing.assert_allclose(table["peak_shift"], -2, atol=0.8)
+    assert comparison.settings["reference"] == "b" and "different from the reference" in repr(comparison)
+
+
+def test_the_same_people_in_both_groups_get_the_paired_hotelling_test(rng):
+    time, subject = np.tile([0.0, 5, 11, 19], 24), np.tile(np.repeat(np.arange(12), 4), 2)
+    y = helpers.waves(time) * rng.normal(1, 1, 12)[subject] + rng.normal(0, 0.3, (4, 96))
+    table = compare(y, time, np.repeat([0, 1], SAMPLES), offset=None, subject=subject).table
+    for values, p_value in zip(y, table["p_value"], strict=True):
+        own = np.linalg.lstsq(helpers.basis(time[:4]), values.reshape(24, 4).T)[0].T[:, 1:]
+        assert p_value == pytest.approx(sm.stats.test_mvmean(own[12:] - own[:12]).pvalue, rel=1e-6)
+
+
+def test_a_group_with_no_rhythm_is_a_result(rng):
+    y, time = helpers.panel(rng)
+    flat = rng.normal(5, 0.3, y.shape)
+    flat -= fit(flat, time, offset=None).coefficients.to_numpy()[:, 1:] @ helpers.basis(time)[:, 1:].T
+    table = compare(np.hstack([y, flat]), [*time, *time], np.repeat(["wild", "x"], SAMPLES), offset=OFFSET).table
+    assert (table["status"] == "ok").all() and (table["p_value"] < 1e-6).all()
+    assert (table["amplitude_difference_high"] < -0.5).all()
+    np.testing.assert_allclose(table["peak_shift_high"] - table["peak_shift_low"], 24)
+
+
+def test_one_estimated_offset_errs_alike_in_both_groups(rng):
+    y, time = helpers.panel(rng)
+    arguments = np.hstack([y, y + rng.normal(0, 0.01, y.shape)]), [*time, *time], np.repeat([0, 1], SAMPLES)
+    values = rng.normal(0, 1.5, 8)
+
+    def width(offset):
+        table = compare(*arguments, offset=offset).table
+        return table["peak_shift_high"] - table["peak_shift_low"]
+
+    np.testing.assert_allclose(
+        width(offsets.Empirical(values)), width(offsets.Empirical(np.tile(values, 99))), rtol=0.01
+    )
+    assert (width({0: offsets.Empirical(values), 1: offsets.Empirical(values + 0.01)}) > 1.5 * width(None)).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"group": ["a"] * SAMPLES}, "two groups"),
+        ({"reference": "z"}, "Choose one of: a, b"),
+        ({"offset": {"a": OFFSET}}, "no entry for the group 'b'"),
+        ({"group": ["a"] * 46 + ["b"] * 2}, "In group b: Too few"),
+    ],
+)
+def test_bad_groups_are_refused(rng, change, message):
+    with pytest.raises(ValueError, match=message):
+        compare(*helpers.panel(rng), **{"group": ["a", "b"] * 24, "offset": OFFSET, **change})

@@ -1,0 +1,101 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sympy
+
+import jaxcs
+from jaxcs import offsets
+
+pytestmark = pytest.mark.usefixtures("x64")
+SKEWED = offsets.SkewNormal(0.3, 0.4, 0.5)
+
+
+def damped(theta, x, y, xp=jnp):
+    return (y - theta["size"] * xp.exp(-theta["decay"] * x) * xp.cos(x)) ** 2
+
+
+def poisson(theta, x, y):
+    eta = theta[0] + theta[1] * jnp.sin(x) + theta[2] * jnp.cos(x)
+    return jnp.exp(eta) - y * eta
+
+
+THETA = np.array([0.5, 0.4, -0.6])
+
+
+@pytest.mark.parametrize("order", range(5))
+def test_theorem_1_equals_symbolic_derivatives(order):
+    size, decay, x, t = sympy.symbols("size decay x t")
+    loss, kappa = damped({"size": size, "decay": decay}, x, 0.7, sympy), sympy.exp(-0.3 * t - 0.08 * t**2)
+    total = sum(kappa.diff(t, m).subs(t, 0) / math.factorial(m) * loss.diff(x, m) for m in range(order + 1))
+    at, theta, offset = {size: 1.3, decay: 0.2, x: 0.9}, {"size": 1.3, "decay": 0.2}, offsets.Normal(0.3, 0.4)
+    value = jax.jit(jaxcs.corrected_loss(damped, offset, order))(theta, 0.9, 0.7)
+    score = jax.jit(jaxcs.corrected_score(damped, offset, order))(theta, 0.9, 0.7)
+    expected = [float(form.subs(at)) for form in (total, total.diff(size), total.diff(decay))]
+    np.testing.assert_allclose([value, score["size"], score["decay"]], expected, rtol=1e-10)
+
+
+def test_the_corrected_loss_averages_to_the_loss_on_internal_time():
+    values = np.array([-0.5, 0.1, 0.2, 0.6])
+    corrected = jaxcs.corrected_loss(lambda theta, x, y: (y - theta * x) ** 4, offsets.Empirical(values), 4)
+    assert jax.vmap(corrected, (None, 0, None))(1.5, 2 + values, 1.0).mean() == pytest.approx(16, rel=1e-12)
+
+
+def test_centring_shifts_time_by_the_mean():
+    centred = jaxcs.corrected_loss(poisson, SKEWED, 2, center=True)(THETA, 1.0, 2.0)
+    assert centred == pytest.approx(jaxcs.corrected_loss(poisson, SKEWED.zero_mean(), 2)(THETA, 0.7, 2.0))
+
+
+def test_weights_on_the_cycle_equal_nested_grad():
+    nested, cycle = (jax.jit(jaxcs.series_terms(poisson, SKEWED, 4, period=period)) for period in (None, 2 * np.pi))
+    assert nested(THETA, 1.0, 2.0).shape == (5, 3)
+    np.testing.assert_allclose(cycle(THETA, 1.0, 2.0), nested(THETA, 1.0, 2.0), atol=1e-9)
+    score = jax.jit(jaxcs.corrected_score(poisson, SKEWED, 4))(THETA, 1.0, 2.0)
+    np.testing.assert_allclose(nested(THETA, 1.0, 2.0).sum(axis=0), score)
+
+
+def test_taylor_mode_equals_symbolic_derivatives():
+    x = sympy.Symbol("x")
+    loss, theta = damped({"size": 1.3, "decay": 0.2}, x, 0.7, sympy), {"size": 1.3, "decay": 0.2}
+    expected = sum(k / math.factorial(m) * loss.diff(x, m).subs(x, 0.9) for m, k in enumerate(SKEWED.kappa(8)))
+    assert jax.jit(jaxcs.corrected_loss(damped, SKEWED, 8))(theta, 0.9, 0.7) == pytest.approx(float(expected), 1e-10)
+
+
+def test_the_whole_series_of_a_laplace_offset_is_order_2():
+    offset = offsets.Laplace(0, 0.2)
+    whole = jaxcs.corrected_loss(poisson, offset, None, period=2 * np.pi)(THETA, 1.0, 2.0)
+    assert whole == pytest.approx(jaxcs.corrected_loss(poisson, offset, 2)(THETA, 1.0, 2.0), 1e-9)
+
+
+def test_a_wrong_period_is_refused():
+    with pytest.raises(ValueError, match="does not have period 24"):
+        jaxcs.corrected_loss(poisson, SKEWED, None, period=24)(THETA, 1.0, 2.0)
+    with pytest.raises(ValueError, match="needs period"):
+        jaxcs.corrected_loss(poisson, SKEWED, None)
+
+
+def test_an_order_that_no_route_serves_is_refused():
+    with pytest.raises(ValueError, match="order 9 is too high"):
+        jaxcs.corrected_loss(lambda theta, x, y: jax.nn.softplus(theta * x), SKEWED, 9)(1.0, 1.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [jnp.abs, lambda r: jnp.where(abs(r) < 1, r**2 / 2, abs(r) - 0.5), lambda r: jnp.maximum(0.9 * r, -0.1 * r)],
+    ids=["absolute", "Huber", "quantile"],
+)
+def test_a_kink_gets_a_warning(penalty):
+    with pytest.warns(jaxcs.JaxcsWarning, match="not smooth.*pseudo"):
+        jaxcs.corrected_loss(lambda theta, x, y: penalty(y - theta * jnp.cos(x)), SKEWED)(1.0, 1.0, 0.3)
+
+
+@pytest.mark.parametrize("penalty", [jax.nn.softplus, lambda r: jnp.sqrt(1 + r**2)], ids=["softplus", "pseudo-Huber"])
+def test_a_smooth_loss_gets_none(penalty):
+    assert np.isfinite(jaxcs.corrected_loss(lambda theta, x, y: penalty(y - theta * jnp.cos(x)), SKEWED)(1.0, 1.0, 0.3))
+
+
+def test_the_callers_precision_is_followed():
+    with jax.enable_x64(False):
+        assert jaxcs.corrected_score(poisson, SKEWED, 1)(jnp.asarray(THETA), 1.0, 2.0).dtype == jnp.float32
