@@ -216,13 +216,13 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[in
 
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--genes", type=common.positive, default=40_000, help="for each row")
+    parser.add_argument("--genes", type=common.positive, default=20_000, help="for each row; half for intervals and groups")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     rng, rows = np.random.default_rng(options.seed), []
     with common.quietly():
         for check, case, measure in common.progress(_cases(common.data_folder(), rng), "calibration"):
-            for figure, value in measure(options.genes, rng).items():
+            for figure, value in measure(options.genes // (2 if "," in check else 1), rng).items():
                 low, high = TARGETS.get(figure, (np.nan, np.nan))
                 verdict = "" if np.isnan(low) else "met" if low <= value <= high else "MISSED"
                 rows.append((check, case, figure, value, low, high, verdict))

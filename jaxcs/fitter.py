@@ -81,7 +81,7 @@ class Fitter:
                 part = self._run(values, baseline, parameter, rows, whole, number)
                 packed = packed or part._replace(numbers=np.empty((len(part.numbers), len(values))))
                 packed.numbers[:, rows if len(rows) < len(values) else slice(None)] = part.numbers
-                if number + 1 == len(self.sizes) or not (rows := rows[_worth_another_try(part, number)]).size:
+                if number + 1 == len(self.sizes) or not (rows := rows[self._worth_another_try(part, number)]).size:
                     break
         assert packed is not None
         fits = _blanked(packed)
@@ -89,6 +89,12 @@ class Fitter:
         fits.naive[:, 0] += baseline
         estimated = self.model.corrects and isinstance(self.model.offset, Empirical)
         return fits if estimated else fits._replace(drift=fits.drift[:, :0]), infinite
+
+    def _worth_another_try(self, packed: Packed, number: int) -> np.ndarray:
+        faults = _SOLVER_FAULTS if number == 0 else [Status.UNRESOLVED]
+        if self.recipe.route == "averaged mean":
+            faults = [*faults, Status.NOT_FINITE]  # too few points can average a mean to below 0
+        return np.isin(packed.unpacked().status, faults)
 
     def _check_range(self, values: np.ndarray, first_row: int) -> None:
         low, high = self.model.loss.y_range
@@ -174,9 +180,6 @@ def _check_smooth(model: Model, family: Family) -> None:
         raise ValueError(NOT_SMOOTH)
 
 
-def _worth_another_try(packed: Packed, number: int) -> np.ndarray:
-    faults = _SOLVER_FAULTS if number == 0 else [Status.UNRESOLVED, Status.NOT_FINITE]
-    return np.isin(packed.unpacked().status, faults)
 
 
 def _blanked(packed: Packed) -> GeneFit:

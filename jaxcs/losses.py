@@ -21,11 +21,24 @@ def _same(value: Any) -> Any:
     return value
 
 
+def _log(mean: Any) -> Any:
+    return jnp.log(mean)
+
+
+def _exp(eta: Any) -> Any:
+    return jnp.exp(eta)
+
+
+def _expit(eta: Any) -> Any:
+    return jax.nn.sigmoid(eta)
+
+
 def _logit(mean: Any) -> Any:
     return jnp.log(mean) - jnp.log1p(-mean)
 
 
-LINKS = {"identity": Link(_same, _same), "log": Link(jnp.log, jnp.exp), "logit": Link(_logit, jax.nn.sigmoid)}
+# JAX's own functions are copied by pickle, and a link must still equal itself on a Dask worker.
+LINKS = {"identity": Link(_same, _same), "log": Link(_log, _exp), "logit": Link(_logit, _expit)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +110,10 @@ def _moment_dispersion(y: Any, eta: Any) -> Any:
     return jnp.maximum(jnp.nansum((y - mean) ** 2 / mean - 1) / jnp.nansum(mean), 1e-6)
 
 
+def _median(y: Any) -> Any:
+    return jnp.nanmedian(y)
+
+
 def _robust_scale(y: Any, eta: Any) -> Any:
     """Huber's 1.345 robust SDs. The floors serve when most residuals are zero."""
     size = jnp.abs(y - eta)
@@ -140,7 +157,7 @@ def logistic() -> Loss:
 def pseudo_huber(scale: Any = None) -> Loss:
     """Squared within ``scale`` of the curve and linear beyond. Give a number, one a gene, or nothing."""
     parameter = _robust_scale if scale is None else _positive("scale", scale)
-    return Loss(_pseudo_huber, link="identity", start=jnp.nanmedian, parameter=parameter, name="pseudo_huber")
+    return Loss(_pseudo_huber, link="identity", start=_median, parameter=parameter, name="pseudo_huber")
 
 
 BUILT_IN: dict[str, Callable[[], Loss]] = {

@@ -44,21 +44,21 @@ class _Path(NamedTuple):
     theta: jax.Array
     point: Point
     steps: jax.Array
-    streak: jax.Array
+    streak: jax.Array  # by parameter
     longest_streak: jax.Array
 
     def moved(self, theta: jax.Array, point: Point, steps: Any, shrinkage: float) -> "_Path":
-        norm = jnp.linalg.norm
-        outwards = (norm(theta) > norm(self.theta)) & (norm(point.step) >= shrinkage * norm(self.point.step))
+        outwards = (abs(theta) > abs(self.theta)) & (abs(point.step) >= shrinkage * abs(self.point.step))
         streak = jnp.where(outwards, self.streak + 1, 0)
-        return _Path(theta, point, self.steps + steps, streak, jnp.maximum(streak, self.longest_streak))
+        return _Path(theta, point, self.steps + steps, streak, jnp.maximum(streak.max(), self.longest_streak))
 
     def unfinished(self, max_steps: Any) -> jax.Array:
         return (self.steps < max_steps) & self.point.finite & ~self.point.settled
 
     def outcome(self, blocked: Any = False) -> Outcome:
         point = self.point
-        converged = point.finite & point.settled & (point.curvature == Status.OK)
+        # Far along a runaway the loss is so flat that any step looks negligible.
+        converged = point.finite & point.settled & (point.curvature == Status.OK) & (self.streak.max() < _RUNAWAY_STREAK)
         status = first_fault(
             (converged, Status.OK),
             (self.longest_streak >= _RUNAWAY_STREAK, Status.RUNAWAY),
@@ -80,7 +80,7 @@ def _before_start(theta: jax.Array) -> _Path:
     """A path whose first move is to theta itself, so that the loss is compiled once, inside the loop."""
     zero, count = jnp.zeros((), theta.dtype), jnp.int32(0)
     point = Point(zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, jnp.bool_(False))
-    return _Path(theta, point, count - 1, count, count)
+    return _Path(theta, point, count - 1, jnp.zeros(theta.shape, jnp.int32), count)
 
 
 def newton(
@@ -88,7 +88,7 @@ def newton(
     theta: jax.Array,
     max_steps: Any,
     *,
-    radius: Any = jnp.inf,
+    radius: float = jnp.inf,
     patience: float = jnp.inf,
 ) -> Outcome:
     """Newton's method with backtracking. No step is longer than ``radius`` in any coordinate.
@@ -113,7 +113,11 @@ def newton(
         )
 
     def going(search: _Search) -> jax.Array:
-        return search.path.unfinished(max_steps) & (search.fraction > 1e-24) & (search.path.streak < patience)
+        path = search.path
+        hopeless = (path.streak.max() >= patience) | (search.blocked & (path.longest_streak >= _RUNAWAY_STREAK))
+        if radius < jnp.inf:  # steps have a known scale, and even a short one overflows
+            hopeless |= search.blocked & (search.fraction * abs(path.point.step).max() < radius / 100)
+        return path.unfinished(max_steps) & (search.fraction > 1e-24) & ~hopeless
 
     start = _Search(_before_start(theta), jnp.ones((), theta.dtype), jnp.bool_(False))
     search = jax.lax.while_loop(going, attempt, start)

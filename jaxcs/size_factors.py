@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcs.messages import listing
 from jaxcs.panel import Panel
@@ -24,10 +25,10 @@ def log_size_factors(size_factors: Any, panel: Panel, columns: np.ndarray) -> np
     elif method and (panel.obs is None or method not in panel.obs):
         raise ValueError(f"size_factors must be 'total', 'median_ratio' or one number a sample, not {method!r}.")
     else:
-        factors = per_sample(size_factors, "size_factors", panel).to_numpy(dtype=float, na_value=np.nan)[columns]
+        factors = pd.to_numeric(per_sample(size_factors, "size_factors", panel), errors="coerce").to_numpy(float, na_value=np.nan)[columns]
     if (bad := ~(np.isfinite(factors) & (factors > 0))).any():
         raise ValueError(
-            f"A size factor must be above 0, and is not for {listing(map(panel.sample_name, columns[bad]))}. "
+            f"A size factor must be a number above 0, and is not for {listing(map(panel.sample_name, columns[bad]))}. "
             "Leave out empty samples, and check that the values are counts."
         )
     logs = np.log(factors)

@@ -130,6 +130,7 @@ def _solve(
         # A missing sample stands in for a present one, with weight 0, so that no NaN reaches a gradient.
         stand_in = jnp.where(present, jnp.arange(len(y)), present.argmax())
 
+        @jax.jit  # so that the nested derivatives are traced once
         def sample_loss(theta: Any, sample: jax.Array) -> jax.Array:
             picked = [leaf[stand_in[sample]] if count else leaf for leaf, count in zip(own, axes, strict=True)]
             x, y, args = jax.tree.unflatten(structure, picked)
@@ -156,6 +157,7 @@ def _solve_gene(sample_loss: Any, present: jax.Array, theta0: Any, solver: Any, 
     # In standard errors. One more Newton step follows, which about squares the error.
     tolerance = (1e-6 if solver == "newton" else 1e-3) if start.dtype == jnp.float64 else 1e-2
 
+    @jax.jit
     def sample_derivatives(theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         def total_score(theta: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             one = jax.value_and_grad(lambda theta, sample: sample_loss(unravel(theta), sample))

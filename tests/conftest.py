@@ -11,6 +11,9 @@ import pytest
 from jaxcs.cli import main
 
 matplotlib.use("Agg")
+# Compiling is most of the suite's time. The experiments and notebooks run with XLA's optimisations on.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # for other processes
+jax.config.update("jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1")
 
 
 @pytest.fixture

@@ -66,7 +66,7 @@ def test_taylor_mode_equals_symbolic_derivatives():
 def test_the_whole_series_of_a_laplace_offset_is_order_2():
     offset = offsets.Laplace(0, 0.2)
     whole = jaxcs.corrected_loss(poisson, offset, None, period=2 * np.pi)(THETA, 1.0, 2.0)
-    assert whole == pytest.approx(jaxcs.corrected_loss(poisson, offset, 2)(THETA, 1.0, 2.0), 1e-9)
+    np.testing.assert_allclose(whole, jaxcs.corrected_loss(poisson, offset, 2)(THETA, 1.0, 2.0), rtol=1e-9)
 
 
 def test_a_wrong_period_is_refused():

@@ -65,7 +65,7 @@ def test_a_loss_recovers_the_truth_and_equals_nested_grad(rng, name, harmonics, 
 )
 def test_without_an_offset_it_is_a_glm(rng, loss, family):
     y, time, depth = helpers.count_panel(rng)
-    y, depth = (1.0 * (y > 20), None) if loss == "logistic" else (1.0 * y, depth)
+    y, depth = (1.0 * (y > 20), None) if loss == "logistic" else (1.0 + y, depth)
     y[:, 5] = np.nan
     age = rng.normal(50, 10, SAMPLES)
     result = fit(y, time, offset=None, loss=loss, size_factors=depth, covariates={"age": age})
@@ -138,7 +138,7 @@ def test_daytime_sampling_needs_the_berkson_model(rng, loss):
     assert table["amplitude"].std() == pytest.approx(table["amplitude_se"].mean(), rel=0.35)
     if loss == "squared":
         with pytest.warns(jaxcs.JaxcsWarning, match="error_model='berkson'") as caught:
-            classical = fit(y[:, ::84], design.time[::84], offset=studies.OFFSET).table
+            classical = fit(y[:, ::84], np.linspace(9, 19, SAMPLES), offset=studies.OFFSET).table
         assert len(caught) == 1 and (classical["status"] == "saddle").all()
 
 

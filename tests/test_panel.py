@@ -105,13 +105,13 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(rng, monkeypatch):
         (y, {"loss": "poisson", "size_factors": depth}),
         (holed, {"loss": "negative_binomial", "size_factors": depth, **people}),
         (y, {"loss": "pseudo_huber", "error_model": "berkson"}),
-        (y, {"loss": "gamma", "error_model": "berkson"}),
+        (y + 1, {"loss": "gamma", "error_model": "berkson"}),
     ]:
         with pytest.raises(Lowered) as lowered:
             fit(values, time, offset=OFFSET, **options)
         route, module = lowered.value.args
         routes.add(route)
-        assert "stablehlo.while" in module and "callback" not in module and "custom_call" not in module
+        assert "stablehlo.while" in module and "stablehlo.custom_call" not in module  # a callback is a custom call
     assert routes == {"squared", *blocks.iterative.ROUTES}
 
 

@@ -47,10 +47,9 @@ def test_all_liver_counts_fit_or_say_why(data):
     assert len(table) == 37_310 and (table["status"][y.sum(axis=1) == 0] == "constant").all()
     assert (table["status"][expressed] == "ok").mean() >= 0.999
     assert (table["p_value"].notna() == (table["status"] == "ok")).all()
-    single = fit(y, time, dtype="float32", **options).table
-    assert (single["amplitude"] - table["amplitude"])[expressed & (table["status"] == "ok")].abs().max(
-        skipna=False
-    ) < 1e-3
+    highest = y.mean(axis=1).nlargest(1000).index  # where float32 has the least to spare
+    double, single = (fit(y.loc[highest], time, dtype=dtype, **options).table for dtype in ("float64", "float32"))
+    np.testing.assert_allclose(single["amplitude"], double["amplitude"], atol=1e-3, equal_nan=False)
 
 
 def test_liver_rhythms_agree_with_edger(data):

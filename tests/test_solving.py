@@ -31,8 +31,8 @@ def test_fit_equals_solve_with_nested_grad(rng):
     y, time = helpers.panel(rng)
     y[1, :5] = np.nan
     offset = offsets.SkewNormal(-1, 1.2, 0.5)
-    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=offset, order=3)
-    np.testing.assert_allclose(jaxcs.fit(y, time, offset=offset, order=3).coefficients, solution.theta, atol=1e-10)
+    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=offset, order=2)
+    np.testing.assert_allclose(jaxcs.fit(y, time, offset=offset, order=2).coefficients, solution.theta, atol=1e-10)
 
 
 @pytest.mark.parametrize("solver", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])

@@ -47,8 +47,9 @@ def with_header_times(table: Table, time: str) -> Matrix:
 
 
 def _disorderly(times: np.ndarray) -> bool:
-    steps = np.sign(np.diff(times))
-    return bool(min((steps < 0).sum(), (steps > 0).sum()) > len(times) / 4 or np.ptp(times) < 2)
+    """Times rise, or start again for each replicate if they are round numbers."""
+    allowed_falls = len(times) / 4 if (times % 0.25 == 0).all() else 0
+    return bool((np.diff(times) < 0).sum() > allowed_falls or np.ptp(times) < 2)
 
 
 def with_sheet(table: Table, sheet: Sheet) -> Matrix:

@@ -99,7 +99,7 @@ def test_a_report_is_self_contained_and_escapes_names(run, study):
         (f"{FILES} --offset none --harmonics 1000000", "from 1 to 12"),
         (f"{FILES} --offset none --period nan", "period must be"),
         (f"{FILES} --offset none --loss logistic", "Gene g0 has the value"),
-        (f"{FILES} --offset none --loss poisson --size-factors group", "size_factors"),
+        (f"{FILES} --offset none --loss poisson --size-factors group", "size factor must be a number"),
         (f"{FILES} --offset none --out sheet.csv", "is an input"),
         (f"{FILES} --offset none --report ./y.csv", "is an input"),
         (f"{FILES} --offset none --out a.csv --report a.csv", "another output"),

@@ -40,7 +40,7 @@ def test_power_matches_the_classical_tests(rng, design):
 
 
 @pytest.mark.parametrize(
-    ("design", "options"), [(FEW, {"peak": 23.9}), (PEOPLE, {}), (PEOPLE, {"estimated_from": 15})], ids=str
+    ("design", "options"), [(FEW, {"peak": 23.9}), (PEOPLE, {}), (PEOPLE, {"estimated_from": 15})]
 )
 def test_intervals_cover(rng, design, options):
     genes = 8000 if "estimated_from" in options else 2000
