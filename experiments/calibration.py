@@ -216,7 +216,9 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[in
 
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--genes", type=common.positive, default=20_000, help="for each row; half for intervals and groups")
+    parser.add_argument(
+        "--genes", type=common.positive, default=20_000, help="for each row; half for intervals and groups"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     rng, rows = np.random.default_rng(options.seed), []

@@ -89,7 +89,7 @@ def plan_correction(
 def _cycle_gains(offset: Offset, order: int | None, frequency: Any, max_gain: float | None) -> tuple[Any, Any]:
     """Gains by term, and a row for each of the last four multiples that picks it out at its gain."""
     if order is None:
-        characteristic, limit = offset.characteristic(frequency), cycle.gain_limit(offset, max_gain)
+        characteristic, limit = offset.at_multiples(frequency), cycle.gain_limit(offset, max_gain)
         xp = namespace(characteristic)
         reach = xp.maximum(cycle.series_reach(characteristic, limit), 1)
         gains, last = cycle.whole_series_gains(characteristic, limit, reach)[None], _TOP_MULTIPLE

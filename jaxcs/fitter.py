@@ -180,8 +180,6 @@ def _check_smooth(model: Model, family: Family) -> None:
         raise ValueError(NOT_SMOOTH)
 
 
-
-
 def _blanked(packed: Packed) -> GeneFit:
     """Fail every gene whose numbers are not finite, and blank the numbers of every gene that failed."""
     fits = packed.unpacked()

@@ -58,7 +58,9 @@ class _Path(NamedTuple):
     def outcome(self, blocked: Any = False) -> Outcome:
         point = self.point
         # Far along a runaway the loss is so flat that any step looks negligible.
-        converged = point.finite & point.settled & (point.curvature == Status.OK) & (self.streak.max() < _RUNAWAY_STREAK)
+        converged = (
+            point.finite & point.settled & (point.curvature == Status.OK) & (self.streak.max() < _RUNAWAY_STREAK)
+        )
         status = first_fault(
             (converged, Status.OK),
             (self.longest_streak >= _RUNAWAY_STREAK, Status.RUNAWAY),

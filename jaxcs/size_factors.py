@@ -25,7 +25,9 @@ def log_size_factors(size_factors: Any, panel: Panel, columns: np.ndarray) -> np
     elif method and (panel.obs is None or method not in panel.obs):
         raise ValueError(f"size_factors must be 'total', 'median_ratio' or one number a sample, not {method!r}.")
     else:
-        factors = pd.to_numeric(per_sample(size_factors, "size_factors", panel), errors="coerce").to_numpy(float, na_value=np.nan)[columns]
+        factors = pd.to_numeric(per_sample(size_factors, "size_factors", panel), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )[columns]
     if (bad := ~(np.isfinite(factors) & (factors > 0))).any():
         raise ValueError(
             f"A size factor must be a number above 0, and is not for {listing(map(panel.sample_name, columns[bad]))}. "

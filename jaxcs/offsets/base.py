@@ -89,6 +89,10 @@ class Offset:
         """E exp(iωξ) for a vector of ω."""
         raise NotImplementedError
 
+    def at_multiples(self, frequency: Any) -> Any:
+        """``characteristic``, for frequencies that are 0, 1, 2, ... times one base frequency."""
+        return self.characteristic(frequency)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{n}={shown(getattr(self, n))}' for n in self._data)})"
 

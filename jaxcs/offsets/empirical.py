@@ -60,8 +60,15 @@ class Empirical(Offset):
         return power_series.add(spread, [0.0, 0.0 if self.mean_removed else mean])
 
     def characteristic(self, frequency: Any) -> Any:
+        return self._average(self._waves(frequency))
+
+    def at_multiples(self, frequency: Any) -> Any:
+        """Multiple 8a + b is a product of two waves, which spares most of the sines and cosines."""
+        return (self._waves(frequency[::8]) @ self._waves(frequency[:8]).T).ravel()[: len(frequency)] / self.people
+
+    def _waves(self, frequency: Any) -> Any:
         values = self.values - self._average(self.values) if self.mean_removed else self.values
-        return self._average(namespace(self, frequency).exp(1j * frequency[:, None] * values))
+        return namespace(self, frequency).exp(1j * frequency[:, None] * values)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.values) != 1:
@@ -78,6 +85,9 @@ class _Reweighted(Empirical):
 
     def _average(self, values: Any) -> Any:
         return values @ self.weights
+
+    def at_multiples(self, frequency: Any) -> Any:
+        return self.characteristic(frequency)
 
 
 NUDGE = 0.02

@@ -39,9 +39,7 @@ def test_power_matches_the_classical_tests(rng, design):
     assert_on_target(calibration.power(design, 2000, rng))
 
 
-@pytest.mark.parametrize(
-    ("design", "options"), [(FEW, {"peak": 23.9}), (PEOPLE, {}), (PEOPLE, {"estimated_from": 15})]
-)
+@pytest.mark.parametrize(("design", "options"), [(FEW, {"peak": 23.9}), (PEOPLE, {}), (PEOPLE, {"estimated_from": 15})])
 def test_intervals_cover(rng, design, options):
     genes = 8000 if "estimated_from" in options else 2000
     assert_on_target(calibration.coverage(design, genes, rng, errors="berkson", **options))
