@@ -13,6 +13,8 @@ from scipy import stats
 
 from experiments import common
 from jaxcs import offsets, plots
+from jaxcs.files.formats import Dialect
+from jaxcs.files.sheet import Sheet
 
 _ORDERS = np.arange(1, 9)
 
@@ -20,26 +22,13 @@ _ORDERS = np.arange(1, 9)
 def read_lists(paths: list[Path]) -> dict[str, offsets.Empirical]:
     studies = {}
     for path in paths:
-        try:
-            table = pd.read_csv(path, dtype=str, sep=_separator(path), encoding="utf-8-sig", index_col=False)
-        except UnicodeDecodeError:
-            raise ValueError(f"{path.name} is not UTF-8. Save it as CSV UTF-8.") from None
-        table = table.dropna(how="all").dropna(how="all", axis=1).rename(columns=str.strip)
-        lower = table.rename(columns=str.lower)
-        columns = (
-            lower.groupby(lower["study"].str.strip())["dlmo"] if {"study", "dlmo"} <= set(lower) else table.items()
-        )
-        for name, times in columns:
-            if name in (*studies, "combined") or not any(map(str.isalpha, name)) or name.startswith("Unnamed"):
-                raise ValueError(f"The first line of {path.name} must name each study once, not {name!r}.")
+        sheet = Sheet.read(path, Dialect(), "dlmo")
+        long = sheet.has("study") and sheet.has("dlmo")
+        for name, times in sheet.text("dlmo").groupby(sheet.text("study")) if long else sheet.cells.items():
+            if name in (*studies, "combined") or not name or (not long and name[0].isdigit()):
+                raise ValueError(f"{path.name} must name each study once, in its first line; it has {name!r}.")
             studies[name] = offsets.Empirical.from_clock_times(times)
     return studies | {"combined": offsets.Empirical(np.concatenate([one.values for one in studies.values()]))}
-
-
-def _separator(path: Path) -> str:
-    with path.open(encoding="utf-8-sig") as lines:
-        header = lines.readline()
-    return next((mark for mark in "\t;," if mark in header), "\t")
 
 
 def table_3(studies: dict[str, offsets.Offset]) -> pd.DataFrame:

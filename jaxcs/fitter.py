@@ -22,6 +22,7 @@ from jaxcs.status import Status
 _GRID_SIZES = (17, 33, 65, 129, 257, 513)
 # Genes that need more are gathered and tried again, so that they hold up no batch of quick ones.
 _FIRST_STEPS = 8
+_SAMPLES_WITH_FULL_ROOM = 2000
 _SOLVER_FAULTS = [Status.TOO_MANY_STEPS, Status.SADDLE, Status.NOT_FINITE, Status.SINGULAR, Status.UNRESOLVED]
 _LOCK = threading.Lock()
 _THREAD = threading.local()
@@ -140,8 +141,6 @@ class Fitter:
 
     def attempt(self, number: int) -> Attempt:
         model, points, route = self.model, self.sizes[number], self.recipe.route
-        room = points if route in ("squared", "linear") else max(self.sizes[1], 129 if points <= 129 else 513)
-        room = self.sizes[1] if route != "squared" and points <= self.sizes[1] else room
         # A series that the cap has cut is itself good to about 1%, and a finite order must be exact.
         capped = model.reach(points // 2) < points // 2
         step, grid = (3e-3 if route == "weighted" else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
@@ -150,7 +149,15 @@ class Fitter:
         if np.dtype(model.dtype) == np.float32:
             step, grid = 1e-3, 1e-3
         steps = np.int32(NEWTON_STEPS if number else _FIRST_STEPS)
-        return Attempt(*build_grids(model, self.samples, points, room), steps, step, grid)
+        return Attempt(*build_grids(model, self.samples, points, self._room(points)), steps, step, grid)
+
+    def _room(self, points: int) -> int:
+        """The grid's padded size. Each size compiles, and padding costs time only where points are pooled."""
+        if self.recipe.route in ("squared", "linear"):
+            return points
+        if self.recipe.route != "pooled" and len(self.samples) <= _SAMPLES_WITH_FULL_ROOM:
+            return _GRID_SIZES[-1]
+        return next(room for room in (self.sizes[1], 129, _GRID_SIZES[-1]) if room >= points)
 
 
 def _route(model: Model, samples: Samples, family: Family) -> str:

@@ -31,6 +31,10 @@ class Panel:
     def width(self) -> int:
         return int(self.values.shape[1])
 
+    @property
+    def on_dask(self) -> bool:
+        return _is_from(self.values, "dask.array", "Array")
+
     def sample_name(self, position: Any) -> Any:
         return position if self.samples is None else self.samples[position]
 
@@ -45,7 +49,7 @@ class Panel:
 
     def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1) -> Iterator[T]:
         """``function(values, first row)`` for each slab in order; for a Dask array, on its scheduler."""
-        if _is_from(self.values, "dask.array", "Array"):
+        if self.on_dask:
             return iter(_on_dask(self.values, function))
         if isinstance(self.values, _Backed):
             rows *= max(1, _BACKED_SLAB_VALUES // (rows * self.width))

@@ -146,7 +146,7 @@ def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     ax, orders = _axes(ax), np.arange(table["order"].max() + 1)
     sizes = pd.DataFrame(table["term_size"].to_numpy().reshape(-1, len(orders)))
     sizes = sizes.div(sizes[0], axis=0)
-    sizes = sizes.where(sizes > 1e-13)  # a term that vanishes has no place on a log scale
+    sizes = sizes.where(sizes > 1e-6)  # a term that vanishes has no place on a log scale
     ax.plot(orders, sizes[:50].T, ".", color=_DATA, alpha=0.3)
     typical = sizes.median().dropna()
     ax.plot(typical.index, typical, "o-", color=_CORRECTED, label="median gene")

@@ -63,7 +63,7 @@ class Problem:
         """Join ``function(slab, first row)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
         try:
-            with _progress_bar(genes) as bar:
+            with _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
                 for part in self.panel.slabs(function, rows, threads=2):
                     leaves, structure = jax.tree.flatten(part)
                     whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
@@ -101,12 +101,12 @@ def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
     return values.to_numpy(dtype=float)
 
 
-def _progress_bar(genes: int) -> Any:
+def _progress_bar(genes: int, wanted: bool) -> Any:
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     options = {"unit": " genes", "unit_scale": True, "leave": False}
-    return tqdm(total=genes, delay=_SECONDS_BEFORE_A_BAR, disable=not watched, **options)
+    return tqdm(total=genes, delay=_SECONDS_BEFORE_A_BAR, disable=not (wanted and watched), **options)
 
 
 def warn_about_genes(genes: pd.Index, infinite: np.ndarray) -> None:

@@ -28,6 +28,15 @@ def x64():
 
 
 @pytest.fixture
+def optimised():
+    """For a test whose data take longer than its kernels."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def data():
     if not os.environ.get("JAXCS_DATA"):
         pytest.skip("JAXCS_DATA does not name the folder of real data")

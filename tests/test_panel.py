@@ -12,7 +12,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from scipy import sparse
 
-from jaxcs import fit, fitter, size_factors
+from jaxcs import fit, fitter, running, size_factors
 from jaxcs.engine import blocks
 from jaxcs.panel import as_panel
 from tests import helpers
@@ -35,6 +35,14 @@ def test_every_kind_of_matrix_gives_the_same_table(tall, tmp_path):
     assert_same(expected[-4:], fit(y[-4:], time, offset=OFFSET).table)
     for kind in kinds:
         pd.testing.assert_frame_equal(fit(kind, time, offset=OFFSET).table, expected, check_names=False)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_fit_shows_progress_only_to_a_watcher(tall, monkeypatch, capsys, terminal):
+    monkeypatch.setattr(running, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    fit(*tall, offset=OFFSET)
+    assert ("/9.00k" in capsys.readouterr().err) == terminal
 
 
 def test_masked_values_are_missing(rng):

@@ -40,7 +40,7 @@ def test_a_study_with_some_offsets_known_uses_every_timed_sample(data, run):
     assert (table["n"] == 390).all() and (table["status"] == "ok").all()
 
 
-def test_all_liver_counts_fit_or_say_why(data):
+def test_all_liver_counts_fit_or_say_why(data, optimised):
     y, time, *_ = study_in(data / "liver-counts")
     options = {"offset": offsets.Normal(0, 1), "loss": "negative_binomial", "size_factors": "median_ratio"}
     table, expressed = fit(y, time, **options).table, y.mean(axis=1) >= 10

@@ -1,5 +1,6 @@
 """The command line. Nothing here imports JAX or pandas until a command runs."""
 
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +15,8 @@ from jaxcs.messages import JaxcsWarning
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Bad input gets one line on standard error."""
+    if arguments is None:
+        gc.set_threshold(200_000)  # JAX's import and tracing make many objects, and few of them are garbage
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxcsWarning)
         warnings.showwarning = _show_warning

@@ -34,6 +34,7 @@ def run_demo(folder: Path) -> None:
 def _write_inputs(study: Simulation, folder: Path) -> None:
     minutes = (study.samples["offset"] * 60).round().astype(int) % (24 * 60)
     sheet = study.samples[["time", "subject"]].assign(dlmo=[f"{at // 60:02}:{at % 60:02}" for at in minutes])
+    sheet["sex"] = np.where(pd.factorize(sheet["subject"])[0] % 2, "male", "female")  # to try compare on
     tables = {"expression.csv": study.expression, "samples.csv": sheet, "truth.csv": study.truth}
     contents = {name: table.round(3).to_csv(lineterminator="\n").encode() for name, table in tables.items()}
     if folder.exists() and not folder.is_dir():

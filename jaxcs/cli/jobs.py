@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import click
 import pandas as pd
 
 import jaxcs
 from jaxcs.cli import offset_spec
-from jaxcs.clock import tidy, to_hours
+from jaxcs.clock import to_hours
 from jaxcs.files import writing
 from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
@@ -81,7 +82,7 @@ class Job:
         assert self.group is not None
         with noting():
             study, sheet = self._read()
-            groups, reference = sheet.labels(self.group), self.reference and tidy(self.reference)
+            groups, reference = sheet.labels(self.group), self.reference and normalize("NFC", self.reference)
             arguments = self._arguments(study, sheet)
             comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
         self._write(comparison, study)

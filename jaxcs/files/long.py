@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxcs.clock import tidy
 from jaxcs.files.matrix import Matrix
 from jaxcs.files.names import SAMPLE_HEADERS, SampleNames
 from jaxcs.files.sheet import Sheet
@@ -29,7 +30,7 @@ def read_long(table: Table, sheet: Sheet | None) -> Matrix:
     values, labels = table.numbers([value], gene)
     rows, genes = pd.factorize(pd.Series(labels, dtype=object))
     others = [at for at in range(len(table.header)) if at not in (gene, value)]
-    cells = table.text(others)
+    cells = table.text(others).apply(_tidied)
     if sample is None:
         if sheet is not None:
             raise ValueError(f"{table.name} is a long table with no sample column, so it takes no sample sheet.")
@@ -52,6 +53,10 @@ def read_long(table: Table, sheet: Sheet | None) -> Matrix:
     skipped = [f"skipped {listing(cells.columns[~steady])}, which varies within a sample"] if not steady.all() else []
     expression = pd.DataFrame(matrix, pd.Index(genes, name="gene", dtype=object), matched.cells.index, copy=False)
     return Matrix(expression, matched, ["it is a long table", *skipped])
+
+
+def _tidied(column: pd.Series) -> pd.Series:
+    return column.map({cell: tidy(cell) for cell in column.unique()})
 
 
 def _columns_without_names(cells: pd.DataFrame, rows: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def _is_gene_column(table: Table, at: int, sheet: Sheet) -> bool:
 
 
 def _read(table: Table, columns: list[int], names: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    label = _gene_column(table, columns[0])
+    label = _gene_column(table, columns)
     values, genes = table.numbers(columns, label)
     if dates := [gene for gene in genes if re.fullmatch(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)", gene)]:
         warn(f"A spreadsheet seems to have turned {counted(len(dates), 'gene name')} into dates: {listing(dates, 3)}.")
@@ -104,10 +104,10 @@ def _skipped(table: Table, used: Sequence[int | None]) -> list[str]:
     return [f"skipped the annotation {listing(names, 6)}"] if names else []
 
 
-def _gene_column(table: Table, first_value: int) -> int | None:
-    """The first column, unless it only numbers the rows."""
-    if first_value == 0:
-        return None
+def _gene_column(table: Table, values: list[int]) -> int | None:
+    """The first column that holds no values, unless it only numbers the rows."""
+    if (first_value := values[0]) == 0:
+        return min(set(range(len(table.header))) - set(values), default=None)
     cells = [row[0].strip() for row in table.head]
     numbering = all(map(str.isdigit, cells)) and folded(table.header[0]) in ("", "x", "index", "row", "unnamed0")
     return int(first_value > 1 and numbering and cells[0] in ("0", "1") and not _is_numeric(table, 1))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ class Sheet:
 
 
 def _labels(cells: pd.Series) -> pd.Series:
-    return cells.map(lambda cell: np.nan if cell.lower() in _MISSING_LABELS else tidy(cell)).astype(object)
+    return cells.map(lambda cell: np.nan if cell.lower() in _MISSING_LABELS else normalize("NFC", cell)).astype(object)
 
 
 def _equal(cells: pd.Series, value: str, column: str, name: str) -> np.ndarray:

@@ -17,6 +17,8 @@ from jaxcs.files.names import SampleNames
 from jaxcs.files.sheet import Sheet
 from jaxcs.messages import counted, import_extra
 
+_SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
+
 
 class Study(NamedTuple):
     """What ``read_study`` found.
@@ -75,6 +77,11 @@ def read_with_sheet(
     hours = pd.Series(to_hours(cells, period=period, labels=labels), cells.index, name="time")
     if hours.isna().all():
         raise ValueError(f"No sample has a time in the column {cells.name!r} of {sheet.name}.")
+    if period == 24 and hours.dropna().between(*_SERIAL_DATES).all() and pd.to_numeric(cells, "coerce").notna().any():
+        raise ValueError(
+            f"The time {hours.max():g} in {sheet.name} looks like a spreadsheet's count of days. Format the column "
+            "as date and time, or give hours from the start of the study."
+        )
     genes = expression.shape[int(backed)]
     untimed = f" ({hours.isna().sum():,} with no time)" if hours.isna().any() else ""
     description = (

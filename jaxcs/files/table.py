@@ -2,6 +2,7 @@
 
 import array
 import itertools
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,17 +12,20 @@ import pandas as pd
 
 from jaxcs.clock import tidy
 from jaxcs.files.numbers import Notation, find_notation, looks_numeric
-from jaxcs.messages import listing
+from jaxcs.messages import listing, warn
 
 Rows = Callable[[], Iterable[tuple[int, list[str]]]]
 
 HEAD_ROWS = 200
+_TITLE_ROWS = 100
+_PUNCTUATION = re.compile(r"[\W_]")
 _COMMENT_MARKS = ("#", "!")
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
 def folded(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
-    return "".join(letter for letter in tidy(name).casefold() if letter.isalnum())
+    return _PUNCTUATION.sub("", tidy(name).casefold())
 
 
 def find_column(names: Sequence[str], wanted: str, where: str) -> int:
@@ -46,6 +50,7 @@ class Table:
         decimal: str | None = None,
     ) -> None:
         self.name, self._rows, self._delimiter, self._decimal = path.name, rows, delimiter, decimal
+        self._summaries: set[int] = set()
         head = list(itertools.islice(self._filled_rows(), HEAD_ROWS))
         if len(head) < 2:
             raise ValueError(f"{self.name} has {'no rows below its header' if head else 'no content'}.")
@@ -79,6 +84,11 @@ class Table:
                 )
             if cells[:width] == self._given_header:
                 continue  # the header again, where two exports were joined
+            if (first := cells[self._margin].strip() if len(cells) > self._margin else "").lower() in _SUMMARY_ROWS:
+                if line not in self._summaries:
+                    warn(f"Skipped line {line} of {self.name}, {first!r}, which seems to sum up the other rows.")
+                self._summaries.add(line)
+                continue
             yield line, (cells + [""] * (width - len(cells)))[self._margin : width]
 
     def text(self, columns: Sequence[int]) -> pd.DataFrame:
@@ -144,7 +154,8 @@ def _header_position(rows: list[list[str]], expected: Collection[str]) -> int:
     filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
     if wanted:
         matches = [
-            len(wanted.intersection(map(folded, cells))) * (n > 1) for cells, n in zip(rows, filled, strict=True)
+            len(wanted.intersection(map(folded, cells))) * (n > 1)
+            for cells, n in zip(rows[:_TITLE_ROWS], filled, strict=False)
         ]
         if max(matches) >= min(2, len(wanted)) and not all(map(str.isdigit, wanted)):
             return matches.index(max(matches))

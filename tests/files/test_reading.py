@@ -77,6 +77,7 @@ def test_a_file_as_people_save_it_reads_as_a_clean_one(read, form):
         EUROPEAN.replace("1250,5", "1.250,5"),
         CLEAN.replace(",,", ",NA,").replace(",", "   "),
         "gene,entrez,name,0,6,12,18\nPer1,5187,period 1,1.5,2.25,-3,1e-3\nNoël,12,none,4,,6.125,1250.5\n",
+        "0,6,12,18,gene\n1.5,2.25,-3,1e-3,Per1\n4,,6.125,1250.5,Noël\n",
         ",gene,0,6,12,18\n0,Per1,1.5,2.25,-3,1e-3\n1,Noël,4,,6.125,1250.5\n",
         "Gene,Time,Value\nPer1,0,1.5\nPer1,6,2.25\nPer1,12,-3\nPer1,18,1e-3\nNoël,18,1250.5\nNoël,0,4\nNoël,12,6.125\n",
     ],
@@ -98,6 +99,12 @@ def test_other_layouts_read_as_a_clean_one(read, text):
 )
 def test_samples_are_found_by_their_names(read, text):
     assert_clean(read(text, SHEET))
+
+
+def test_a_row_of_totals_is_no_gene(read):
+    with pytest.warns(JaxcsWarning, match="line 4 of matrix.csv, 'Total'") as caught:
+        assert_clean(read(CLEAN + "Total,5.5,2.25,3.125,1250.5\n"))
+    assert len(caught) == 1
 
 
 def test_a_code_page_is_reported_or_given(read):
@@ -224,6 +231,7 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
         (NAMED, SHEET.replace("time", "hour"), "no column 'time'.*sample, hour, group"),
         (NAMED, SHEET.replace("12", "noon-ish"), "'noon-ish' of sample s3"),
         (NAMED, SHEET.replace("12", "0830"), "'0830'"),
+        (NAMED, "sample,time\ns1,45352\ns2,45352.25\ns3,45352.5\ns4,45352.75\n", "count of days"),
         ("gene,sample,time,value\na,s1,0,1\na,s1,6,2\n", None, "more than one value for gene a in sample s1"),
     ],
 )
