@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ from jaxcs.samples import Samples, matched
 from jaxcs.size_factors import log_size_factors
 
 _SECONDS_BEFORE_A_BAR = 2.0
+# Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
+_THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Problem:
         genes, done, whole = len(self.panel.genes), 0, None
         try:
             with _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
-                for part in self.panel.slabs(function, rows, threads=2):
+                for part in self.panel.slabs(function, rows, threads=_THREADS):
                     leaves, structure = jax.tree.flatten(part)
                     whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
                     for target, leaf in zip(whole, leaves, strict=True):

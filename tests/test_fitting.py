@@ -167,6 +167,18 @@ def test_missing_values_with_subjects_equal_leaving_those_samples_out(rng):
     assert table["status"].iloc[3] == "too few people"
 
 
+def test_missing_values_equal_leaving_those_samples_out(rng):
+    y, time = helpers.panel(rng)
+    padded = fit(np.column_stack([np.full((4, 30), np.nan), y]), [*helpers.times(rng, 30), *time], offset=OFFSET)
+    assert_same(padded.table, fit(y, time, offset=OFFSET).table)
+
+
+def test_on_an_even_schedule_both_error_models_agree(rng):
+    time = np.arange(SAMPLES) / 2
+    y = helpers.waves(time) + rng.normal(0, 0.3, (4, SAMPLES))
+    assert_same(fit(y, time, offset=OFFSET).table, fit(y, time, offset=OFFSET, error_model="berkson").table, 1e-6)
+
+
 def test_an_estimated_offset_adds_its_jackknife_variance(rng):
     y, time = helpers.panel(rng)
     values = rng.normal(-2, 1, 60)

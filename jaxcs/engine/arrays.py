@@ -19,7 +19,7 @@ class Recipe(NamedTuple):
     berkson: bool
     solver: Any
     keep_influence: bool
-    batch: int  # genes that are vmapped together
+    batch: int = 0  # genes that are vmapped together
     devices: tuple[Any, ...] = ()
     complete: bool = True  # no value is missing
 

@@ -20,17 +20,20 @@ def local_devices() -> tuple[Any, ...]:
     return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else (chosen,)
 
 
-def block_shape(samples: int, platform: str) -> tuple[int, int]:
+def block_shape(samples: int, platform: str, route: str) -> tuple[int, int]:
     """Genes a device in one block, and genes in one vmapped batch. Neither depends on the panel's size.
 
     On a CPU a batch fits the cache, and a block outweighs the cost of a call. A GPU wants both large.
     """
-    block, batch, most = (2**20, 2**14, 4096) if platform == "cpu" else (2**24, 2**22, 65536)
 
-    def genes(values: int, most: int) -> int:
-        return min(max(2 ** (max(values // samples, 1).bit_length() - 1), 2), most)
+    def genes(values: int, least: int, most: int) -> int:
+        return min(max(2 ** (max(values // samples, 1).bit_length() - 1), least), most)
 
-    return genes(block, most), genes(batch, most * batch // block)
+    if platform != "cpu":
+        return genes(2**24, 8, 65536), genes(2**22, 8, 16384)
+    if route == "squared":  # it is quick, so calls and reading the design weigh more
+        return genes(2**21, 8, 4096), genes(2**14, 8, 64)
+    return genes(2**20, 2, 4096), genes(2**14, 2, 64)
 
 
 def sharding(devices: tuple[Any, ...], *axes: str) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, GeneFit, Recipe
@@ -76,7 +77,10 @@ def _chance(recipe: Recipe, design: Design, shared: Shared) -> jax.Array:
 
 
 class _Meat(NamedTuple):
-    """The scores' cross product for the plain cosinor, as two matrix products with the naive residuals."""
+    """The scores' cross product for the plain cosinor, from two matrix products with the naive residuals.
+
+    Each field holds the six entries of the lower triangle.
+    """
 
     of_squares: jax.Array
     of_residuals: jax.Array
@@ -87,11 +91,15 @@ class _Meat(NamedTuple):
         correction = shared.bread @ (design.corrected @ design.tested.T)
         curve = _by_wave(recipe, design, shared, correction) * shared.chance * shared.spread.inflation
         basis = design.corrected * shared.spread.inflation
-        return cls(basis[:, None] * basis, curve[:, :, None] * basis, jnp.einsum("jan,lbn->jlab", curve, curve))
+        a, b = np.tril_indices(3)
+        crossed = curve[:, a] * basis[b] + curve[:, b] * basis[a]
+        return cls(basis[a] * basis[b], crossed, jnp.einsum("jkn,lkn->jlk", curve[:, a], curve[:, b]))
 
     def __call__(self, waves: jax.Array, residuals: jax.Array) -> jax.Array:
-        half = apply(waves, self.of_residuals @ residuals + apply(waves, self.of_waves).swapaxes(1, 2) / 2)
-        return self.of_squares @ residuals**2 + half + half.T
+        lower = self.of_squares @ residuals**2 + apply(
+            waves, self.of_residuals @ residuals + apply(waves, self.of_waves)
+        )
+        return lower[np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]
 
 
 def fit_gene(recipe: Recipe, design: Design, attempt: Attempt, shared: Shared, y: Any, parameter: Any) -> GeneFit:
