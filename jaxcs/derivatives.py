@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 
 from jaxcs.limits import MAX_NESTED_ORDER
 
@@ -64,6 +63,6 @@ def operations_on(jaxpr: Any) -> Iterator[str]:
 
 def _operations_in(equation: Any) -> Iterator[str]:
     yield equation.primitive.name
-    for inner in jaxprs_in_params(equation.params):
-        for nested in inner.eqns:
+    for parameter in jax.tree.leaves(list(equation.params.values())):
+        for nested in getattr(parameter, "eqns", ()):
             yield from _operations_in(nested)

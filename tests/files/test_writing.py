@@ -15,9 +15,9 @@ RECORD = {"loss": "squared", "order": None, "notes": ["one", "two"]}
 @pytest.mark.parametrize(("name", "separator"), [("out.csv", ","), ("out.TSV", "\t"), ("out.csv.gz", ",")])
 def test_text_cannot_run_as_a_formula(tmp_path, name, separator):
     writing.write_table(TABLE, RECORD, tmp_path / name)
-    stored = pd.read_csv(tmp_path / name, sep=separator, converters={"gene": str}, float_precision="round_trip")
+    stored = pd.read_csv(tmp_path / name, sep=separator, dtype=str, keep_default_na=False)
     assert stored["gene"].tolist() == ["'=1+1", "<b>", "007", "'-x", "NA"]
-    np.testing.assert_array_equal(stored["amplitude"], TABLE["amplitude"])
+    np.testing.assert_array_equal([float(cell or "nan") for cell in stored["amplitude"]], TABLE["amplitude"])
     assert json.loads((tmp_path / f"{name}.json").read_text()) == RECORD
 
 
