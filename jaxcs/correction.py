@@ -19,6 +19,7 @@ from jaxcs import cycle
 from jaxcs.assumptions import check_assumptions
 from jaxcs.derivatives import Scalar, derivatives
 from jaxcs.limits import checked_order, number_between
+from jaxcs.messages import warn
 from jaxcs.offsets import Normal, Offset
 from jaxcs.offsets.base import checked_offset, is_traced, mean_of, namespace
 
@@ -91,7 +92,14 @@ def _cycle_gains(offset: Offset, order: int | None, frequency: Any, max_gain: fl
     if order is None:
         characteristic, limit = offset.at_multiples(frequency), cycle.gain_limit(offset, max_gain)
         xp = namespace(characteristic)
-        reach = xp.maximum(cycle.series_reach(characteristic, limit), 1)
+        reach = cycle.series_reach(characteristic, limit)
+        if not is_traced(reach) and reach < 2:
+            cycle.check_rhythm_survives(offset, 2 * np.pi / frequency[1], 1)
+            warn(
+                f"The gain passes its cap of {limit:.3g} at {reach + 1} times the base frequency, so the whole "
+                "series corrects the loss only in part. Raise max_gain."
+            )
+        reach = xp.maximum(reach, 1)
         gains, last = cycle.whole_series_gains(characteristic, limit, reach)[None], _TOP_MULTIPLE
     else:
         gains = cycle.term_gains(offset.kappa_series(order), frequency)

@@ -49,6 +49,16 @@ def series_reach(characteristic: Any, limit: float) -> Any:
     return last_within(1 / namespace(characteristic).maximum(abs(characteristic), 0.5 / limit), limit)
 
 
+def check_rhythm_survives(offset: Offset, period: float, harmonics: int) -> None:
+    """No gain can bring back a wave that the offset has averaged to nothing."""
+    left = abs(offset.characteristic(frequencies(period, harmonics)))
+    if left[1] < 1e-6 or not left.all():
+        raise ValueError(
+            f"{offset!r} is so spread out that it erases a rhythm of period {period:g}. Check that the offset "
+            "and the period are in one unit."
+        )
+
+
 def whole_series_gains(characteristic: Any, limit: float, last: Any) -> Any:
     """1 / E exp(iωξ), no larger than the limit, and zero beyond the last multiple."""
     xp = namespace(characteristic, last)

@@ -15,6 +15,8 @@ from jaxcs.samples import Samples
 
 def build_design(model: Model, samples: Samples) -> Design:
     _check_enough(model, samples)
+    if model.offset is not None and model.whole_series:
+        cycle.check_rhythm_survives(model.offset, model.period, model.harmonics)
     covariates, mean, sd = standardise(samples.covariates)
     tested = np.vstack([model.curve_basis(samples.best_time).T, covariates])
     check_independent(tested, [*model.curve_names, *samples.covariates.columns])

@@ -43,7 +43,7 @@ def data():
     return Path(os.environ["JAXCS_DATA"])
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def compilations():
     """A list that grows by one each time that JAX compiles."""
     seen = []
@@ -53,8 +53,9 @@ def compilations():
             seen.append(seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.jit(lambda x: x + 1)(1.0)
+    assert seen, "JAX no longer reports compilations under this name"
+    return seen
 
 
 @pytest.fixture

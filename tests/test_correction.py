@@ -69,6 +69,13 @@ def test_the_whole_series_of_a_laplace_offset_is_order_2():
     np.testing.assert_allclose(whole, jaxcs.corrected_loss(poisson, offset, 2)(THETA, 1.0, 2.0), rtol=1e-9)
 
 
+def test_a_cap_that_cuts_the_lowest_frequencies_is_reported():
+    with pytest.warns(jaxcs.JaxcsWarning, match="cap of 20 at 2 times"):
+        jaxcs.corrected_loss(poisson, offsets.Normal(0, 1.5), None, period=2 * np.pi)
+    with pytest.raises(ValueError, match="erases a rhythm"):
+        jaxcs.corrected_loss(poisson, offsets.Normal(0, 100), None, period=2 * np.pi)
+
+
 def test_a_wrong_period_is_refused():
     with pytest.raises(ValueError, match="does not have period 24"):
         jaxcs.corrected_loss(poisson, SKEWED, None, period=24)(THETA, 1.0, 2.0)

@@ -228,6 +228,7 @@ def test_weak_rhythms_do_not_look_precise(rng):
         ),
         ({"covariates": {"a": np.ones(SAMPLES)}}, "a does not vary"),
         ({"covariates": {"age": ["unknown", *map(str, np.arange(47) % 9)]}}, "also 'unknown'"),
+        ({"offset": offsets.Normal(-120, 100)}, "erases a rhythm.*one unit"),
         ({"offset": 2.0}, "jaxcs.offsets"),
         ({"expression": "matrix.csv"}, "read_study"),
         ({"expression": pd.DataFrame({"name": ["a"], "s1": [1.0]})}, "not numbers: name"),

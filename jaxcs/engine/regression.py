@@ -89,7 +89,7 @@ def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -
     errors = y - apply(coefficients, basis)
     residual = errors**2 @ fit.weights
     rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * total).sum())
-    flat = explained + residual <= rounding
+    flat = (explained + residual <= rounding) & jnp.isfinite(rounding)
     residual = jnp.maximum(residual, rounding)
     if design.people is None:
         df = fit.n - len(basis)
