@@ -115,7 +115,7 @@ def _observed(curves: np.ndarray, design: Design, rng: Rng, loss: str) -> np.nda
 
 
 def _model(errors: str) -> str:
-    """ "scheduled" data have Berkson error, and are fitted with the default model all the same."""
+    """ "mismatched" data have Berkson error, and are fitted with the default model all the same."""
     return "berkson" if errors == "berkson" else "classical"
 
 
@@ -195,7 +195,7 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[in
         yield "flat genes", f"24 count samples, {loss}", partial(false_calls_on_counts, loss)
     for name, design in (made | others).items():
         yield "power", name, partial(power, design)
-    for errors in ("classical", "berkson", "scheduled"):
+    for errors in ("classical", "berkson", "mismatched"):
         check, cover = f"coverage, {errors}", partial(coverage, errors=errors)
         for name, design in made.items():
             yield check, name, partial(cover, design)
