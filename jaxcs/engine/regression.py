@@ -80,6 +80,7 @@ def _spread(leverage: jax.Array, share: jax.Array, square: jax.Array, waves: int
 
 def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -> Test:
     """The F test for independent samples, and one like Hotelling's for people."""
+    # The closed form has only weights of 0 and 1, and y is 0 already where they are 0.
     basis, weighted = design.tested, y if recipe.route == "squared" else fit.weights * y
     sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
     total = sums.sum(axis=-1) if design.people else sums

@@ -1,8 +1,8 @@
 """A sample sheet, or any small table with named columns."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -12,19 +12,20 @@ import pandas as pd
 
 from jaxcs.clock import tidy
 from jaxcs.files.formats import Dialect, cell_text, open_table
-from jaxcs.files.numbers import Notation, find_notation, is_missing, looks_numeric
+from jaxcs.files.numbers import Notation, is_missing, looks_numeric
 from jaxcs.files.table import find_column, folded
 from jaxcs.messages import listing
 
 # Among labels, "None" may well be a treatment, and "-" a genotype.
 _MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}
+_LIKE_A_CODE = r"^0\d|\.\d*[1-9]0+$|^\d{16}"  # 007, 1.10, or more digits than a float holds
 
 
 @dataclass(frozen=True)
 class Sheet:
     cells: pd.DataFrame  # text
     name: str
-    notation: Any = field(default=lambda rows: find_notation(rows, None, None, "the sample sheet"))
+    notation: Callable[[list[list[str]]], Notation]  # finds the decimal mark of some cells
 
     @classmethod
     def read(cls, path: Path, dialect: Dialect, expected: str) -> "Sheet":
@@ -63,10 +64,8 @@ class Sheet:
                 values = self._values(cells)
             except ValueError:
                 values = _labels(cells)
-            if (
-                values.nunique() < cells[~cells.map(is_missing).astype(bool)].nunique()
-                and cells.str.contains("^0\\d").any()
-            ):
+            merged = values.nunique() < cells[values.notna()].nunique()
+            if merged and cells.str.contains(_LIKE_A_CODE).any():
                 values = _labels(cells)
             whole = values.dtype == float and (values.abs() < 1e15).all() and (values % 1 == 0).all()
             columns.append(values.astype(int) if whole else values)

@@ -158,6 +158,12 @@ def test_the_sheet_follows_the_matrix_and_can_be_filtered(read):
         assert_clean(read(NAMED, SHEET + "s5,3,a\n"))
 
 
+@pytest.mark.parametrize("codes", [["1.1", "1.10", "2", "3"], [str(10**17 + at) for at in range(4)]])
+def test_codes_that_would_merge_as_numbers_stay_text(read, codes):
+    sheet = "sample,time,who\n" + "".join(f"s{at},{at},{code}\n" for at, code in enumerate(codes, start=1))
+    assert read(NAMED, sheet).samples["who"].tolist() == codes
+
+
 def test_replicates_of_a_long_table_keep_their_people(read):
     study = read("gene,time,subject,value\na,0,x,1\na,0,y,2\na,6,x,3\nb,6,x,6\nb,0,y,5\nb,0,x,4\n")
     assert study.expression.to_numpy().tolist() == [[1, 2, 3], [4, 5, 6]]
