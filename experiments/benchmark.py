@@ -108,7 +108,7 @@ def _statsmodels_loop(counts: np.ndarray, design: np.ndarray, depth: np.ndarray)
 
 def speed(genes: int, samples: int, repeats: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     time, depth, panels = cases(genes, samples)
-    design = np.column_stack([np.ones(samples), np.sin(time * np.pi / 12), np.cos(time * np.pi / 12)])
+    design = studies.cosinor(time)
     fits = {name: partial(jaxcs.fit, y, time, offset=OFFSET, **options) for name, (y, options) in panels.items()}
     cold, memory, fitted = {}, {}, {}
     for name, job in common.progress(fits.items(), "cold"):

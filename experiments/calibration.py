@@ -61,20 +61,18 @@ def false_calls_on_counts(loss: str, genes: int, rng: Rng) -> Figures:
     return _calls(table["p_value"].dropna(), "counts called at 5%")
 
 
-def _cosinor(time: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(time)), np.sin(time * np.pi / 12), np.cos(time * np.pi / 12)])
-
-
 def f_test(values: np.ndarray, design: Design) -> np.ndarray:
-    residual, n = np.linalg.lstsq(_cosinor(design.time), values.T)[1], len(design.time)
+    residual, n = np.linalg.lstsq(studies.cosinor(design.time), values.T)[1], len(design.time)
     return stats.f.sf((n * values.var(axis=1) / residual - 1) * (n - 3) / 2, 2, n - 3)
 
 
 def hotelling_test(values: np.ndarray, design: Design) -> np.ndarray:
     """The population-mean cosinor: one fit a person, for those with three times or more."""
     own = [design.subject == person for person in range(design.people)]
-    usable = [rows for rows in own if np.linalg.matrix_rank(_cosinor(design.time[rows])) == 3]
-    waves = np.stack([values[:, rows] @ np.linalg.pinv(_cosinor(design.time[rows]))[1:].T for rows in usable], axis=-1)
+    usable = [rows for rows in own if np.linalg.matrix_rank(studies.cosinor(design.time[rows])) == 3]
+    waves = np.stack(
+        [values[:, rows] @ np.linalg.pinv(studies.cosinor(design.time[rows]))[1:].T for rows in usable], axis=-1
+    )
     mean, n = waves.mean(axis=-1, keepdims=True), len(usable)
     covariance = (waves - mean) @ (waves - mean).swapaxes(1, 2) / (n - 1)
     statistic = n * (mean * np.linalg.solve(covariance, mean)).sum(axis=(1, 2))

@@ -71,3 +71,7 @@ def rhythms(
 
 def counts(mean: np.ndarray, dispersion: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
     return rng.poisson(rng.gamma(1 / dispersion, dispersion * mean))
+
+
+def cosinor(time: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(time)), np.sin(time * np.pi / 12), np.cos(time * np.pi / 12)])

@@ -29,8 +29,7 @@ def build_design(model: Model, samples: Samples) -> Design:
 
     to_user = np.diag([*np.ones(curve), *(1 / sd)])
     to_user[0, curve:] = -mean / sd
-    repeated = samples.subject is not None and samples.people < len(samples)
-    people = People.of(samples.subject) if repeated and samples.subject is not None else None
+    people = People.of(samples.subject) if samples.subject is not None and samples.people < len(samples) else None
     first_guess = _first_guess(model, gains, samples.unknown.mean(), len(tested))
     return Design(tested, recorded, corrected, mixing, samples.log_depth, to_user, first_guess, people)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcs import cycle, limits
-from jaxcs.losses import Loss
+from jaxcs.losses import Loss, is_squared
 from jaxcs.minimisers import checked_solver
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
@@ -55,6 +55,10 @@ class Model:
     @property
     def berkson(self) -> bool:
         return self.error_model == "berkson"
+
+    @property
+    def closed_form(self) -> bool:
+        return is_squared(self.loss) and self.solver == "newton"
 
     @property
     def corrects(self) -> bool:

@@ -9,7 +9,7 @@ from jaxcs.assumptions import NOT_SMOOTH
 from jaxcs.design import build_grids
 from jaxcs.engine.arrays import Attempt
 from jaxcs.engine.family import Family, family_of, is_kinked
-from jaxcs.losses import LINKS, is_squared
+from jaxcs.losses import LINKS
 from jaxcs.minimisers import NEWTON_STEPS
 from jaxcs.model import Model
 from jaxcs.samples import Samples
@@ -65,7 +65,7 @@ class Plan(NamedTuple):
 
 
 def _route(model: Model, samples: Samples, family: Family) -> str:
-    if is_squared(model.loss) and model.solver == "newton":
+    if model.closed_form:
         return "squared"
     if not model.corrects or not samples.unknown.any() or (model.berkson and family.link == LINKS["identity"]):
         return "linear"

@@ -11,7 +11,6 @@ from jaxcs import rhythm, tables
 from jaxcs.advice import GROWING_TERMS, terms_grow
 from jaxcs.clock import to_hours, wrap
 from jaxcs.limits import checked_order
-from jaxcs.losses import is_squared
 from jaxcs.messages import listing, warn
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.running import Problem
@@ -66,7 +65,7 @@ class Result(Summarised):
 
     def published_statistic(self) -> pd.Series:
         """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
-        if not is_squared(self._problem.model.loss) or self._problem.model.solver != "newton":
+        if not self._problem.model.closed_form:
             raise ValueError("The paper defines its statistic for squared loss; fit with that and solver='newton'.")
         return pd.Series(self._estimates.published, self._problem.panel.genes, name="published_statistic", copy=True)
 

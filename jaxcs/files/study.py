@@ -15,7 +15,7 @@ from jaxcs.files.long import is_long, read_long
 from jaxcs.files.matrix import Matrix, with_header_times, with_sheet
 from jaxcs.files.names import SampleNames
 from jaxcs.files.sheet import Sheet
-from jaxcs.messages import counted, import_extra
+from jaxcs.messages import counted, import_extra, noting
 
 _SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
 
@@ -58,7 +58,8 @@ def read_study(
         decimal: "." or ",", for a file that leaves it unclear.
     """
     sheet_path = None if samples is None else Path(samples)
-    return read_with_sheet(Path(expression), sheet_path, time, where or {}, period, Dialect(encoding, decimal))[0]
+    with noting():  # rows are passed over several times, and each warning should come once
+        return read_with_sheet(Path(expression), sheet_path, time, where or {}, period, Dialect(encoding, decimal))[0]
 
 
 def read_with_sheet(

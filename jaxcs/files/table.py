@@ -50,7 +50,6 @@ class Table:
         decimal: str | None = None,
     ) -> None:
         self.name, self._rows, self._delimiter, self._decimal = path.name, rows, delimiter, decimal
-        self._summaries: set[int] = set()
         head = list(itertools.islice(self._filled_rows(), HEAD_ROWS))
         if len(head) < 2:
             raise ValueError(f"{self.name} has {'no rows below its header' if head else 'no content'}.")
@@ -85,9 +84,7 @@ class Table:
             if cells[:width] == self._given_header:
                 continue  # the header again, where two exports were joined
             if (first := cells[self._margin].strip() if len(cells) > self._margin else "").lower() in _SUMMARY_ROWS:
-                if line not in self._summaries:
-                    warn(f"Skipped line {line} of {self.name}, {first!r}, which seems to sum up the other rows.")
-                self._summaries.add(line)
+                warn(f"Skipped line {line} of {self.name}, {first!r}, which seems to sum up the other rows.")
                 continue
             yield line, (cells + [""] * (width - len(cells)))[self._margin : width]
 
