@@ -1,0 +1,104 @@
+"""Programs written against a release keep working, and files written by it keep their layout and numbers.
+
+The stored values come from that release's own code. Change one only where the old result is known to be wrong.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcs
+from tests.release import recording
+
+STORED = Path(__file__).with_name("89d4fcf")
+INTERFACE = json.loads((STORED / "interface.json").read_text(encoding="utf-8"))
+RESULTS = json.loads((STORED / "results.json").read_text(encoding="utf-8"))
+ITERATIVE = {"poisson", "poisson, Berkson", "negative binomial", "pseudo-Huber", "a user's loss", "any model"}
+
+
+@pytest.fixture(scope="module")
+def now():
+    return recording.interface()
+
+
+def test_every_name_remains(now):
+    assert set(INTERFACE["names"]) - set(now["names"]) == set()
+
+
+@pytest.mark.parametrize("name", INTERFACE["arguments"])
+def test_arguments_keep_their_name_position_and_default(now, name):
+    released, current = INTERFACE["arguments"][name], now["arguments"][name]
+    by_position = [one for one in released if one[1] != "KEYWORD_ONLY"]
+    assert current[: len(by_position)] == by_position
+    assert [one for one in current if one in released] == released
+    assert [one for one in current if one not in released and one[2] == "required"] == []
+
+
+@pytest.mark.parametrize("part", ["tuples", "statuses"])
+def test_tuples_unpack_and_statuses_count_as_released(now, part):
+    assert {name: now[part].get(name) for name in INTERFACE[part]} == INTERFACE[part]
+
+
+def test_the_cohorts_remain(now):
+    assert now["cohorts"] == INTERFACE["cohorts"]
+
+
+def test_flags_keep_their_meaning(now):
+    for flag, released in INTERFACE["flags"].items():
+        current = now["flags"][flag]
+        assert {**current, "choices": []} == {**released, "choices": []}, flag
+        assert set(released["choices"]) <= set(current["choices"]), flag
+    commands = {flag.split()[0] for flag in INTERFACE["flags"]}
+    added = [flag for flag in now["flags"] if flag not in INTERFACE["flags"] and flag.split()[0] in commands]
+    assert [flag for flag in added if now["flags"][flag]["required"]] == []
+
+
+def assert_table_kept(current, released, rtol):
+    """New columns may follow the released ones."""
+    assert current["index"] == released["index"]
+    assert list(current["columns"])[: len(released["columns"])] == list(released["columns"])
+    for name, values in released["columns"].items():
+        if any(isinstance(value, str) for value in values):
+            assert current["columns"][name] == values, name
+            continue
+        ours, theirs = np.array(current["columns"][name], float), np.array(values, float)
+        if name in ("p_value", "q_value"):  # a tiny one magnifies the rounding of its statistic
+            ours, theirs = np.log(ours), np.log(theirs)
+        np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100, err_msg=name)
+
+
+def assert_settings_kept(current, released):
+    assert {key: current.get(key, "absent") for key in released} == {**released, "version": jaxcs.__version__}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_results_keep_their_columns_settings_and_numbers(name):
+    current = {part: recording.plain(value) for part, value in recording.RESULTS[name]().items()}
+    for part, released in RESULTS[name].items():
+        if part == "settings":
+            assert_settings_kept(current[part], released)
+        else:
+            assert_table_kept(current[part], released, rtol=1e-6 if name in ITERATIVE else 1e-9)
+
+
+def opened(path):
+    """The table and the settings of a result file, read as the manual says."""
+    if path.suffix == ".xlsx":
+        sheets = pd.read_excel(path, sheet_name=None)
+        assert list(sheets)[:2] == ["results", "settings"]
+        return sheets["results"], sheets["settings"].fillna("").set_index("setting")["value"].to_dict()
+    if path.suffix == ".parquet":
+        return (table := pd.read_parquet(path)), table.attrs
+    table = pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",")
+    return table, json.loads(path.with_name(path.name + ".json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", recording.COMMANDS)
+def test_result_files_keep_their_layout_and_numbers(run, tmp_path, name):
+    assert run(*recording.COMMANDS[name], "--out", tmp_path / name)[0] == 0
+    (table, settings), (released_table, released_settings) = opened(tmp_path / name), opened(STORED / name)
+    assert_table_kept(recording.plain(table), recording.plain(released_table), rtol=1e-9)
+    assert_settings_kept(settings, released_settings)
