@@ -11,16 +11,16 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxcs import losses, offsets, plots
-    from jaxcs.comparison import Comparison, compare
-    from jaxcs.correction import corrected_loss, corrected_score, series_terms
+    from jaxcs.analyses.comparison import Comparison, compare
+    from jaxcs.analyses.fitting import fit
+    from jaxcs.analyses.result import Result
+    from jaxcs.analyses.simulation import Simulation, simulate
+    from jaxcs.core.correction import corrected_loss, corrected_score, series_terms
+    from jaxcs.core.solving import Solution, solve
+    from jaxcs.core.status import Status
     from jaxcs.files.study import Study, read_study
-    from jaxcs.fitting import fit
     from jaxcs.losses import Loss
-    from jaxcs.messages import JaxcsWarning
-    from jaxcs.result import Result
-    from jaxcs.simulation import Simulation, simulate
-    from jaxcs.solving import Solution, solve
-    from jaxcs.status import Status
+    from jaxcs.support.messages import JaxcsWarning
 
 __all__ = [
     "Comparison",
@@ -45,22 +45,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Comparison": "comparison",
-    "JaxcsWarning": "messages",
+    "Comparison": "analyses.comparison",
+    "JaxcsWarning": "support.messages",
     "Loss": "losses",
-    "Result": "result",
-    "Simulation": "simulation",
-    "Solution": "solving",
-    "Status": "status",
+    "Result": "analyses.result",
+    "Simulation": "analyses.simulation",
+    "Solution": "core.solving",
+    "Status": "core.status",
     "Study": "files.study",
-    "compare": "comparison",
-    "corrected_loss": "correction",
-    "corrected_score": "correction",
-    "fit": "fitting",
+    "compare": "analyses.comparison",
+    "corrected_loss": "core.correction",
+    "corrected_score": "core.correction",
+    "fit": "analyses.fitting",
     "read_study": "files.study",
-    "series_terms": "correction",
-    "simulate": "simulation",
-    "solve": "solving",
+    "series_terms": "core.correction",
+    "simulate": "analyses.simulation",
+    "solve": "core.solving",
 }
 
 

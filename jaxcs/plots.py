@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcs import rhythm
+from jaxcs.analyses.result import Result
 from jaxcs.engine.family import family_of
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset, SkewNormal
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform
-from jaxcs.result import Result
-from jaxcs.tables import Estimates
+from jaxcs.panels import rhythm
+from jaxcs.panels.tables import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

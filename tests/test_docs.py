@@ -9,7 +9,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxcs
-from jaxcs import correction, offsets
+from jaxcs import offsets
+from jaxcs.core import correction
 from jaxcs.offsets import empirical
 
 ROOT = Path(__file__).parents[1]

@@ -12,9 +12,11 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from scipy import sparse
 
-from jaxcs import fit, fitter, running, size_factors
+from jaxcs import fit
 from jaxcs.engine import blocks
-from jaxcs.panel import as_panel
+from jaxcs.inputs import size_factors
+from jaxcs.inputs.panel import as_panel
+from jaxcs.panels import fitter, running
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES, assert_same
 

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from jaxcs.cli.commands import jaxcs
-from jaxcs.messages import JaxcsWarning
+from jaxcs.support.messages import JaxcsWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

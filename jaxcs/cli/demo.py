@@ -7,10 +7,10 @@ import click
 import numpy as np
 import pandas as pd
 
+from jaxcs.analyses.simulation import Simulation, simulate
 from jaxcs.cli.jobs import Job
-from jaxcs.clock import wrap
 from jaxcs.files.writing import atomically
-from jaxcs.simulation import Simulation, simulate
+from jaxcs.support.clock import wrap
 
 _RESULTS = ("results.csv", "results.csv.json", "report.html")
 

@@ -9,17 +9,17 @@ import click
 import pandas as pd
 
 import jaxcs
+from jaxcs.analyses.result import Result
+from jaxcs.analyses.summary import Summarised
 from jaxcs.cli import offset_spec
-from jaxcs.clock import to_hours
 from jaxcs.files import writing
 from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.study import Study, read_with_sheet
 from jaxcs.losses import as_loss
-from jaxcs.messages import noting
-from jaxcs.model import Model
-from jaxcs.result import Result
-from jaxcs.summary import Summarised
+from jaxcs.panels.model import Model
+from jaxcs.support.clock import to_hours
+from jaxcs.support.messages import noting
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Job:
             result = jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
         self._write(result, study)
         if self.report:
-            from jaxcs.report import render
+            from jaxcs.cli.report import render
 
             page = render(result, study.description)
             with writing.atomically(self.report) as stream:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcs import offsets
-from jaxcs.clock import tidy, to_hours, unwrap_clock_times
 from jaxcs.files.sheet import Sheet
-from jaxcs.messages import counted, listing, warn
+from jaxcs.support.clock import tidy, to_hours, unwrap_clock_times
+from jaxcs.support.messages import counted, listing, warn
 
 _FAMILIES: dict[str, tuple[Any, str]] = {
     "normal": (offsets.Normal, "MEAN,SD"),

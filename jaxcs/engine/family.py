@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.assumptions import has_kink, hashable, may_branch
+from jaxcs.core.assumptions import has_kink, hashable, may_branch
 from jaxcs.losses import LINKS, Link, Loss, is_squared
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.linalg import apply, cross_products, first_fault
+from jaxcs.core.status import Status
 from jaxcs.engine.arrays import Design, Recipe
 from jaxcs.engine.regression import Regression, Spread
-from jaxcs.linalg import apply, cross_products, first_fault
-from jaxcs.status import Status
 
 
 def data_status(recipe: Recipe, fit: Regression, constant: jax.Array) -> jax.Array:

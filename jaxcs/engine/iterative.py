@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs import minimisers
+from jaxcs.core import minimisers
+from jaxcs.core.linalg import apply, first_fault, invert
+from jaxcs.core.minimisers import Outcome, Point
+from jaxcs.core.status import Status
 from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, GeneFit, Recipe
 from jaxcs.engine.regression import Regression, Spread, regression, spread
 from jaxcs.engine.routes import ROUTES, Linear, Route
 from jaxcs.engine.significance import no_rhythm_test
-from jaxcs.linalg import apply, first_fault, invert
 from jaxcs.losses import LINKS
-from jaxcs.minimisers import Outcome, Point
-from jaxcs.status import Status
 
 _LONGEST_LOG_STEP = 3.0
 _PATIENCE = 30

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.linalg import apply, cross_products, gram, invert, quadratic_forms
 from jaxcs.engine.arrays import Design, Recipe
-from jaxcs.linalg import apply, cross_products, gram, invert, quadratic_forms
 
 # A person who alone fixes a coefficient leaves no residual to scale up.
 _MAX_LEVERAGE = 0.75

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.linalg import apply, gram
 from jaxcs.engine.arrays import Attempt, Design, Grid, Recipe
-from jaxcs.linalg import apply, gram
 
 
 class Totals(NamedTuple):

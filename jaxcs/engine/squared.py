@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.core.linalg import apply, first_fault, gram, invert
+from jaxcs.core.status import Status
 from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, GeneFit, Recipe
 from jaxcs.engine.regression import Regression, Spread, regression, rhythm_test, spread
-from jaxcs.linalg import apply, first_fault, gram, invert
-from jaxcs.status import Status
 
 
 class Shared(NamedTuple):

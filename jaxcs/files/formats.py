@@ -16,7 +16,7 @@ import pandas as pd
 
 from jaxcs.files.table import Table
 from jaxcs.files.text import check_unpacked_size, read_text
-from jaxcs.messages import import_extra, listing, warn
+from jaxcs.support.messages import import_extra, listing, warn
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcs.clock import tidy
-from jaxcs.messages import listing, warn
+from jaxcs.support.clock import tidy
+from jaxcs.support.messages import listing, warn
 
 _TIME = (
     r"(?P<minus>-)?(?P<whole>\d{1,5})(?:[.,](?P<fraction>\d+)|:(?P<minute>[0-5]\d)(?::00)?)?(?: ?(?:hours?|hrs?|h))?"

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from jaxcs.clock import tidy
 from jaxcs.files.matrix import Matrix
 from jaxcs.files.names import SAMPLE_HEADERS, SampleNames
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table, folded
-from jaxcs.messages import listing
+from jaxcs.support.clock import tidy
+from jaxcs.support.messages import listing
 
 _GENE_HEADERS = ("gene", "geneid", "genename", "genesymbol", "symbol", "probe", "probeid", "feature", "id")
 _VALUE_HEADERS = ("value", "values", "expression", "expr", "count", "counts", "abundance", "y")

@@ -12,7 +12,7 @@ from jaxcs.files.names import SampleNames
 from jaxcs.files.numbers import is_missing, looks_numeric, mostly_numbers
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table, folded
-from jaxcs.messages import counted, listing, warn
+from jaxcs.support.messages import counted, listing, warn
 
 _ANNOTATION = re.compile(r"(gene|probe|transcript|feature)?(chr|chrom|start|end|strand|length|entrez\w*|id|gc\w*)")
 _CORNER = re.compile(r"gene|probe|symbol|name|time|feature|transcript|protein|sample|id|hour|unnamed|^[zc]t$|^$")

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxcs.clock import tidy
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import folded
-from jaxcs.messages import counted, listing, warn
+from jaxcs.support.clock import tidy
+from jaxcs.support.messages import counted, listing, warn
 
 SAMPLE_HEADERS = ("sample", "sampleid", "samplename", "samples", "samp")
 

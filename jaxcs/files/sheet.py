@@ -10,11 +10,11 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from jaxcs.clock import tidy
 from jaxcs.files.formats import Dialect, cell_text, open_table
 from jaxcs.files.numbers import Notation, is_missing, looks_numeric
 from jaxcs.files.table import find_column, folded
-from jaxcs.messages import listing
+from jaxcs.support.clock import tidy
+from jaxcs.support.messages import listing
 
 # Among labels, "None" may well be a treatment, and "-" a genotype.
 _MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.clock import to_hours
 from jaxcs.files.formats import Dialect, open_table, signature
 from jaxcs.files.long import is_long, read_long
 from jaxcs.files.matrix import Matrix, with_header_times, with_sheet
 from jaxcs.files.names import SampleNames
 from jaxcs.files.sheet import Sheet
-from jaxcs.messages import counted, import_extra, noting
+from jaxcs.support.clock import to_hours
+from jaxcs.support.messages import counted, import_extra, noting
 
 _SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcs.clock import tidy
 from jaxcs.files.numbers import Notation, find_notation, looks_numeric
-from jaxcs.messages import listing, warn
+from jaxcs.support.clock import tidy
+from jaxcs.support.messages import listing, warn
 
 Rows = Callable[[], Iterable[tuple[int, list[str]]]]
 

@@ -5,8 +5,8 @@ import gzip
 import zlib
 from pathlib import Path
 
-from jaxcs import limits
-from jaxcs.messages import warn
+from jaxcs.support import limits
+from jaxcs.support.messages import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxcs.messages import import_extra
+from jaxcs.support.messages import import_extra
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _EXTRAS = {".xlsx": ("openpyxl", "xlsx", "Writing xlsx"), ".parquet": ("pyarrow", "parquet", "Writing Parquet")}

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.limits import checked_order
 from jaxcs.offsets import power_series
 from jaxcs.offsets.power_series import Series
+from jaxcs.support.limits import checked_order
 
 
 def is_traced(tree: Any) -> bool:

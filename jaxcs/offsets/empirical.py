@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcs import clock
 from jaxcs.offsets import power_series
 from jaxcs.offsets.base import Offset, is_traced, namespace, parameter
 from jaxcs.offsets.power_series import Series
+from jaxcs.support import clock
 
 
 class Empirical(Offset):

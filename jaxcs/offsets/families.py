@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.derivatives import derivatives
 from jaxcs.offsets import power_series
 from jaxcs.offsets.base import Offset, is_traced, namespace, parameter
 from jaxcs.offsets.power_series import Series
+from jaxcs.support.derivatives import derivatives
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _HALF_NORMAL_THIRD_CUMULANT = (4 - math.pi) / 2 * _HALF_NORMAL_MEAN**3

@@ -8,7 +8,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxcs import JaxcsWarning, limits, read_study
+from jaxcs import JaxcsWarning, read_study
+from jaxcs.support import limits
 
 CLEAN = "gene,0,6,12,18\nPer1,1.5,2.25,-3,1e-3\nNoël,4,,6.125,1250.5\n"
 NAMED = CLEAN.replace("0,6,12,18", "s1,s2,s3,s4")

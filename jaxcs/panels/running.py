@@ -12,15 +12,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcs import tables
 from jaxcs.engine.family import family_of
-from jaxcs.fitter import Fitter, OutOfRange
+from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.samples import Samples, matched
+from jaxcs.inputs.size_factors import log_size_factors
 from jaxcs.losses import LINKS, Loss
-from jaxcs.messages import counted, listing, warn
-from jaxcs.model import Model
-from jaxcs.panel import Panel
-from jaxcs.samples import Samples, matched
-from jaxcs.size_factors import log_size_factors
+from jaxcs.panels import tables
+from jaxcs.panels.fitter import Fitter, OutOfRange
+from jaxcs.panels.model import Model
+from jaxcs.support.messages import counted, listing, warn
 
 _SECONDS_BEFORE_A_BAR = 2.0
 # Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcs import clock
-from jaxcs.covariates import encode
-from jaxcs.messages import counted, listing, warn
-from jaxcs.panel import Panel
+from jaxcs.inputs.covariates import encode
+from jaxcs.inputs.panel import Panel
+from jaxcs.support import clock
+from jaxcs.support.messages import counted, listing, warn
 
 
 @dataclass(frozen=True)

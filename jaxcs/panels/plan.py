@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs import cycle
-from jaxcs.assumptions import NOT_SMOOTH
-from jaxcs.design import build_grids
+from jaxcs.core import cycle
+from jaxcs.core.assumptions import NOT_SMOOTH
+from jaxcs.core.minimisers import NEWTON_STEPS
+from jaxcs.core.status import Status
 from jaxcs.engine.arrays import Attempt
 from jaxcs.engine.family import Family, family_of, is_kinked
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
-from jaxcs.minimisers import NEWTON_STEPS
-from jaxcs.model import Model
-from jaxcs.samples import Samples
-from jaxcs.status import Status
+from jaxcs.panels.design import build_grids
+from jaxcs.panels.model import Model
 
 _GRID_SIZES = (17, 33, 65, 129, 257, 513)
 _SAMPLES_WITH_FULL_ROOM = 2000

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs import cycle
-from jaxcs.assumptions import check_assumptions
-from jaxcs.derivatives import Scalar, derivatives
-from jaxcs.limits import checked_order, number_between
-from jaxcs.messages import warn
+from jaxcs.core import cycle
+from jaxcs.core.assumptions import check_assumptions
 from jaxcs.offsets import Normal, Offset
 from jaxcs.offsets.base import checked_offset, is_traced, mean_of, namespace
+from jaxcs.support.derivatives import Scalar, derivatives
+from jaxcs.support.limits import checked_order, number_between
+from jaxcs.support.messages import warn
 
 SampleLoss = Callable[..., Any]
 

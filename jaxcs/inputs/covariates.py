@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcs.messages import listing
+from jaxcs.support.messages import listing
 
 _MOST_COLUMNS = 200
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcs import __version__
-from jaxcs.messages import counted
-from jaxcs.running import Problem
+from jaxcs.panels.running import Problem
+from jaxcs.support.messages import counted
 
 
 def settings_of(problem: Problem, tests: int) -> dict[str, Any]:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxcs import minimisers
-from jaxcs.assumptions import check_assumptions, hashable
-from jaxcs.correction import Correction, CycleSum, SampleLoss, expansion_depth, loss_terms, plan_correction
-from jaxcs.limits import whole_number
-from jaxcs.linalg import first_fault, invert_any_scale
-from jaxcs.minimisers import Point
+from jaxcs.core import minimisers
+from jaxcs.core.assumptions import check_assumptions, hashable
+from jaxcs.core.correction import Correction, CycleSum, SampleLoss, expansion_depth, loss_terms, plan_correction
+from jaxcs.core.linalg import first_fault, invert_any_scale
+from jaxcs.core.minimisers import Point
+from jaxcs.core.status import Status
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import is_traced
-from jaxcs.status import Status
+from jaxcs.support.limits import whole_number
 
 # Genes are vmapped in batches of about this many evaluations of the loss, which bounds the memory.
 _BATCH_EVALUATIONS = 2**22

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcs.limits import number_between
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import namespace
 from jaxcs.offsets.power_series import Series
+from jaxcs.support.limits import number_between
 
 DEFAULT_MAX_GAIN = 20.0
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.limits import number_between, whole_number
 from jaxcs.offsets import Empirical, Laplace, Normal, Offset, SkewNormal, Uniform
 from jaxcs.offsets.base import checked_offset
+from jaxcs.support.limits import number_between, whole_number
 
 # Melatonin onset near 22:00, with a tail of night owls.
 _TYPICAL_DLMO = SkewNormal(-2.0, 1.76, 0.6)

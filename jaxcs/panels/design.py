@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jaxcs import cycle
-from jaxcs.covariates import check_independent, standardise
+from jaxcs.core import cycle
 from jaxcs.engine.arrays import Design, Grid
 from jaxcs.engine.finish import fewest_people
 from jaxcs.engine.people import People
-from jaxcs.messages import counted
-from jaxcs.model import Model
+from jaxcs.inputs.covariates import check_independent, standardise
+from jaxcs.inputs.samples import Samples
 from jaxcs.offsets.empirical import NUDGE, nudge_count, nudged
-from jaxcs.samples import Samples
+from jaxcs.panels.model import Model
+from jaxcs.support.messages import counted
 
 
 def build_design(model: Model, samples: Samples) -> Design:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcs import rhythm, tables
-from jaxcs.clock import wrap
+from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
-from jaxcs.model import Model
 from jaxcs.offsets import Empirical
-from jaxcs.status import Status
+from jaxcs.panels import rhythm, tables
+from jaxcs.panels.model import Model
+from jaxcs.support.clock import wrap
 
 _DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")
 NUMBERS = [*(name + part for name in _DIFFERENCES for part in ("", "_low", "_high")), "p_value", "q_value"]

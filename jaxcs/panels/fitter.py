@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcs.design import build_design
+from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit, Recipe
 from jaxcs.engine.blocks import Packed, block_shape, compiled_for, local_devices, sharding
-from jaxcs.model import Model
+from jaxcs.inputs.samples import Samples
 from jaxcs.offsets import Empirical
-from jaxcs.plan import Plan
-from jaxcs.samples import Samples
-from jaxcs.status import Status
+from jaxcs.panels.design import build_design
+from jaxcs.panels.model import Model
+from jaxcs.panels.plan import Plan
 
 _LOCK = threading.Lock()
 _THREAD = threading.local()

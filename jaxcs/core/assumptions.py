@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.derivatives import nested_derivatives, operations_on
-from jaxcs.messages import warn
 from jaxcs.offsets.base import is_traced
+from jaxcs.support.derivatives import nested_derivatives, operations_on
+from jaxcs.support.messages import warn
 
 NOT_SMOOTH = (
     "The loss is not smooth: it has a kink or a jump, as absolute, Huber and quantile losses do. Autodiff "

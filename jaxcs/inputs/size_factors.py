@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcs.messages import listing
-from jaxcs.panel import Panel
-from jaxcs.samples import per_sample
+from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.samples import per_sample
+from jaxcs.support.messages import listing
 
 _SLAB_VALUES = 2**19
 # Up to this many values, log ratios are held in memory. Beyond, their medians are found by counting.

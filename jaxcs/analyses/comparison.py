@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcs import rhythm, tables
-from jaxcs.advice import advise
-from jaxcs.contrast import NUMBERS, Side, contrast
-from jaxcs.fitter import Fitter
+from jaxcs.analyses.summary import Summarised, settings_of
+from jaxcs.inputs.panel import as_panel
+from jaxcs.inputs.samples import gather, per_sample
 from jaxcs.losses import as_loss
-from jaxcs.messages import listing, noting
-from jaxcs.model import Model
 from jaxcs.offsets import Offset
-from jaxcs.panel import as_panel
-from jaxcs.running import Problem, warn_about_genes
-from jaxcs.samples import gather, per_sample
-from jaxcs.summary import Summarised, settings_of
+from jaxcs.panels import rhythm, tables
+from jaxcs.panels.advice import advise
+from jaxcs.panels.contrast import NUMBERS, Side, contrast
+from jaxcs.panels.fitter import Fitter
+from jaxcs.panels.model import Model
+from jaxcs.panels.running import Problem, warn_about_genes
+from jaxcs.support.messages import listing, noting
 
 
 class Comparison(Summarised):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcs import rhythm, tables
-from jaxcs.advice import GROWING_TERMS, terms_grow
-from jaxcs.clock import to_hours, wrap
-from jaxcs.limits import checked_order
-from jaxcs.messages import listing, warn
+from jaxcs.analyses.summary import Summarised, settings_of
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
-from jaxcs.running import Problem
-from jaxcs.summary import Summarised, settings_of
+from jaxcs.panels import rhythm, tables
+from jaxcs.panels.advice import GROWING_TERMS, terms_grow
+from jaxcs.panels.running import Problem
+from jaxcs.support.clock import to_hours, wrap
+from jaxcs.support.limits import checked_order
+from jaxcs.support.messages import listing, warn
 
 
 class Result(Summarised):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxcs.messages import listing
+from jaxcs.support.messages import listing
 
 T = TypeVar("T")
 SlabFunction = Callable[[np.ndarray, int], T]

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from jaxcs import tables
-from jaxcs.advice import advise, advise_on_cap
+from jaxcs.analyses.result import Result
+from jaxcs.inputs.panel import as_panel
+from jaxcs.inputs.samples import gather
 from jaxcs.losses import as_loss
-from jaxcs.messages import noting
-from jaxcs.model import Model
 from jaxcs.offsets import Offset
-from jaxcs.panel import as_panel
-from jaxcs.result import Result
-from jaxcs.running import Problem, warn_about_genes
-from jaxcs.samples import gather
+from jaxcs.panels import tables
+from jaxcs.panels.advice import advise, advise_on_cap
+from jaxcs.panels.model import Model
+from jaxcs.panels.running import Problem, warn_about_genes
+from jaxcs.support.messages import noting
 
 
 def fit(

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcs import cycle, limits
+from jaxcs.core import cycle
+from jaxcs.core.minimisers import checked_solver
 from jaxcs.losses import Loss, is_squared
-from jaxcs.minimisers import checked_solver
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
+from jaxcs.support import limits
 
 # The finest grid has 513 points, so no higher multiple of the base frequency is ever asked for.
 _TOP_MULTIPLE = 256

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.linalg import first_fault
-from jaxcs.status import Status
+from jaxcs.core.linalg import first_fault
+from jaxcs.core.status import Status
 
 NEWTON_STEPS = 100
 OPTAX_STEPS = 10_000

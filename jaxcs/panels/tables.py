@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs import rhythm
+from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
-from jaxcs.model import Model
 from jaxcs.offsets import Empirical
-from jaxcs.rhythm import TURN, Uncertainty
-from jaxcs.status import Status
+from jaxcs.panels import rhythm
+from jaxcs.panels.model import Model
+from jaxcs.panels.rhythm import TURN, Uncertainty
 
 FEATURES = ("mesor", "amplitude", "peak_time")
 NUMBERS = [

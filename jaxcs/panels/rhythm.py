@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcs import cycle
-from jaxcs.clock import wrap
+from jaxcs.core import cycle
+from jaxcs.support.clock import wrap
 
 TURN = 2 * np.pi
 _POINTS_A_HARMONIC = 32

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcs import cycle
-from jaxcs.design import filtered_waves
+from jaxcs.core import cycle
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import is_squared
-from jaxcs.messages import warn
-from jaxcs.model import Model
 from jaxcs.offsets.base import Centred
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
-from jaxcs.running import Problem
-from jaxcs.samples import Samples
-from jaxcs.tables import Estimates
+from jaxcs.panels.design import filtered_waves
+from jaxcs.panels.model import Model
+from jaxcs.panels.running import Problem
+from jaxcs.panels.tables import Estimates
+from jaxcs.support.messages import warn
 
 GROWING_TERMS = (
     "The terms of the series grow with the order, so the theorem's assumption that it converges fails here. "

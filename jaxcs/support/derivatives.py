@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcs.limits import MAX_NESTED_ORDER
+from jaxcs.support.limits import MAX_NESTED_ORDER
 
 Scalar = Callable[[Any], Any]
 

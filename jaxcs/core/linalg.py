@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcs.status import Status
+from jaxcs.core.status import Status
 
 # Up to this size, sums written out fuse into one loop over genes, which beats a matrix product for each gene.
 _UNROLLED = 5

@@ -11,9 +11,9 @@ import jinja2
 from matplotlib.figure import Figure
 
 from jaxcs import plots
-from jaxcs.messages import noting
-from jaxcs.result import Result
-from jaxcs.status import Status
+from jaxcs.analyses.result import Result
+from jaxcs.core.status import Status
+from jaxcs.support.messages import noting
 
 _TOP_GENES = 25
 _DRAWN_GENES = 6
@@ -41,7 +41,7 @@ def render(result: Result, source: str) -> str:
         for row in top[:_DRAWN_GENES]
     ]
     counts = result.table["status"].value_counts()
-    page = resources.files("jaxcs").joinpath("report.html").read_text(encoding="utf-8")
+    page = resources.files("jaxcs.cli").joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(page, autoescape=True).render(
         source=source,
         headlines=result._headlines(),

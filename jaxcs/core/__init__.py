@@ -1,0 +1,1 @@
+"""Theorem 1, and solving it for any loss."""

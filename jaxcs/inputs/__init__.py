@@ -1,0 +1,1 @@
+"""The arguments of a fit, matched to each other and checked."""

@@ -1,0 +1,1 @@
+"""What every floor may use: messages, limits, derivatives, and times as people write them."""
