@@ -55,7 +55,7 @@ def cases(genes: int, samples: int) -> tuple[np.ndarray, np.ndarray, dict[str, t
     """Times, depths, and each case's matrix and options. Every gene is rhythmic, which is the slow case."""
     rng = np.random.default_rng(0)
     time, depth = rng.uniform(0, 24, samples), rng.lognormal(0, 0.3, samples)
-    internal = time - rng.normal(OFFSET.mean, OFFSET.sd, samples)
+    internal = time - OFFSET.sample(samples, rng)
     mesor, amplitude, peak = (rng.uniform(*bounds, (genes, 1)) for bounds in ((1, 6), (0, 0.8), (0, 24)))
     eta = mesor + amplitude * np.cos((internal - peak) * np.pi / 12)
     values, counts = rng.normal(eta, 0.5), 1.0 * rng.poisson(depth * np.exp(eta))

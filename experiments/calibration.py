@@ -88,8 +88,12 @@ def power(design: Design, genes: int, rng: Rng) -> Figures:
     return {"power": ours, "power less the peer's": ours - peer}
 
 
+def _hours_later(first: pd.Series | float, second: pd.Series) -> np.ndarray:
+    return common.angle((first - second) / common.HOURS_A_RADIAN) * common.HOURS_A_RADIAN
+
+
 def _covered(table: pd.DataFrame, peak: float) -> Figures:
-    nearest = table["peak_time"] + common.wrap(peak - table["peak_time"], 24)
+    nearest = table["peak_time"] + _hours_later(peak, table["peak_time"])
     return {
         "amplitude covered": 100 * ((table["amplitude_low"] <= 1) & (table["amplitude_high"] >= 1)).mean(),
         "peak covered": 100 * nearest.between(table["peak_time_low"], table["peak_time_high"]).mean(),
@@ -102,7 +106,7 @@ def _study(
     """Recorded times and rhythms. The design gives internal times if errors are classical, else recorded ones."""
     if errors != "classical":
         return design.time, studies.rhythms(design, genes, rng, peak, offset)
-    recorded = design.time + rng.normal(offset.mean, offset.sd, design.people)[design.subject]
+    recorded = design.time + offset.sample(design.people, rng)[design.subject]
     return recorded, np.tile(np.cos((design.time - peak) * np.pi / 12), (genes, 1))
 
 
@@ -129,7 +133,7 @@ def coverage(
     tables = []
     for _ in range(max(genes // _GENES_A_STUDY, 1)):
         time, curves = _study(design, rng, errors, peak, OFFSET, _GENES_A_STUDY)
-        offset = offsets.Empirical(rng.normal(OFFSET.mean, OFFSET.sd, estimated_from)) if estimated_from else OFFSET
+        offset = offsets.Empirical(OFFSET.sample(estimated_from, rng)) if estimated_from else OFFSET
         options = {"offset": offset, "subject": design.repeated, "loss": loss, "error_model": _model(errors)}
         tables.append(jaxcs.fit(_observed(curves, design, rng, loss), time, **options).table)
     return _covered(pd.concat(tables), peak)
@@ -176,7 +180,7 @@ def agreement_with_edger(data: Path) -> Figures:
         "edgeR's genes": theirs.sum(),
         "our genes": (ours["q_value"] < 0.05).sum(),
         "edgeR's genes found": 100 * (ours["q_value"][theirs] < 0.05).mean(),
-        "median peak gap, h": common.wrap(ours["peak_time"] - edger["peak_time"], 24)[theirs].abs().median(),
+        "median peak gap, h": np.nanmedian(np.abs(_hours_later(ours["peak_time"], edger["peak_time"])[theirs])),
     }
 
 

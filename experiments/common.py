@@ -64,8 +64,9 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def wrap(values: Any, period: float = 2 * np.pi) -> Any:
-    return (values + period / 2) % period - period / 2
+def angle(radians: Any) -> np.ndarray:
+    """The same direction, within half a turn of 0."""
+    return np.angle(np.exp(1j * np.asarray(radians)))
 
 
 def run(main: Callable[[], None]) -> None:

@@ -1,6 +1,6 @@
 """Table 3 and Figure 2 of the paper, from lists of DLMO times.
 
-A list is a CSV file with one column of clock times for each study, or with the columns study and dlmo.
+A list is a UTF-8 CSV file with one column of clock times for each study, or with the columns study and dlmo.
 With no lists, this gives the mean, SD and skewness that each published row implies.
 """
 
@@ -13,8 +13,6 @@ from scipy import stats
 
 from experiments import common
 from jaxcs import offsets, plots
-from jaxcs.files.formats import Dialect
-from jaxcs.files.sheet import Sheet
 
 _ORDERS = np.arange(1, 9)
 
@@ -22,9 +20,12 @@ _ORDERS = np.arange(1, 9)
 def read_lists(paths: list[Path]) -> dict[str, offsets.Empirical]:
     studies = {}
     for path in paths:
-        sheet = Sheet.read(path, Dialect(), "dlmo")
-        long = sheet.has("study") and sheet.has("dlmo")
-        for name, times in sheet.text("dlmo").groupby(sheet.text("study")) if long else sheet.cells.items():
+        header = path.read_text("utf-8-sig").partition("\n")[0]
+        table = pd.read_csv(path, sep=";" if ";" in header else ",", dtype=str, header=None, encoding="utf-8-sig")
+        table = table[1:].set_axis(table.iloc[0].fillna("").str.strip(), axis=1)
+        named = table.rename(columns=str.lower)
+        long = {"study", "dlmo"} <= set(named)
+        for name, times in named["dlmo"].groupby(named["study"].fillna("")) if long else table.items():
             if name in (*studies, "combined") or not name or (not long and name[0].isdigit()):
                 raise ValueError(f"{path.name} must name each study once, in its first line; it has {name!r}.")
             studies[name] = offsets.Empirical.from_clock_times(times)

@@ -42,7 +42,7 @@ def study(loss: str, harmonics: int, covariate: bool, samples: int, genes: int, 
         "harmonics": harmonics,
         "covariates": pd.DataFrame({"age": age}) if covariate else None,
     }
-    return draw(eta, rng), internal + rng.normal(OFFSET.mean, OFFSET.sd, samples), options
+    return draw(eta, rng), internal + OFFSET.sample(samples, rng), options
 
 
 def errors(table: pd.DataFrame, harmonics: int) -> dict[str, float]:

@@ -65,11 +65,10 @@ def draw(number: int, n: int, trials: int, rng: np.random.Generator) -> Trials:
     scenario, shape = SCENARIOS[(number - 1) % 4], (trials, n)
     if scenario.skew_normal:
         mean, variance, skewness = scenario.skew_normal
-        location, lean, rest = offsets.SkewNormal(mean, np.sqrt(variance), skewness).parts()
-        error = location + lean * np.abs(rng.normal(size=shape)) + rng.normal(0, np.sqrt(rest), shape)
+        distribution = offsets.SkewNormal(mean, np.sqrt(variance), skewness)
     else:
-        error = rng.laplace(0, np.sqrt(0.3), shape)
-    error = common.wrap(error)
+        distribution = offsets.Laplace(0, np.sqrt(0.3))
+    error = common.angle(distribution.sample(shape, rng))
     # The paper calls 2.5 a variance, but its figures come from an SD of 2.5.
     design = np.tile(TURN * np.arange(n) / n, (trials, 1)) if scenario.even_times else rng.normal(np.pi, 2.5, shape)
     recorded, internal = (design + error, design) if number <= 4 else (design, design + error)
@@ -110,7 +109,7 @@ def errors(number: int, theta: np.ndarray) -> dict[str, np.ndarray]:
     return {
         "mesor": theta[..., 0] - mesor,
         "relative_amplitude": np.hypot(theta[..., 1], theta[..., 2]) / amplitude - 1,
-        "acrophase": common.wrap(np.arctan2(-theta[..., 1], theta[..., 2]) - acrophase),
+        "acrophase": common.angle(np.arctan2(-theta[..., 1], theta[..., 2]) - acrophase),
     }
 
 

@@ -65,7 +65,7 @@ def rhythms(
     design: Design, genes: int, rng: np.random.Generator, peak: float = 9.0, offset: offsets.Normal = OFFSET
 ) -> np.ndarray:
     """Amplitude 1 on internal time. Each gene draws its own offsets, so each is a study of its own."""
-    drawn = rng.normal(offset.mean, offset.sd, (genes, design.people))[:, design.subject]
+    drawn = offset.sample((genes, design.people), rng)[:, design.subject]
     return np.cos((design.time - drawn - peak) * np.pi / 12)
 
 

@@ -3,37 +3,42 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 __all__ = ["Loss", "gamma", "logistic", "negative_binomial", "poisson", "pseudo_huber", "squared"]
 
+Transform: TypeAlias = Callable[[jax.Array], jax.Array]
+LossFunction: TypeAlias = Callable[..., jax.Array]
+Estimator: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
+
 
 class Link(NamedTuple):
-    of_mean: Callable[[Any], Any]
-    mean: Callable[[Any], Any]
+    of_mean: Transform
+    mean: Transform
 
 
-def _same(value: Any) -> Any:
+def _same(value: jax.Array) -> jax.Array:
     return value
 
 
-def _log(mean: Any) -> Any:
+def _log(mean: jax.Array) -> jax.Array:
     return jnp.log(mean)
 
 
-def _exp(eta: Any) -> Any:
+def _exp(eta: jax.Array) -> jax.Array:
     return jnp.exp(eta)
 
 
-def _expit(eta: Any) -> Any:
+def _expit(eta: jax.Array) -> jax.Array:
     return jax.nn.sigmoid(eta)
 
 
-def _logit(mean: Any) -> Any:
+def _logit(mean: jax.Array) -> jax.Array:
     return jnp.log(mean) - jnp.log1p(-mean)
 
 
@@ -56,12 +61,12 @@ class Loss:
         name: What results call the loss.
     """
 
-    function: Callable[..., Any]
+    function: LossFunction
     _: KW_ONLY
-    link: str | tuple[Callable[[Any], Any], Callable[[Any], Any]] | None = None
-    start: float | Callable[[Any], Any] | None = None
+    link: str | tuple[Transform, Transform] | None = None
+    start: float | Transform | None = None
     y_range: tuple[float, float] = (-math.inf, math.inf)
-    parameter: Any = None
+    parameter: ArrayLike | Estimator | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -80,48 +85,48 @@ class Loss:
         return self.name or getattr(self.function, "__name__", "custom")
 
 
-def _squared(y: Any, eta: Any) -> Any:
+def _squared(y: jax.Array, eta: jax.Array) -> jax.Array:
     return (y - eta) ** 2 / 2
 
 
-def _poisson(y: Any, eta: Any) -> Any:
+def _poisson(y: jax.Array, eta: jax.Array) -> jax.Array:
     return jnp.exp(eta) - y * eta
 
 
-def _negative_binomial(y: Any, eta: Any, dispersion: Any) -> Any:
+def _negative_binomial(y: jax.Array, eta: jax.Array, dispersion: jax.Array) -> jax.Array:
     odds = dispersion * jnp.exp(eta)  # in this form large counts do not cancel, so float32 works
     return y * jnp.log1p(1 / odds) + jnp.log1p(odds) / dispersion
 
 
-def _gamma(y: Any, eta: Any) -> Any:
+def _gamma(y: jax.Array, eta: jax.Array) -> jax.Array:
     return y * jnp.exp(-eta) + eta
 
 
-def _logistic(y: Any, eta: Any) -> Any:
+def _logistic(y: jax.Array, eta: jax.Array) -> jax.Array:
     return jax.nn.softplus(eta) - y * eta
 
 
-def _pseudo_huber(y: Any, eta: Any, scale: Any) -> Any:
+def _pseudo_huber(y: jax.Array, eta: jax.Array, scale: jax.Array) -> jax.Array:
     return scale**2 * jnp.sqrt(1 + ((y - eta) / scale) ** 2)
 
 
-def _moment_dispersion(y: Any, eta: Any) -> Any:
+def _moment_dispersion(y: jax.Array, eta: jax.Array) -> jax.Array:
     mean = jnp.where(jnp.isnan(y), jnp.nan, jnp.exp(eta))
     return jnp.maximum(jnp.nansum((y - mean) ** 2 / mean - 1) / jnp.nansum(mean), 1e-6)
 
 
-def _median(y: Any) -> Any:
+def _median(y: jax.Array) -> jax.Array:
     return jnp.nanmedian(y)
 
 
-def _robust_scale(y: Any, eta: Any) -> Any:
+def _robust_scale(y: jax.Array, eta: jax.Array) -> jax.Array:
     """Huber's 1.345 robust SDs. The floors serve when most residuals are zero."""
     size = jnp.abs(y - eta)
     floor = jnp.maximum(0.01 * jnp.nanmean(size), 1e-3 * jnp.std(eta))
     return jnp.maximum(1.345 * 1.4826 * jnp.nanmedian(size), floor)
 
 
-def _positive(name: str, value: Any) -> Any:
+def _positive(name: str, value: ArrayLike) -> ArrayLike:
     numbers = np.asarray(value, dtype=float)
     if not (np.isfinite(numbers) & (numbers > 0)).all():
         raise ValueError(f"The {name} must be above 0, for every gene. Leave it out to have it estimated.")
@@ -138,7 +143,7 @@ def poisson() -> Loss:
     return Loss(_poisson, link="log", y_range=(0, math.inf), name="poisson")
 
 
-def negative_binomial(dispersion: Any = None) -> Loss:
+def negative_binomial(dispersion: ArrayLike | None = None) -> Loss:
     """Counts with variance μ + dispersion μ². Give a number, one a gene, or nothing to estimate it."""
     parameter = _moment_dispersion if dispersion is None else _positive("dispersion", dispersion)
     return Loss(_negative_binomial, link="log", y_range=(0, math.inf), parameter=parameter, name="negative_binomial")
@@ -154,7 +159,7 @@ def logistic() -> Loss:
     return Loss(_logistic, link="logit", y_range=(0, 1), name="logistic")
 
 
-def pseudo_huber(scale: Any = None) -> Loss:
+def pseudo_huber(scale: ArrayLike | None = None) -> Loss:
     """Squared within ``scale`` of the curve and linear beyond. Give a number, one a gene, or nothing."""
     parameter = _robust_scale if scale is None else _positive("scale", scale)
     return Loss(_pseudo_huber, link="identity", start=_median, parameter=parameter, name="pseudo_huber")
@@ -170,11 +175,14 @@ BUILT_IN: dict[str, Callable[[], Loss]] = {
 }
 
 
-def as_loss(loss: Any) -> Loss:
+LossLike: TypeAlias = str | Loss | LossFunction | Callable[[], Loss]
+
+
+def as_loss(loss: LossLike) -> Loss:
     if isinstance(loss, Loss):
         return loss
     if callable(loss):
-        return loss() if loss in BUILT_IN.values() else Loss(loss)
+        return next((make() for make in BUILT_IN.values() if make is loss), None) or Loss(cast(LossFunction, loss))
     if not isinstance(loss, str) or loss not in BUILT_IN:
         raise ValueError(
             f"Unknown loss {loss!r}. Choose one of {', '.join(BUILT_IN)}, or give a function (y, eta) -> scalar."

@@ -1,18 +1,20 @@
 """Pictures of a result. Each takes Matplotlib axes, or makes them, and returns them."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.result import Result
-from jaxcs.engine.family import family_of
+from jaxcs.engine.kernel_loss import kernel_loss
 from jaxcs.losses import LINKS
-from jaxcs.offsets import Empirical, Offset, SkewNormal
+from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
-from jaxcs.offsets.families import Laplace, Uniform
+from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
 from jaxcs.panels import rhythm
 from jaxcs.panels.tables import Estimates
+from jaxcs.support.arrays import staged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +25,7 @@ _CORRECTED, _NAIVE, _DATA = "#0b5cad", "#d9730d", "#707070"
 _MOST_POINTS = 5000
 
 
-def _axes(ax: "Axes | None", **options: Any) -> "Axes":
+def _axes(ax: "Axes | None", **options: str) -> "Axes":
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -31,7 +33,7 @@ def _axes(ax: "Axes | None", **options: Any) -> "Axes":
     return plt.subplots(subplot_kw=options, layout="constrained")[1]
 
 
-def gene(result: Result, name: Any, ax: "Axes | None" = None) -> "Axes":
+def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
     """A gene's values at their recorded times, the naive curve, and the corrected one with its band.
 
     Values are adjusted for size factors and covariates. A repeated name shows its first row.
@@ -40,10 +42,10 @@ def gene(result: Result, name: Any, ax: "Axes | None" = None) -> "Axes":
 
 
 def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
-    problem, fit = result._problem, Estimates(*(field[[row]] for field in result._estimates))
-    model, samples, ax = problem.model, problem.samples, _axes(ax)
-    link, curve = family_of(model.loss).link, len(model.curve_names)
-    values = problem.panel.subset(np.array([row])).dense()[0, samples.columns].astype(float)
+    panel_fit, fit = result._panel_fit, Estimates(*(field[[row]] for field in result._estimates))
+    options, samples, ax = panel_fit.options, panel_fit.samples, _axes(ax)
+    link, curve = kernel_loss(options.loss).link, len(options.curve_names)
+    values = panel_fit.panel.subset(np.array([row])).dense()[0, samples.columns].astype(float)
 
     # Covariates are held at their means, where the data are.
     effects = np.nan_to_num(samples.covariates.to_numpy() @ fit.theta[0, curve:])
@@ -51,26 +53,26 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
         values = values / np.exp(effects - effects.mean() + samples.log_depth)
     elif link == LINKS["identity"]:
         values = values - (effects - effects.mean())
-    ax.scatter(samples.time % model.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
+    ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
     def on_data_scale(eta: np.ndarray) -> np.ndarray:
-        return eta if link is None or link == LINKS["identity"] else np.asarray(link.mean(eta))
+        return eta if link is None or link == LINKS["identity"] else np.asarray(link.mean(staged(eta)))
 
-    times = np.linspace(0, model.period, 241)
-    basis, typical = model.curve_basis(times), samples.covariates.to_numpy().mean(axis=0)
+    times = np.linspace(0, options.period, 241)
+    basis, typical = options.curve_basis(times), samples.covariates.to_numpy().mean(axis=0)
     eta, naive = (basis @ theta[0, :curve] + typical @ theta[0, curve:] for theta in (fit.theta, fit.naive))
     if len(typical):
         basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
     with np.errstate(invalid="ignore"):
-        se, df = Estimates(*(field.repeat(len(times), axis=0) for field in fit)).uncertainty(model).of(basis)
-    margin = rhythm.t_quantile(model.level, df) * se
-    if model.corrects or not samples.unknown.all():
+        se, df = Estimates(*(field.repeat(len(times), axis=0) for field in fit)).uncertainty(options).of(basis)
+    margin = rhythm.t_quantile(options.level, df) * se
+    if options.corrects or not samples.unknown.all():
         ax.plot(times, on_data_scale(naive), "--", color=_NAIVE, label="naive")
-    ax.plot(times, on_data_scale(eta), color=_CORRECTED, label="corrected" if model.corrects else "fit")
+    ax.plot(times, on_data_scale(eta), color=_CORRECTED, label="corrected" if options.corrects else "fit")
     ax.fill_between(times, on_data_scale(eta - margin), on_data_scale(eta + margin), color=_CORRECTED, alpha=0.18, lw=0)
     status = result.table["status"].iloc[row]
-    ax.set_title(f"{problem.panel.genes[row]}" + ("" if status == "ok" else f" ({status})"), parse_math=False)
-    ax.set(xlabel="time", ylabel="value", xlim=(0, model.period), xticks=np.linspace(0, model.period, 5))
+    ax.set_title(f"{panel_fit.panel.genes[row]}" + ("" if status == "ok" else f" ({status})"), parse_math=False)
+    ax.set(xlabel="time", ylabel="value", xlim=(0, options.period), xticks=np.linspace(0, options.period, 5))
     ax.legend(fontsize="small")
     return ax
 
@@ -120,7 +122,7 @@ def offset(offset: Offset, ax: "Axes | None" = None) -> "Axes":
         points = np.linspace(mean - 4.5 * sd, mean + 4.5 * sd, 401)
         ax.fill_between(points, _density(offset, points), color=_CORRECTED, alpha=0.7, lw=0)
         ax.set(ylabel="density", ylim=(0, None))
-    ax.axvline(mean, color=_NAIVE)
+    ax.axvline(float(mean), color=_NAIVE)
     ax.set(xlabel="recorded time − internal time", title=f"Offset: mean {mean:.2f}, SD {sd:.2f}")
     return ax
 
@@ -134,8 +136,7 @@ def _density(offset: Offset, points: np.ndarray) -> np.ndarray:
         return stats.uniform.pdf(points, offset.low, offset.high - offset.low)
     if isinstance(offset, Laplace):
         return stats.laplace.pdf(points, offset.mean, offset.scale)
-    mean, sd, skewness = offset.moments()
-    location, lean, variance = SkewNormal(mean, sd, np.clip(skewness, -0.99, 0.99)).parts()
+    location, lean, variance = skew_normal_like(offset).parts()
     return stats.skewnorm.pdf(points, lean / np.sqrt(variance), location, np.sqrt(variance + lean**2))
 
 

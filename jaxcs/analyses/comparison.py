@@ -1,24 +1,25 @@
 """Compare rhythms between groups, each corrected for its own offsets."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcs.analyses.summary import Summarised, settings_of
-from jaxcs.inputs.panel import as_panel
-from jaxcs.inputs.samples import gather, per_sample
-from jaxcs.losses import as_loss
+from jaxcs.analyses.summary import Settings, Summarised, settings_of
+from jaxcs.core.minimisers import Solver
+from jaxcs.inputs.panel import Matrix, as_panel
+from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
+from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
-from jaxcs.panels import rhythm, tables
+from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
-from jaxcs.panels.contrast import NUMBERS, Side, contrast
-from jaxcs.panels.fitter import Fitter
-from jaxcs.panels.model import Model
-from jaxcs.panels.running import Problem, warn_about_genes
+from jaxcs.panels.block_fitter import BlockFitter
+from jaxcs.panels.contrast import COLUMNS, Contrast, Side, contrast
+from jaxcs.panels.options import Options
+from jaxcs.panels.panel_fit import PanelFit, warn_about_genes
 from jaxcs.support.messages import listing, noting
 
 
@@ -34,27 +35,27 @@ class Comparison(Summarised):
     _shown = ("group", "mesor_difference", "amplitude_difference", "peak_shift", "p_value", "q_value")
     _finding = "different from the reference"
 
-    def __init__(self, table: pd.DataFrame, settings: dict[str, Any], notes: list[str]) -> None:
+    def __init__(self, table: pd.DataFrame, settings: Settings, notes: list[str]) -> None:
         self.table, self.settings, self.notes = table, settings, tuple(notes)
 
 
 def compare(
-    expression: Any,
-    time: Any,
-    group: Any,
+    expression: Matrix,
+    time: PerSample,
+    group: PerSample,
     *,
     offset: Offset | Mapping[Any, Offset | None] | None,
-    reference: Any = None,
+    reference: Hashable = None,
     order: int | None = None,
     error_model: str = "classical",
     period: float = 24,
     harmonics: int = 1,
-    loss: Any = "squared",
-    subject: Any = None,
-    covariates: Any = None,
-    size_factors: Any = None,
-    known_offsets: Any = None,
-    solver: Any = "newton",
+    loss: LossLike = "squared",
+    subject: PerSample | None = None,
+    covariates: Covariates | None = None,
+    size_factors: PerSample | None = None,
+    known_offsets: PerSample | None = None,
+    solver: Solver = "newton",
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
@@ -70,33 +71,30 @@ def compare(
 
     The other arguments are those of ``fit``.
     """
-    model = Model(None, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
+    options = Options(None, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
     with noting() as notes:
         panel = as_panel(expression)
         labels = per_sample(group, "group", panel)
         samples = gather(panel, period, time, subject, covariates, known_offsets, labels)
         # Mesors are then compared at the same, typical, covariate values.
         samples = replace(samples, covariates=samples.covariates - samples.covariates.mean())
-        whole, labels = Problem.of(model, panel, samples, size_factors), labels.iloc[samples.columns]
+        whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
         offsets = _offsets_by_group(offset, _groups(labels, reference))
         fitters = [_fitter(whole, (labels == name).to_numpy(), name, one) for name, one in offsets.items()]
         rows = min(fitter.block_rows() for fitter in fitters)
-        numbers, status, infinite = whole.collect(functools.partial(_compare_slab, fitters), rows)
+        contrasts, infinite = whole.collect(functools.partial(_compare_slab, fitters), rows)
         warn_about_genes(panel.genes, infinite)
         for fitter in fitters:
-            advise(fitter.model, fitter.samples)
+            advise(fitter.options, fitter.samples)
     first, *others = offsets
-    numbers[..., -1] = np.apply_along_axis(rhythm.q_values, 0, numbers[..., -2])
-    table = pd.DataFrame(numbers.reshape(-1, len(NUMBERS)), panel.genes.repeat(len(others)), NUMBERS)
-    table.insert(0, "group", others * len(panel.genes))
-    table["status"] = tables.status_labels(status.ravel())
-    settings = settings_of(whole.changed(offset=offsets[first]), tests=int((status == 0).sum()))
+    table = tables.by_gene([tables.as_table(*one, panel.genes, COLUMNS) for one in contrasts], "group", others)
+    settings = settings_of(whole.changed(offset=offsets[first]), table)
     if isinstance(offset, Mapping):
         settings["offset"] = ", ".join(f"{name}: {one!r}" for name, one in offsets.items())
     return Comparison(table, {**settings, "reference": str(first)}, notes)
 
 
-def _groups(labels: pd.Series, reference: Any) -> list[Any]:
+def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
     """The reference first."""
     names = pd.Categorical(labels).remove_unused_categories().categories.tolist()
     if len(names) < 2:
@@ -106,7 +104,9 @@ def _groups(labels: pd.Series, reference: Any) -> list[Any]:
     return sorted(names, key=lambda name: name != reference)
 
 
-def _offsets_by_group(offset: Any, names: list[Any]) -> dict[Any, Offset | None]:
+def _offsets_by_group(
+    offset: Offset | Mapping[Hashable, Offset | None] | None, names: list[Hashable]
+) -> dict[Hashable, Offset | None]:
     if not isinstance(offset, Mapping):
         return dict.fromkeys(names, offset)
     if absent := [name for name in names if name not in offset]:
@@ -114,7 +114,7 @@ def _offsets_by_group(offset: Any, names: list[Any]) -> dict[Any, Offset | None]
     return {name: offset[name] for name in names}
 
 
-def _fitter(whole: Problem, members: np.ndarray, name: Any, offset: Offset | None) -> Fitter:
+def _fitter(whole: PanelFit, members: np.ndarray, name: Hashable, offset: Offset | None) -> BlockFitter:
     samples = whole.samples.subset(members)
     shared = (
         samples.subject is not None and samples.people + whole.samples.subset(~members).people > whole.samples.people
@@ -125,12 +125,12 @@ def _fitter(whole: Problem, members: np.ndarray, name: Any, offset: Offset | Non
         raise ValueError(f"In group {name}: {fault}") from None
 
 
-def _compare_slab(fitters: list[Fitter], values: np.ndarray, first_row: int) -> Any:
-    sides, infinite = [], 0
+def _compare_slab(fitters: list[BlockFitter], values: np.ndarray, first_row: int) -> tuple[list[Contrast], np.ndarray]:
+    sides, infinite = [], np.zeros(len(values), int)
     for fitter in fitters:
         fits, count = fitter(values, first_row)
         people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
-        sides.append(Side(fits, fitter.model, people))
+        sides.append(Side(fits, fitter.options, people))
         infinite += count
-    numbers, status = zip(*(contrast(sides[0], side) for side in sides[1:]), strict=True)
-    return np.stack(numbers, axis=1), np.stack(status, axis=1), infinite
+    reference, *others = sides
+    return [contrast(reference, side) for side in others], infinite

@@ -1,34 +1,32 @@
 """Fit a rhythm to every gene of a panel."""
 
-from typing import Any
-
 from jaxcs.analyses.result import Result
-from jaxcs.inputs.panel import as_panel
-from jaxcs.inputs.samples import gather
-from jaxcs.losses import as_loss
+from jaxcs.core.minimisers import Solver
+from jaxcs.inputs.panel import Matrix, as_panel
+from jaxcs.inputs.samples import Covariates, PerSample, gather
+from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
-from jaxcs.panels import tables
 from jaxcs.panels.advice import advise, advise_on_cap
-from jaxcs.panels.model import Model
-from jaxcs.panels.running import Problem, warn_about_genes
+from jaxcs.panels.options import Options
+from jaxcs.panels.panel_fit import PanelFit, warn_about_genes
 from jaxcs.support.messages import noting
 
 
 def fit(
-    expression: Any,
-    time: Any,
+    expression: Matrix,
+    time: PerSample,
     *,
     offset: Offset | None,
     order: int | None = None,
     error_model: str = "classical",
     period: float = 24,
     harmonics: int = 1,
-    loss: Any = "squared",
-    subject: Any = None,
-    covariates: Any = None,
-    size_factors: Any = None,
-    known_offsets: Any = None,
-    solver: Any = "newton",
+    loss: LossLike = "squared",
+    subject: PerSample | None = None,
+    covariates: Covariates | None = None,
+    size_factors: PerSample | None = None,
+    known_offsets: PerSample | None = None,
+    solver: Solver = "newton",
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
@@ -57,13 +55,13 @@ def fit(
         dtype: "float64" or "float32", whatever JAX's own setting is.
         max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
     """
-    model = Model(offset, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
+    options = Options(offset, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
     with noting() as notes:
         panel = as_panel(expression)
         samples = gather(panel, period, time, subject, covariates, known_offsets)
-        problem = Problem.of(model, panel, samples, size_factors)
-        estimates, numbers, infinite = problem.run()
-        warn_about_genes(panel.genes, infinite)
-        advise(model, samples)
-        advise_on_cap(problem, estimates, numbers[:, tables.NUMBERS.index("p_value")])
-    return Result(problem, estimates, numbers, notes)
+        panel_fit = PanelFit.of(options, panel, samples, size_factors)
+        fitted = panel_fit.run()
+        warn_about_genes(panel.genes, fitted.infinite)
+        advise(options, samples)
+        advise_on_cap(panel_fit, fitted.estimates, fitted.columns["p_value"])
+    return Result(panel_fit, fitted, notes)

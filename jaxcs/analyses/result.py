@@ -1,20 +1,24 @@
 """What ``fit`` returns."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcs.analyses.summary import Summarised, settings_of
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
-from jaxcs.panels import rhythm, tables
+from jaxcs.panels import tables
 from jaxcs.panels.advice import GROWING_TERMS, terms_grow
-from jaxcs.panels.running import Problem
+from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.support.clock import to_hours, wrap
 from jaxcs.support.limits import checked_order
 from jaxcs.support.messages import listing, warn
+
+# One name, several, or None for all.
+Genes: TypeAlias = Hashable | Iterable[Hashable]
 
 
 class Result(Summarised):
@@ -29,57 +33,55 @@ class Result(Summarised):
     _shown = ("mesor", "amplitude", "peak_time", "naive_amplitude", "naive_peak_time", "p_value", "q_value")
     _finding = "rhythmic"
 
-    def __init__(self, problem: Problem, estimates: tables.Estimates, numbers: np.ndarray, notes: list[str]) -> None:
-        self._problem, self._estimates = problem, estimates
-        numbers[:, -1] = rhythm.q_values(numbers[:, -2])
-        self.table = pd.DataFrame(numbers, index=problem.panel.genes, columns=tables.NUMBERS, copy=False)
-        self.table["n"] = estimates.n
-        self.table["status"] = tables.status_labels(estimates.status)
-        self.settings = settings_of(problem, tests=int((estimates.status == 0).sum()))
+    def __init__(self, panel_fit: PanelFit, fitted: Fitted, notes: list[str]) -> None:
+        self._panel_fit, self._estimates = panel_fit, fitted.estimates
+        columns = fitted.columns | {"n": fitted.estimates.n}
+        self.table = tables.as_table(columns, fitted.estimates.status, panel_fit.panel.genes, tables.COLUMNS)
+        self.settings = settings_of(panel_fit, self.table)
         self.notes = tuple(notes)
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
         """intercept, sin1, cos1, ..., then covariates, on the link's scale."""
-        names = [*self._problem.model.curve_names, *self._problem.samples.covariates.columns]
-        return pd.DataFrame(self._estimates.theta, index=self._problem.panel.genes, columns=names, copy=True)
+        names = [*self._panel_fit.options.curve_names, *self._panel_fit.samples.covariates.columns]
+        return pd.DataFrame(self._estimates.theta, index=self._panel_fit.panel.genes, columns=names, copy=True)
 
     @functools.cached_property
     def harmonics(self) -> pd.DataFrame:
         """Each harmonic's own amplitude, acrophase and first peak: one row for each gene and harmonic."""
-        return tables.harmonic_table(self._estimates, self._problem.model, self._problem.panel.genes)
+        return tables.harmonic_table(self._estimates, self._panel_fit.options, self._panel_fit.panel.genes)
 
     @property
     def loss_parameter(self) -> pd.Series:
         """Each gene's dispersion, scale or other parameter of the loss, as given or estimated."""
-        if self._problem.model.loss.parameter is None:
-            raise AttributeError(f"The loss '{self._problem.model.loss}' has no parameter.")
-        return pd.Series(self._estimates.parameter, self._problem.panel.genes, name="loss_parameter", copy=True)
+        if self._panel_fit.options.loss.parameter is None:
+            raise AttributeError(f"The loss '{self._panel_fit.options.loss}' has no parameter.")
+        return pd.Series(self._estimates.parameter, self._panel_fit.panel.genes, name="loss_parameter", copy=True)
 
-    def predict(self, times: Any) -> pd.DataFrame:
+    def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
-        model, times = self._problem.model, list(times) if np.ndim(times) else [times]
-        basis = model.curve_basis(to_hours(times, period=model.period))
+        options, times = self._panel_fit.options, _listed(times)
+        basis = options.curve_basis(to_hours(times, period=options.period))
         curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
-        return pd.DataFrame(curves, index=self._problem.panel.genes, columns=pd.Index(times, name="time"))
+        return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 
     def published_statistic(self) -> pd.Series:
         """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
-        if not self._problem.model.closed_form:
+        if not self._panel_fit.options.closed_form:
             raise ValueError("The paper defines its statistic for squared loss; fit with that and solver='newton'.")
-        return pd.Series(self._estimates.published, self._problem.panel.genes, name="published_statistic", copy=True)
+        return pd.Series(self._estimates.published, self._panel_fit.panel.genes, name="published_statistic", copy=True)
 
-    def convergence(self, genes: Any = None, *, max_order: int = 8) -> pd.DataFrame:
+    def convergence(self, genes: Genes = None, *, max_order: int = 8) -> pd.DataFrame:
         """Refit at each order from 0 to ``max_order``: one row for each gene and order.
 
         ``term_size`` is how far that order's term moves the sin and cos coefficients. One warning
         follows if the terms grow for the typical gene.
         """
-        problem, orders = self._problem_for(genes), range(checked_order(max_order) + 1)
-        if problem.model.offset is None or problem.model.berkson:
+        panel_fit, orders = self._panel_fit_for(genes), range(checked_order(max_order) + 1)
+        if panel_fit.options.offset is None or panel_fit.options.berkson:
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
-        fits = [_refit(problem.changed(order=order)) for order in orders]
-        waves = np.stack([fit._estimates.theta[:, 1 : len(problem.model.curve_names)] for fit in fits])
+        fits = [_refit(panel_fit.changed(order=order)) for order in orders]
+        waves = np.stack([fit._estimates.theta[:, 1 : len(panel_fit.options.curve_names)] for fit in fits])
         sizes = np.linalg.norm(np.diff(waves, axis=0, prepend=0.0), axis=-1)
         if (fitted := np.isfinite(sizes[0]) & (sizes[0] > 0)).any():
             # A series that breaks the fit has grown too.
@@ -87,12 +89,12 @@ class Result(Summarised):
             if terms_grow(typical) or typical[-1] > 1e8:
                 warn(GROWING_TERMS)
         parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
-        table = _by_gene(parts, "order", list(orders))
+        table = tables.by_gene(parts, "order", list(orders))
         table.insert(1, "term_size", sizes.T.ravel())
         return table
 
     def sensitivity(
-        self, offsets: Mapping[Any, Offset | None] | Iterable[Offset | None] | None = None, *, genes: Any = None
+        self, offsets: Mapping[Any, Offset | None] | Iterable[Offset | None] | None = None, *, genes: Genes = None
     ) -> pd.DataFrame:
         """Refit under other offsets, by default the 13 published cohorts: one row for each gene and offset.
 
@@ -103,37 +105,33 @@ class Result(Summarised):
         named = list(offsets.items()) if isinstance(offsets, Mapping) else [(repr(one), one) for one in offsets]
         if not named:
             raise ValueError("sensitivity needs at least one offset.")
-        problem, own = self._problem_for(genes), self.table.iloc[self._rows(genes)]
+        panel_fit, own = self._panel_fit_for(genes), self.table.iloc[self._rows(genes)]
         parts = []
         for _, offset in named:
-            table = _refit(problem.changed(offset=offset)).table[["amplitude", "peak_time", "status"]].copy()
+            table = _refit(panel_fit.changed(offset=offset)).table[["amplitude", "peak_time", "status"]].copy()
             shift = table["peak_time"].to_numpy() - own["peak_time"].to_numpy()
             table.insert(2, "amplitude_ratio", table["amplitude"] / own["amplitude"].to_numpy())
-            table.insert(3, "peak_shift", wrap(shift, problem.model.period))
+            table.insert(3, "peak_shift", wrap(shift, panel_fit.options.period))
             parts.append(table)
-        return _by_gene(parts, "offset", [name for name, _ in named])
+        return tables.by_gene(parts, "offset", [name for name, _ in named])
 
-    def _rows(self, genes: Any) -> np.ndarray:
+    def _rows(self, genes: Genes) -> np.ndarray:
         """Positions of the named genes; a repeated name gives all its rows."""
-        index = self._problem.panel.genes
+        index = self._panel_fit.panel.genes
         if genes is None:
             return np.arange(len(index))
-        names = pd.Index(genes if np.ndim(genes) else [genes]).unique()
+        names = pd.Index(_listed(genes)).unique()
         if not names.isin(index).all() or names.empty:
             raise KeyError(f"The result has no gene named {listing(names[~names.isin(index)]) or 'nothing'}.")
         return index.get_indexer_for(names)
 
-    def _problem_for(self, genes: Any) -> Problem:
-        return self._problem.subset(self._rows(genes))
+    def _panel_fit_for(self, genes: Genes) -> PanelFit:
+        return self._panel_fit.subset(self._rows(genes))
 
 
-def _refit(problem: Problem) -> Result:
-    return Result(problem, *problem.run()[:2], notes=[])
+def _listed(values: object) -> list[object]:
+    return list(values) if isinstance(values, Iterable) and np.ndim(np.asarray(values, object)) else [values]
 
 
-def _by_gene(parts: list[pd.DataFrame], name: str, labels: list[Any]) -> pd.DataFrame:
-    """Tables of the same genes, interleaved so that each gene's rows stand together."""
-    genes = len(parts[0])
-    table = pd.concat(parts).iloc[np.arange(genes * len(parts)).reshape(-1, genes).T.ravel()].copy()
-    table.insert(0, name, labels * genes)
-    return table
+def _refit(panel_fit: PanelFit) -> Result:
+    return Result(panel_fit, panel_fit.run(), notes=[])

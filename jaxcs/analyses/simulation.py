@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.offsets import Empirical, Laplace, Normal, Offset, SkewNormal, Uniform
+from jaxcs.offsets import Offset, SkewNormal
 from jaxcs.offsets.base import checked_offset
 from jaxcs.support.limits import number_between, whole_number
 
@@ -46,7 +46,7 @@ def simulate(
         genes: How many genes.
         people: How many people. Each has one offset, and a baseline of their own for each gene.
         visits: Samples a person.
-        offset: A Normal, Laplace, SkewNormal, Uniform or Empirical offset in hours, or None.
+        offset: In hours: any offset that ``sample`` can draw from, or None.
         rhythmic: The share of genes with a 24 h rhythm. Their amplitudes lie between 0.2 and 1.
         noise: The SD of the noise in a sample, and of people's baselines.
         counts: Draw Poisson counts about exp(expression), with unequal depths.
@@ -59,7 +59,8 @@ def simulate(
     noise = noise and number_between("noise", noise, 0)
     rng = np.random.default_rng(seed)
     person = np.repeat(np.arange(people), visits)
-    offsets = _draw(checked_offset(offset), people, rng)[person]
+    offset = checked_offset(offset)
+    offsets = (np.zeros(people) if offset is None else offset.sample(people, rng))[person]
     schedule = rng.uniform(0, 24, people)[person] + np.tile(np.arange(visits) * 24 / visits, people)
     time = (schedule + rng.normal(0, 0.2, len(person))) % 24
 
@@ -80,24 +81,4 @@ def simulate(
         pd.DataFrame({"time": time, "subject": subjects, "offset": offsets}, names),
         pd.DataFrame(truth, gene_names),
         offset,
-    )
-
-
-def _draw(offset: Offset | None, count: int, rng: np.random.Generator) -> np.ndarray:
-    match offset:
-        case None:
-            return np.zeros(count)
-        case Normal():
-            return rng.normal(offset.mean, offset.sd, count)
-        case Laplace():
-            return rng.laplace(offset.mean, offset.scale, count)
-        case Uniform():
-            return rng.uniform(offset.low, offset.high, count)
-        case Empirical():
-            return rng.choice(offset.values, count)
-        case SkewNormal():
-            location, lean, variance = offset.parts()
-            return location + lean * np.abs(rng.normal(size=count)) + rng.normal(0, np.sqrt(variance), count)
-    raise ValueError(
-        f"Cannot draw from {offset!r}, which is given by κ alone. Use offsets.SkewNormal(*offset.moments())."
     )

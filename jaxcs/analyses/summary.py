@@ -1,38 +1,40 @@
 """How a result records and shows itself."""
 
 import html
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcs import __version__
-from jaxcs.panels.running import Problem
+from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.messages import counted
 
+Settings: TypeAlias = dict[str, Any]
 
-def settings_of(problem: Problem, tests: int) -> dict[str, Any]:
+
+def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
     """Plain values, which JSON can hold."""
-    model, samples = problem.model, problem.samples
+    options, samples = panel_fit.options, panel_fit.samples
     return {
         "version": __version__,
-        "offset": "none" if model.offset is None else repr(model.offset),
-        "order": None if model.order is None else int(model.order),
-        "max_gain": model.gain_limit if model.whole_series else None,
-        "error_model": model.error_model,
-        "loss": str(model.loss),
-        "period": float(model.period),
-        "harmonics": int(model.harmonics),
+        "offset": "none" if options.offset is None else repr(options.offset),
+        "order": None if options.order is None else int(options.order),
+        "max_gain": options.filter.cap if options.whole_series else None,
+        "error_model": options.error_model,
+        "loss": str(options.loss),
+        "period": float(options.period),
+        "harmonics": int(options.harmonics),
         "covariates": list(samples.covariates.columns),
         "size_factors": bool(samples.log_depth.any()),
-        "solver": "newton" if model.solver == "newton" else "optax",
-        "level": float(model.level),
-        "dtype": np.dtype(model.dtype).name,
-        "genes": len(problem.panel.genes),
+        "solver": "newton" if options.solver == "newton" else "optax",
+        "level": float(options.level),
+        "dtype": np.dtype(options.dtype).name,
+        "genes": len(panel_fit.panel.genes),
         "samples": len(samples),
         "subjects": None if samples.subject is None else samples.people,
         "known_offsets": int((~samples.unknown).sum()),
-        "tests": tests,
+        "tests": int(table["p_value"].notna().sum()),
     }
 
 
@@ -40,7 +42,7 @@ class Summarised:
     """A table that prints as a few lines and its top rows."""
 
     table: pd.DataFrame
-    settings: dict[str, Any]
+    settings: Settings
     notes: tuple[str, ...]
     _shown: ClassVar[tuple[str, ...]]
     _finding: ClassVar[str]

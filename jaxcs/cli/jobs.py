@@ -17,7 +17,8 @@ from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.study import Study, read_with_sheet
 from jaxcs.losses import as_loss
-from jaxcs.panels.model import Model
+from jaxcs.offsets import Offset
+from jaxcs.panels.options import Options
 from jaxcs.support.clock import to_hours
 from jaxcs.support.messages import noting
 
@@ -59,7 +60,7 @@ class Job:
         self._conditions = _conditions(self.where)
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
-        Model(offset=None, solver="newton", **self._options)
+        Options(offset=None, solver="newton", **self._options)
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0]]
         outputs = [*(writing.files_for(self.out) if self.out else []), self.report]
         writing.check_outputs(filter(None, outputs), filter(None, inputs))
@@ -94,7 +95,7 @@ class Job:
         """These are the last that can be refused before the fit."""
         covariates = [sheet.values(name) for name in _listed(self.covariates) if name not in _listed(self.factors)]
         covariates += [sheet.labels(name).astype("category") for name in _listed(self.factors)]
-        size_factors: Any = self.size_factors
+        size_factors: str | pd.Series | None = self.size_factors
         if size_factors and size_factors not in ("total", "median_ratio") and sheet.has(size_factors):
             size_factors = sheet.values(size_factors)
         known = None
@@ -112,7 +113,7 @@ class Job:
             "known_offsets": known,
         }
 
-    def _offsets(self, samples: Sheet) -> Any:
+    def _offsets(self, samples: Sheet) -> Offset | dict[str, Offset | None] | None:
         """One offset, or one for each group."""
         if self._offset_file is None:
             return self._centred(self._stated_offset)
@@ -121,7 +122,7 @@ class Job:
         if not path.samefile(self.samples or self.expression):
             sheet = offset_spec.narrowed(Sheet.read(path, self._dialect, column), self._conditions)
 
-        def measured(rows: Sheet) -> Any:
+        def measured(rows: Sheet) -> Offset | None:
             return self._centred(offset_spec.measured_offset(rows, column, self.subject))
 
         if not self.group or not sheet.has(self.group):
@@ -129,7 +130,7 @@ class Job:
         groups = samples.labels(self.group).dropna().unique()
         return {name: measured(offset_spec.narrowed(sheet, {self.group: name})) for name in groups}
 
-    def _centred(self, offset: Any) -> Any:
+    def _centred(self, offset: Offset | None) -> Offset | None:
         return offset.zero_mean() if self.zero_mean and offset is not None else offset
 
     def _write(self, result: Summarised, study: Study) -> None:

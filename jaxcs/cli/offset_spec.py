@@ -1,8 +1,7 @@
 """The value of --offset."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxcs.files.sheet import Sheet
 from jaxcs.support.clock import tidy, to_hours, unwrap_clock_times
 from jaxcs.support.messages import counted, listing, warn
 
-_FAMILIES: dict[str, tuple[Any, str]] = {
+_FAMILIES: dict[str, tuple[Callable[..., offsets.Offset], str]] = {
     "normal": (offsets.Normal, "MEAN,SD"),
     "laplace": (offsets.Laplace, "MEAN,SCALE"),
     "skewnormal": (offsets.SkewNormal, "MEAN,SD,SKEWNESS"),
@@ -77,6 +76,6 @@ def measured_offset(sheet: Sheet, column: str, subject: str | None) -> offsets.O
     return offsets.Empirical.from_clock_times(values.to_numpy())
 
 
-def narrowed(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
+def narrowed(sheet: Sheet, where: Mapping[str, object]) -> Sheet:
     """The rows that meet those conditions whose columns the sheet has."""
     return sheet.rows(sheet.matching({column: value for column, value in where.items() if sheet.has(column)}))

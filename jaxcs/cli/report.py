@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Callable
 from importlib import resources
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -21,19 +20,19 @@ _DRAWN_GENES = 6
 
 def render(result: Result, source: str) -> str:
     """``source`` says what was read."""
-    model, top = result._problem.model, result._top_rows(_TOP_GENES)
-    panel: list[Any] = []
+    options, top = result._panel_fit.options, result._top_rows(_TOP_GENES)
+    panel: list[tuple[str, str]] = []
     with noting() as notes:
         if (result.table["q_value"] < 0.05).any():
             panel.append(_picture("Peak times on a clock face", lambda ax: plots.clock(result, ax), "polar"))
-            if model.corrects:
+            if options.corrects:
                 panel += [
                     _picture(f"Naive against corrected {what}", lambda ax, w=what: plots.correction(result, ax, what=w))
                     for what in ("amplitude", "peak_time")
                 ]
-        if (offset := model.offset) is not None:
+        if (offset := options.offset) is not None:
             panel.append(_picture("The offset's distribution", lambda ax: plots.offset(offset, ax)))
-        if model.corrects and not model.berkson and len(top):
+        if options.corrects and not options.berkson and len(top):
             series = result.convergence(result.table.index[top])
             panel.append(_picture("Convergence of the series", lambda ax: plots.convergence(series, ax)))
     genes = [
@@ -54,7 +53,7 @@ def render(result: Result, source: str) -> str:
     )
 
 
-def _picture(description: str, draw: Callable[..., Any], projection: str | None = None) -> tuple[str, str]:
+def _picture(description: str, draw: Callable[..., object], projection: str | None = None) -> tuple[str, str]:
     figure, image = Figure(figsize=(4.4, 3.4), layout="constrained"), io.BytesIO()
     draw(figure.add_subplot(projection=projection))
     with warnings.catch_warnings():

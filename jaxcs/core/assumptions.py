@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.offsets.base import is_traced
+from jaxcs.support.arrays import is_traced
 from jaxcs.support.derivatives import nested_derivatives, operations_on
 from jaxcs.support.messages import warn
 

@@ -17,8 +17,10 @@ import numpy as np
 
 from jaxcs.core import cycle
 from jaxcs.core.assumptions import check_assumptions
+from jaxcs.core.gains import Filter, last_within, rounding_limit
 from jaxcs.offsets import Normal, Offset
-from jaxcs.offsets.base import checked_offset, is_traced, mean_of, namespace
+from jaxcs.offsets.base import checked_offset, mean_of
+from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.derivatives import Scalar, derivatives
 from jaxcs.support.limits import checked_order, number_between
 from jaxcs.support.messages import warn
@@ -32,23 +34,23 @@ _TOP_MULTIPLE = len(_CYCLE_ANGLES) // 2
 class Expansion(NamedTuple):
     """The series as Theorem 1 writes it, about ``x - centre``."""
 
-    centre: Any
-    weights: Any
+    centre: Number
+    weights: Array
 
-    def terms(self, loss_at: Scalar, x: Any) -> jax.Array:
+    def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """Theorem 1: c_m ∂^m loss / ∂x^m for m = 0..order."""
-        return self.weights * derivatives(loss_at, x - self.centre, order=len(self.weights) - 1)
+        return derivatives(loss_at, x - self.centre, order=len(self.weights) - 1) * self.weights
 
 
 class CycleSum(NamedTuple):
     """The same series for a periodic loss, as weights on points of the cycle. Any order costs the same."""
 
-    centre: Any
-    weights: Any  # terms × points
-    edge: Any  # measures what the highest multiples that the points resolve still add
-    period: Any
+    centre: Number
+    weights: Array  # terms × points
+    edge: Array  # measures what the highest multiples that the points resolve still add
+    period: Number
 
-    def terms(self, loss_at: Scalar, x: Any) -> jax.Array:
+    def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """NaN where the loss lacks the period, or is too sharp for the points."""
         turns = np.append(_CYCLE_ANGLES / (2 * np.pi), 1.0)
         values = jax.vmap(loss_at)(x - self.centre + self.period * turns)
@@ -63,7 +65,7 @@ Correction = Expansion | CycleSum
 
 
 def plan_correction(
-    offset: Offset | None, order: int | None, center: bool, period: Any, max_gain: float | None
+    offset: Offset | None, order: int | None, center: bool, period: Number | None, max_gain: float | None
 ) -> Correction:
     """The offset as plain arrays, so that another offset of any kind compiles nothing."""
     if period is not None and not is_traced(period):
@@ -73,7 +75,7 @@ def plan_correction(
     offset = checked_offset(offset)
     if offset is None:
         return Expansion(0.0, np.ones(1))
-    centre = 0.0
+    centre: Number = 0.0
     if center:
         centre, offset = mean_of(offset), offset.zero_mean()
     if order is not None and (order <= 2 or period is None):
@@ -81,31 +83,26 @@ def plan_correction(
         return Expansion(centre, namespace(series).array(series))
     if period is None:
         raise ValueError("The whole series (order=None) needs period=. Without one, give a finite order.")
-    gains, edge = _cycle_gains(offset, order, cycle.frequencies(period, _TOP_MULTIPLE), max_gain)
+    gains, edge = _cycle_gains(Filter(offset, order, period, max_gain))
     weights = cycle.cycle_weights(gains, _CYCLE_ANGLES)
     edge = cycle.cycle_weights(namespace(edge).concatenate([edge, 1j * edge]), _CYCLE_ANGLES)
     return CycleSum(centre, weights, edge, period)
 
 
-def _cycle_gains(offset: Offset, order: int | None, frequency: Any, max_gain: float | None) -> tuple[Any, Any]:
+def _cycle_gains(series: Filter) -> tuple[Array, Array]:
     """Gains by term, and a row for each of the last four multiples that picks it out at its gain."""
-    if order is None:
-        characteristic, limit = offset.at_multiples(frequency), cycle.gain_limit(offset, max_gain)
-        xp = namespace(characteristic)
-        reach = cycle.series_reach(characteristic, limit)
-        if not is_traced(reach) and reach < 2:
-            cycle.check_rhythm_survives(offset, 2 * np.pi / frequency[1], 1)
-            warn(
-                f"The gain passes its cap of {limit:.3g} at {reach + 1} times the base frequency, so the whole "
-                "series corrects the loss only in part. Raise max_gain."
-            )
-        reach = xp.maximum(reach, 1)
-        gains, last = cycle.whole_series_gains(characteristic, limit, reach)[None], _TOP_MULTIPLE
-    else:
-        gains = cycle.term_gains(offset.kappa_series(order), frequency)
-        xp = namespace(gains)
-        last = cycle.last_within(abs(gains.sum(axis=0)), cycle.rounding_limit(jnp.result_type(float)))
+    gains = series.term_gains(_TOP_MULTIPLE)
+    xp = namespace(gains)
+    last: int | Array = _TOP_MULTIPLE
+    if series.order is not None:
+        last = last_within(abs(gains.sum(axis=0)), rounding_limit(jnp.result_type(float)))
         gains = xp.where(np.arange(_TOP_MULTIPLE + 1) <= last, gains, 0.0)
+    elif not is_traced(gains) and (reach := series.reach(2)) < 2:
+        series.check_rhythm_survives()
+        warn(
+            f"The gain passes its cap of {series.cap:.3g} at {reach + 1} times the base frequency, so the whole "
+            "series corrects the loss only in part. Raise max_gain."
+        )
     picked = np.arange(_TOP_MULTIPLE + 1) == xp.maximum(last - np.arange(4), 1)[:, None]
     # Multiples that the whole series drops only matter by aliasing, which is far smaller than they are.
     return gains, picked * xp.maximum(abs(gains.sum(axis=0)), 0.01)

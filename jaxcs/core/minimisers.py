@@ -1,19 +1,52 @@
 """Safeguarded Newton steps and optax loops for one gene. Both run wholly on the device, and under vmap."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import first_fault
+from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
+from jaxcs.support.arrays import Number, PyTree
 
 NEWTON_STEPS = 100
 OPTAX_STEPS = 10_000
 _STEPS_BETWEEN_CHECKS = 10
 # Steps that lead outwards without getting shorter, this many times in a row, mark a runaway.
 _RUNAWAY_STREAK = 10
+
+
+class Optimiser(Protocol):
+    """An optax optimiser. optax itself is imported only when one is used."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., PyTree]: ...
+
+
+Solver: TypeAlias = Literal["newton"] | Optimiser
+
+
+class Totals(NamedTuple):
+    """The corrected loss and its derivatives in theta, summed over samples."""
+
+    value: jax.Array
+    size: jax.Array  # of the value's parts, which sets its rounding error
+    gradient: jax.Array
+    hessian: jax.Array
+
+
+class Tolerance(NamedTuple):
+    """The test of convergence, for ``fit`` and ``solve`` alike: whether a change of theta is negligible."""
+
+    allowed: jax.Array  # a small part of the noise, so that the test depends on no unit
+    magnitude: jax.Array  # of theta. Without noise, its precision is the limit.
+
+    def admits(self, change: jax.Array) -> jax.Array:
+        return (jnp.abs(change) <= jnp.maximum(self.allowed, 64 * jnp.finfo(change.dtype).eps * self.magnitude)).all()
 
 
 class Point(NamedTuple):
@@ -26,6 +59,11 @@ class Point(NamedTuple):
     curvature: jax.Array  # a Status: whether the Hessian was positive definite already
     step: jax.Array  # Newton's
     settled: jax.Array  # whether that step is negligible
+
+    @classmethod
+    def of(cls, totals: Totals, inverse: jax.Array, curvature: jax.Array, tolerance: Tolerance) -> "Point":
+        step, rounding = -apply(inverse, totals.gradient), jnp.sqrt(jnp.finfo(totals.size.dtype).eps) * totals.size
+        return cls(totals.value, rounding, totals.gradient, inverse, curvature, step, tolerance.admits(step))
 
     @property
     def finite(self) -> jax.Array:
@@ -47,15 +85,15 @@ class _Path(NamedTuple):
     streak: jax.Array  # by parameter
     longest_streak: jax.Array
 
-    def moved(self, theta: jax.Array, point: Point, steps: Any, shrinkage: float) -> "_Path":
+    def moved(self, theta: jax.Array, point: Point, steps: Number, shrinkage: float) -> "_Path":
         outwards = (abs(theta) > abs(self.theta)) & (abs(point.step) >= shrinkage * abs(self.point.step))
         streak = jnp.where(outwards, self.streak + 1, 0)
         return _Path(theta, point, self.steps + steps, streak, jnp.maximum(streak.max(), self.longest_streak))
 
-    def unfinished(self, max_steps: Any) -> jax.Array:
+    def unfinished(self, max_steps: Number) -> jax.Array:
         return (self.steps < max_steps) & self.point.finite & ~self.point.settled
 
-    def outcome(self, blocked: Any = False) -> Outcome:
+    def outcome(self, blocked: jax.Array | bool = False) -> Outcome:
         point = self.point
         # Far along a runaway the loss is so flat that any step looks negligible.
         converged = (
@@ -88,7 +126,7 @@ def _before_start(theta: jax.Array) -> _Path:
 def newton(
     assess: Callable[[jax.Array], Point],
     theta: jax.Array,
-    max_steps: Any,
+    max_steps: Number,
     *,
     radius: float = jnp.inf,
     patience: float = jnp.inf,
@@ -129,25 +167,25 @@ def newton(
 def descend(
     assess: Callable[[jax.Array], Point],
     theta: jax.Array,
-    max_steps: Any,
+    max_steps: Number,
     *,
-    solver: Any,
-    objective: Callable[[Any], jax.Array],
-    unravel: Callable[[jax.Array], Any] = lambda theta: theta,
+    solver: Optimiser,
+    objective: Callable[[PyTree], jax.Array],
+    unravel: Callable[[jax.Array], PyTree] = lambda theta: theta,
 ) -> Outcome:
     """Run an optax optimiser on ``objective(unravel(theta))``, and judge it by the same test as Newton."""
     import optax
     from jax.flatten_util import ravel_pytree
 
-    solver = optax.with_extra_args_support(solver)
+    optimiser = optax.with_extra_args_support(solver)
 
-    def update(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def update(_: int, state: tuple[PyTree, optax.OptState]) -> tuple[PyTree, optax.OptState]:
         params, memory = state
         value, gradient = jax.value_and_grad(objective)(params)
-        change, memory = solver.update(gradient, memory, params, value=value, grad=gradient, value_fn=objective)
+        change, memory = optimiser.update(gradient, memory, params, value=value, grad=gradient, value_fn=objective)
         return optax.apply_updates(params, change), memory
 
-    def stretch(state: tuple[_Path, Any]) -> tuple[_Path, Any]:
+    def stretch(state: tuple[_Path, optax.OptState]) -> tuple[_Path, optax.OptState]:
         path, memory = state
         steps = jnp.where(path.steps < 0, 0, jnp.minimum(_STEPS_BETWEEN_CHECKS, max_steps - path.steps))
         params, memory = jax.lax.fori_loop(0, steps, update, (unravel(path.theta), memory))
@@ -155,12 +193,12 @@ def descend(
         # A slow optimiser shortens the Newton step by very little, and is no runaway.
         return path.moved(reached, assess(reached), jnp.maximum(steps, 1).astype(jnp.int32), 1 - 1e-6), memory
 
-    start = _before_start(theta), solver.init(unravel(theta))
+    start = _before_start(theta), optimiser.init(unravel(theta))
     path, _ = jax.lax.while_loop(lambda state: state[0].unfinished(max_steps), stretch, start)
     return path.outcome()
 
 
-def checked_solver(solver: Any) -> Any:
+def checked_solver(solver: Solver) -> Solver:
     if solver != "newton" and not (hasattr(solver, "init") and hasattr(solver, "update")):
         raise ValueError(f"solver must be 'newton' or an optax optimiser such as optax.lbfgs(), not {solver!r}.")
     return solver

@@ -12,10 +12,11 @@ from jaxcs.core import minimisers
 from jaxcs.core.assumptions import check_assumptions, hashable
 from jaxcs.core.correction import Correction, CycleSum, SampleLoss, expansion_depth, loss_terms, plan_correction
 from jaxcs.core.linalg import first_fault, invert_any_scale
-from jaxcs.core.minimisers import Point
+from jaxcs.core.minimisers import Point, Tolerance, Totals
+from jaxcs.core.sandwich import meat_of, sandwich
 from jaxcs.core.status import Status
 from jaxcs.offsets import Offset
-from jaxcs.offsets.base import is_traced
+from jaxcs.support.arrays import is_traced
 from jaxcs.support.limits import whole_number
 
 # Genes are vmapped in batches of about this many evaluations of the loss, which bounds the memory.
@@ -153,7 +154,6 @@ def _solve(
 def _solve_gene(sample_loss: Any, present: jax.Array, theta0: Any, solver: Any, max_steps: Any) -> Solution:
     start, unravel = ravel_pytree(theta0)
     samples, count = jnp.arange(len(present)), present.sum()
-    eps = jnp.finfo(start.dtype).eps
     # In standard errors. One more Newton step follows, which about squares the error.
     tolerance = (1e-6 if solver == "newton" else 1e-3) if start.dtype == jnp.float64 else 1e-2
 
@@ -170,14 +170,11 @@ def _solve_gene(sample_loss: Any, present: jax.Array, theta0: Any, solver: Any, 
     def assess(theta: jax.Array) -> Point:
         values, scores, hessian = sample_derivatives(theta)
         inverse, curvature = invert_any_scale(hessian)
-        step = -inverse @ scores.sum(axis=0)
         errors = jnp.linalg.norm(scores @ inverse, axis=0)
-        # Without noise the standard errors vanish too, and the precision of theta is the limit.
         scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-        resolution = 64 * eps * jnp.linalg.norm(theta * scale) / jnp.where(scale > 0, scale, jnp.inf)
-        settled = (jnp.abs(step) <= jnp.maximum(tolerance * errors, resolution)).all()
-        rounding = jnp.sqrt(eps) * jnp.abs(values).sum()
-        return Point(values.sum(), rounding, scores.sum(axis=0), inverse, curvature, step, settled)
+        magnitude = jnp.linalg.norm(theta * scale) / jnp.where(scale > 0, scale, jnp.inf)
+        totals = Totals(values.sum(), jnp.abs(values).sum(), scores.sum(axis=0), hessian)
+        return Point.of(totals, inverse, curvature, Tolerance(tolerance * errors, magnitude))
 
     def objective(theta: Any) -> jax.Array:
         return jax.vmap(sample_loss, (None, 0))(theta, samples).sum() / count
@@ -199,8 +196,8 @@ def _solve_gene(sample_loss: Any, present: jax.Array, theta0: Any, solver: Any, 
     )
     _, scores, hessian = sample_derivatives(theta)
     scale = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
-    influence = jnp.linalg.solve(hessian / scale / scale[:, None], (scores / scale).T) / scale[:, None]
-    covariance = influence @ influence.T
+    bread = jnp.linalg.inv(hessian / scale / scale[:, None]) / scale / scale[:, None]
+    covariance = sandwich(bread, meat_of(scores.T))
     status = first_fault(
         (count == 0, Status.NO_DATA),
         (status != Status.OK, status),

@@ -1,26 +1,48 @@
 """What goes into a kernel and what comes out. Samples always lie along the last axis.
 
-A gene's coefficients are the intercept, sin and cos of each harmonic, then covariates. The first two
-kinds make up the *curve*.
+A gene's coefficients are the intercept, sin and cos of each harmonic (its *waves*), then covariates. The
+first two kinds make up the *curve*.
 """
 
-from typing import Any, NamedTuple
+from enum import Enum, auto
+from typing import Generic, NamedTuple, TypeVar
 
-from jaxcs.engine.family import Family
-from jaxcs.engine.people import People
+import jax
+import numpy as np
+
+from jaxcs.core.minimisers import Solver
+from jaxcs.core.people import People
+from jaxcs.engine.kernel_loss import KernelLoss
+
+A = TypeVar("A", jax.Array, np.ndarray)
 
 
-class Recipe(NamedTuple):
+class Route(Enum):
+    """How a kernel evaluates the corrected loss. Where two routes apply, they give the same numbers."""
+
+    CLOSED_FORM = auto()  # squared loss
+    LINEAR = auto()  # no correction, or Berkson error with an identity link
+    GENERAL = auto()  # any loss, for each sample at each point of the cycle
+    POOLED = auto()  # a loss that is affine in y, with the samples summed first
+    AVERAGED_MEAN = auto()  # Berkson error with another link
+
+    @property
+    def sums_series(self) -> bool:
+        """Whether it applies Theorem 1 to a loss that may hold any multiple of the base frequency."""
+        return self in (Route.GENERAL, Route.POOLED)
+
+
+class KernelSpec(NamedTuple):
     """Everything that a kernel is compiled for. An offset and an order are data, and are not here."""
 
-    family: Family
-    route: str  # "squared", or a key of routes.ROUTES
+    loss: KernelLoss
+    route: Route
     harmonics: int
     berkson: bool
-    solver: Any
+    solver: Solver
     keep_influence: bool
     batch: int = 0  # genes that are vmapped together
-    devices: tuple[Any, ...] = ()
+    devices: tuple[jax.Device, ...] = ()
     complete: bool = True  # no value is missing
 
     @property
@@ -29,48 +51,57 @@ class Recipe(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Bases are coefficients × samples."""
+    """What all genes share. Bases are coefficients × samples."""
 
-    tested: Any  # at the best guess of each sample's time
-    recorded: Any  # at recorded time; None if that is the tested basis
-    corrected: Any  # filtered by the offset
-    mixing: Any  # takes the tested basis to the corrected one, unless some offsets are known
-    log_depth: Any
-    to_user: Any  # undoes the centring and scaling of covariates
-    first_guess: Any  # takes the uncorrected coefficients close to the corrected ones
+    tested: jax.Array  # the basis at the best guess of each sample's time
+    recorded: jax.Array | None  # at recorded time; None if that is the tested basis
+    corrected: jax.Array  # filtered by the offset
+    mixing: jax.Array  # takes the tested basis to the corrected one, unless some offsets are known
+    log_depth: jax.Array
+    to_user: jax.Array  # undoes the centring and scaling of covariates
+    first_guess: jax.Array  # takes the uncorrected coefficients close to the corrected ones
     people: People | None
 
 
 class Grid(NamedTuple):
-    """Points of the cycle, with each sample's weights on them. Rows from ``count`` on are padding."""
+    """Points of the cycle, with each sample's weights on them. Rows from ``points`` on are padding."""
 
-    basis: Any  # points × waves
-    weights: Any  # points × samples
-    count: Any
+    basis: jax.Array  # points × waves
+    weights: jax.Array  # points × samples
+    points: jax.Array
 
 
 class Attempt(NamedTuple):
-    """One try at a gene. A gene that needs more steps or points gets another."""
+    """The grids and limits of one try at a gene. A gene that needs more steps or points gets another."""
 
     grid: Grid
     shifted: Grid  # by half a step: the two agree if the points resolve the loss
-    nudges: Any  # changes of the shifted weights, for each way in which an Empirical offset may be off
-    nudged: Any  # whether there are any
-    max_steps: Any
-    step_tolerance: Any
-    grid_tolerance: Any
+    offset_perturbations: jax.Array  # directions × points × samples: the derivatives of the shifted weights
+    perturbed: jax.Array  # whether there are any, as there are for an Empirical offset
+    max_steps: jax.Array
+    step_tolerance: jax.Array
+    grid_tolerance: jax.Array
 
 
-class GeneFit(NamedTuple):
-    theta: Any
-    covariance: Any  # of the curve, given the offset
-    df: Any  # of that covariance
-    drift: Any  # nudges × curve; their cross product is the covariance that the offset adds
-    influence: Any  # curve × people (or samples); empty unless the recipe keeps it
-    naive: Any  # theta of the uncorrected fit
-    statistic: Any
-    test_df: Any
-    published: Any  # equation (6), for squared loss
-    parameter: Any
-    n: Any
-    status: Any
+class Gene(NamedTuple):
+    """One gene's data."""
+
+    y: jax.Array  # 0 where it is missing
+    parameter: jax.Array  # of the loss
+
+
+class GeneFit(NamedTuple, Generic[A]):
+    """Of one gene on a device; on the host, of many, with genes first."""
+
+    theta: A
+    covariance: A  # of the curve, given the offset
+    df: A  # of that covariance
+    offset_influence: A  # directions × curve
+    influence: A  # curve × units; empty unless the spec keeps it
+    naive: A  # theta of the uncorrected fit
+    statistic: A
+    test_df: A
+    published: A  # equation (6), for squared loss
+    parameter: A
+    n: A
+    status: A

@@ -1,24 +1,25 @@
-"""The steps that every kernel ends with: a status from the data, and the sandwich."""
+"""The steps that every kernel ends with: a status from the data, and the curve's uncertainty."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, cross_products, first_fault
+from jaxcs.core.linalg import apply, first_fault
+from jaxcs.core.sandwich import meat_of, sandwich
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Design, Recipe
-from jaxcs.engine.regression import Regression, Spread
+from jaxcs.engine.arrays import Attempt, Design, KernelSpec
+from jaxcs.engine.regression import Regression, SmallSample
 
 
-def data_status(recipe: Recipe, fit: Regression, constant: jax.Array) -> jax.Array:
+def data_status(spec: KernelSpec, fit: Regression, constant: jax.Array) -> jax.Array:
     people = jnp.inf if fit.grams is None else (fit.grams[0, 0] > 0).sum()
     return first_fault(
         (fit.n == 0, Status.NO_DATA),
         (fit.n <= len(fit.inverse), Status.TOO_FEW_SAMPLES),
         (constant, Status.CONSTANT),
         (fit.status != Status.OK, Status.TOO_FEW_TIMES),
-        (jnp.less(people, fewest_people(recipe.harmonics)), Status.TOO_FEW_PEOPLE),
+        (jnp.less(people, fewest_people(spec.harmonics)), Status.TOO_FEW_PEOPLE),
     )
 
 
@@ -26,17 +27,31 @@ def fewest_people(harmonics: int) -> int:
     return 2 * harmonics + 2
 
 
-def sandwich(
-    recipe: Recipe, design: Design, spread: Spread, bread: jax.Array, scores: Any, pulls: jax.Array, meat: Any = None
+def if_perturbed(attempt: Attempt, theta: jax.Array, score_derivatives: Callable[[], jax.Array]) -> jax.Array:
+    """The derivatives of the summed score along each perturbation of the offset; zeros if it has none."""
+    none = jnp.zeros((len(attempt.offset_perturbations), len(theta)), theta.dtype)
+    return jax.lax.cond(attempt.perturbed, score_derivatives, lambda: none)
+
+
+def uncertainty(
+    spec: KernelSpec,
+    design: Design,
+    small_sample: SmallSample,
+    bread: jax.Array,
+    score_derivatives: jax.Array,
+    unit_scores: jax.Array | None,
+    meat: jax.Array | None = None,
 ) -> dict[str, jax.Array]:
-    """Fields of a GeneFit, from scores by person or sample (or their meat) and each nudge's pull on their sum."""
-    rows = apply(design.to_user[: recipe.waves.stop], bread)
-    if meat is None:
-        scores = scores * spread.inflation
-        meat = cross_products(scores)
+    """Those fields of a GeneFit, from the units' scores or else their meat. Scores point down the loss."""
+    bread = apply(design.to_user[: spec.waves.stop], bread)
+    influence = jnp.zeros(0, bread.dtype)
+    if unit_scores is not None:
+        meat = meat_of(unit_scores, small_sample.inflation)
+        influence = apply(bread, unit_scores * small_sample.inflation) if spec.keep_influence else influence
+    assert meat is not None
     return {
-        "covariance": apply(apply(rows, meat), rows.T),
-        "df": spread.df,
-        "drift": apply(pulls, rows.T),
-        "influence": apply(rows, scores) if recipe.keep_influence else jnp.zeros(0, bread.dtype),
+        "covariance": sandwich(bread, meat),
+        "df": small_sample.df,
+        "offset_influence": apply(score_derivatives, bread.T),
+        "influence": influence,
     }

@@ -1,4 +1,4 @@
-"""The test of no rhythm, and the small-sample correction of sandwich covariances.
+"""The test of no rhythm, and the small-sample terms of a sandwich. docs/formulas.md gives both.
 
 Without a rhythm y does not depend on time, so the test needs no correction for the offset: it is a
 weighted regression on the uncorrected basis.
@@ -9,11 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, cross_products, gram, invert, quadratic_forms
-from jaxcs.engine.arrays import Design, Recipe
-
-# A person who alone fixes a coefficient leaves no residual to scale up.
-_MAX_LEVERAGE = 0.75
+from jaxcs.core.linalg import apply, gram, invert, quadratic_forms
+from jaxcs.core.sandwich import capped, inflation, meat_of
+from jaxcs.engine.arrays import Design, KernelSpec
 
 
 class Regression(NamedTuple):
@@ -27,11 +25,25 @@ class Regression(NamedTuple):
     grams: jax.Array | None  # coefficients × coefficients × people
 
 
-class Spread(NamedTuple):
+class SmallSample(NamedTuple):
     """Residuals understate noise by each unit's leverage, and a few units give a noisy covariance."""
 
-    inflation: jax.Array  # of each person's, or sample's, score
+    inflation: jax.Array  # of each unit's score
     df: jax.Array
+
+
+class Sampling(NamedTuple):
+    """What follows from which samples a gene has. Genes with no missing value share one."""
+
+    regression: Regression
+    small_sample: SmallSample
+
+    @classmethod
+    def of(cls, spec: KernelSpec, design: Design, present: jax.Array) -> "Sampling":
+        fit = regression(spec, design, present, present.sum())
+        if fit.grams is not None:
+            return cls(fit, _few_people(fit.grams, fit.inverse, fit.precision, spec.waves))
+        return cls(fit, _few_samples(spec, design, fit))
 
 
 class Test(NamedTuple):
@@ -43,24 +55,22 @@ class Test(NamedTuple):
     residuals: jax.Array
 
 
-def regression(recipe: Recipe, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
+def regression(spec: KernelSpec, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
     basis = design.tested
     inverse, status = invert(gram(basis, weights))
-    precision, _ = invert(inverse[recipe.waves, recipe.waves])
+    precision, _ = invert(inverse[spec.waves, spec.waves])
     grams = design.people.totals(basis[:, None] * basis, weights) if design.people else None
     return Regression(weights, count, inverse, status, precision, grams)
 
 
-def spread(recipe: Recipe, design: Design, fit: Regression) -> Spread:
-    if fit.grams is not None:
-        return _spread_of_people(fit.grams, fit.inverse, fit.precision, recipe.waves)
-    rows = fit.inverse[recipe.waves]
+def _few_samples(spec: KernelSpec, design: Design, fit: Regression) -> SmallSample:
+    rows = fit.inverse[spec.waves]
     leverage = fit.weights * quadratic_forms(fit.inverse, design.tested)
     share = fit.weights * quadratic_forms(apply(rows.T, apply(fit.precision, rows)), design.tested)
-    return _spread(leverage, share, share**2, len(rows))
+    return _small_sample(leverage, share, share**2, len(rows))
 
 
-def _spread_of_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, waves: slice) -> Spread:
+def _few_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, waves: slice) -> SmallSample:
     rows = inverse[waves]
     pulled = apply(rows, grams)  # waves × coefficients × people
     weighted = apply(precision, pulled).swapaxes(0, 1)
@@ -68,24 +78,22 @@ def _spread_of_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array
     share = jnp.trace(shares)
     fitted = (weighted * apply(inverse, pulled.swapaxes(0, 1))).sum(axis=(0, 1))
     leverage = fitted / jnp.where(share > 0, share, 1.0)
-    return _spread(leverage, share, (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1)), len(rows))
+    return _small_sample(leverage, share, (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1)), len(rows))
 
 
-def _spread(leverage: jax.Array, share: jax.Array, square: jax.Array, waves: int) -> Spread:
+def _small_sample(leverage: jax.Array, share: jax.Array, squared_share: jax.Array, waves: int) -> SmallSample:
     """Match a Wishart's total variance (Tipton and Pustejovsky 2015). Equal people give people - 1."""
-    leverage = jnp.minimum(leverage, _MAX_LEVERAGE)
-    df = waves * (waves + 1) / (square + share**2).sum() * (1 - leverage @ share / waves)
-    return Spread(jax.lax.rsqrt(1 - leverage), jnp.maximum(df, 1.0))
+    df = waves * (waves + 1) / (squared_share + share**2).sum() * (1 - capped(leverage) @ share / waves)
+    return SmallSample(inflation(leverage), jnp.maximum(df, 1.0))
 
 
-def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -> Test:
-    """The F test for independent samples, and one like Hotelling's for people."""
-    # The closed form has only weights of 0 and 1, and y is 0 already where they are 0.
-    basis, weighted = design.tested, y if recipe.route == "squared" else fit.weights * y
+def rhythm_test(spec: KernelSpec, design: Design, fit: Regression, y: jax.Array, weighted: jax.Array) -> Test:
+    """The F test for independent samples, and one like Hotelling's for people. ``weighted`` is weights × y."""
+    basis = design.tested
     sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
     total = sums.sum(axis=-1) if design.people else sums
     coefficients = fit.inverse @ total
-    waves = coefficients[recipe.waves]
+    waves = coefficients[spec.waves]
     explained = (waves * apply(fit.precision, waves)).sum()
     errors = y - apply(coefficients, basis)
     residual = errors**2 @ fit.weights
@@ -95,11 +103,11 @@ def rhythm_test(recipe: Recipe, design: Design, fit: Regression, y: jax.Array) -
     if design.people is None:
         df = fit.n - len(basis)
         return Test(coefficients, explained / len(waves) / (residual / df), df, flat, sums, errors)
-    return Test(coefficients, *_test_over_people(recipe, fit, sums, coefficients, residual), flat, sums, errors)
+    return Test(coefficients, *_test_over_people(spec, fit, sums, coefficients, residual), flat, sums, errors)
 
 
 def _test_over_people(
-    recipe: Recipe, fit: Regression, sums: jax.Array, coefficients: jax.Array, residual: jax.Array
+    spec: KernelSpec, fit: Regression, sums: jax.Array, coefficients: jax.Array, residual: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """A baseline for each person wins back power; the sandwich keeps the test valid for any correlation."""
     assert fit.grams is not None
@@ -109,11 +117,11 @@ def _test_over_people(
     sums = sums - shrinkage * totals * sums[0]
     inverse, _ = invert(grams.sum(axis=-1))
     coefficients = apply(inverse, sums.sum(axis=-1))
-    waves, block = coefficients[recipe.waves], inverse[recipe.waves, recipe.waves]
-    inflation, df = _spread_of_people(grams, inverse, invert(block)[0], recipe.waves)
-    influence = apply(inverse[recipe.waves], sums - apply(coefficients, grams)) * inflation
+    waves, block = coefficients[spec.waves], inverse[spec.waves, spec.waves]
+    scaling, df = _few_people(grams, inverse, invert(block)[0], spec.waves)
+    influence = apply(inverse[spec.waves], sums - apply(coefficients, grams))
     rounding = jnp.finfo(sums.dtype).eps * residual * block
-    hotelling = waves @ apply(invert(cross_products(influence) + rounding)[0], waves)
+    hotelling = waves @ apply(invert(meat_of(influence, scaling) + rounding)[0], waves)
     below = df - len(waves) + 1
     return hotelling * below / (df * len(waves)), below
 

@@ -4,7 +4,7 @@ The score of a sample is x y - x x' θ. Filtering x and x x' once, for all genes
 The caller takes each gene's baseline off y, so that it costs no digits here.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,73 +13,73 @@ import numpy as np
 from jaxcs.core.linalg import apply, first_fault, gram, invert
 from jaxcs.core.status import Status
 from jaxcs.engine import finish
-from jaxcs.engine.arrays import Attempt, Design, GeneFit, Recipe
-from jaxcs.engine.regression import Regression, Spread, regression, rhythm_test, spread
+from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec
+from jaxcs.engine.regression import Sampling, rhythm_test
+
+# Set by experiments/unevenness.py; docs/formulas.md has its table.
+_UNEVENNESS_FACTOR = 2
 
 
-class Shared(NamedTuple):
-    """What genes with the same missing values share."""
+class NormalEquations(NamedTuple):
+    """The side of the corrected equations that does not depend on y."""
 
-    regression: Regression
-    spread: Spread
+    sampling: Sampling
     bread: jax.Array
-    curvature: jax.Array
+    curvature: jax.Array  # a Status
     precision: jax.Array  # of the corrected waves
-    naive_inverse: Any  # None unless some offsets are known
+    naive_inverse: jax.Array | None  # None unless some offsets are known
     excess: jax.Array  # filtered x x' less the product of filtered x: waves × coefficients × samples
-    hessians: Any = None  # by person
-    chance: Any = 1.0
-    meat: Any = None
+    hessians: jax.Array | None = None  # by person
+    unevenness: jax.Array | float = 1.0
+    meat: "_CosinorMeat | None" = None
 
 
-def prepare(recipe: Recipe, design: Design, attempt: Attempt, present: jax.Array) -> Shared:
-    fit = regression(recipe, design, present, present.sum())
-    basis, waves, grid = design.corrected, recipe.waves, attempt.grid
+def prepare(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling) -> NormalEquations:
+    basis, waves, grid, weights = design.corrected, spec.waves, attempt.grid, sampling.regression.weights
     excess = jnp.zeros((len(basis[waves]), *basis.shape), basis.dtype)
-    if not recipe.berkson:
+    if not spec.berkson:
         products = (grid.basis.T[:, None] * grid.basis.T) @ grid.weights
         excess = excess.at[:, waves].set(products - basis[waves, None] * basis[waves])
-    bread, curvature = invert(gram(basis, present).at[waves].add(excess @ present))
-    naive_inverse = None if design.recorded is None else invert(gram(design.recorded, present))[0]
+    bread, curvature = invert(gram(basis, weights).at[waves].add(excess @ weights))
+    naive_inverse = None if design.recorded is None else invert(gram(design.recorded, weights))[0]
     precision, _ = invert(bread[waves, waves])
-    shared = Shared(fit, spread(recipe, design, fit), bread, curvature, precision, naive_inverse, excess)
+    equations = NormalEquations(sampling, bread, curvature, precision, naive_inverse, excess)
     if design.people:
-        return shared._replace(hessians=design.people.totals((basis[:, None] * basis).at[waves].add(excess), present))
-    if not recipe.berkson:
-        shared = shared._replace(chance=_chance(recipe, design, shared))
-    if recipe.complete and design.recorded is None and len(basis) == 3 and not recipe.keep_influence:
-        shared = shared._replace(meat=_Meat.of(recipe, design, shared))
-    return shared
+        hessians = design.people.totals((basis[:, None] * basis).at[waves].add(excess), weights)
+        return equations._replace(hessians=hessians)
+    if not spec.berkson:
+        equations = equations._replace(unevenness=_unevenness(spec, design, equations))
+    if spec.complete and design.recorded is None and len(basis) == 3 and not spec.keep_influence:
+        equations = equations._replace(meat=_CosinorMeat.of(spec, design, equations))
+    return equations
 
 
-def _curve_scores(recipe: Recipe, design: Design, shared: Shared, naive: Any, theta: Any) -> jax.Array:
+def _time_scores(
+    spec: KernelSpec, design: Design, equations: NormalEquations, naive: jax.Array, theta: jax.Array
+) -> jax.Array:
     """The scores if y lay on the uncorrected curve. They depend on recorded time alone."""
     gap = apply(naive, design.tested) - apply(theta, design.corrected)
-    return design.corrected * gap - apply(theta[recipe.waves], shared.excess)
+    return design.corrected * gap - apply(theta[spec.waves], equations.excess)
 
 
-def _by_wave(recipe: Recipe, design: Design, shared: Shared, correction: jax.Array) -> jax.Array:
-    """The curve's scores for one unit of each wave, if ``correction`` takes the naive theta to the corrected."""
-    units = jnp.eye(len(correction), dtype=correction.dtype)[recipe.waves]
-    return jax.vmap(lambda *pair: _curve_scores(recipe, design, shared, *pair))(units, correction.T[recipe.waves])
+def _by_wave(spec: KernelSpec, design: Design, equations: NormalEquations, correction: jax.Array) -> jax.Array:
+    """The time scores for one unit of each wave, if ``correction`` takes the naive theta to the corrected."""
+    units = jnp.eye(len(correction), dtype=correction.dtype)[spec.waves]
+    return jax.vmap(lambda *pair: _time_scores(spec, design, equations, *pair))(units, correction.T[spec.waves])
 
 
-def _chance(recipe: Recipe, design: Design, shared: Shared) -> jax.Array:
-    """How much of the curve's scores counts as error, from 0 to 1.
-
-    A sandwich takes the times for random, so it counts them in full. On an even schedule they cancel
-    exactly, and counting them would widen every interval. So they are scaled by how uneven the times are
-    beside random ones; the 2 keeps the coverage at random times near its level.
-    """
-    parts, present = _by_wave(recipe, design, shared, design.first_guess), shared.regression.weights
-    realised, by_chance = ((parts @ present) ** 2).sum(), (parts**2).sum(axis=(0, 1)) @ present
-    return jnp.sqrt(jnp.where(2 * realised < by_chance, 2 * realised / by_chance, 1.0))
+def _unevenness(spec: KernelSpec, design: Design, equations: NormalEquations) -> jax.Array:
+    """How much of the time scores counts as error: 0 on an even schedule, and mostly 1 at random times."""
+    scores, weights = _by_wave(spec, design, equations, design.first_guess), equations.sampling.regression.weights
+    realised = _UNEVENNESS_FACTOR * ((scores @ weights) ** 2).sum()
+    at_random_times = (scores**2).sum(axis=(0, 1)) @ weights
+    return jnp.sqrt(jnp.where(realised < at_random_times, realised / at_random_times, 1.0))
 
 
-class _Meat(NamedTuple):
-    """The scores' cross product for the plain cosinor, from two matrix products with the naive residuals.
+class _CosinorMeat(NamedTuple):
+    """The meat of the plain cosinor, from two matrix products with the naive residuals.
 
-    Each field holds the six entries of the lower triangle.
+    It is a quadratic form in the residuals and the waves. Each field holds the six entries of the lower triangle.
     """
 
     of_squares: jax.Array
@@ -87,13 +87,14 @@ class _Meat(NamedTuple):
     of_waves: jax.Array
 
     @classmethod
-    def of(cls, recipe: Recipe, design: Design, shared: Shared) -> "_Meat":
-        correction = shared.bread @ (design.corrected @ design.tested.T)
-        curve = _by_wave(recipe, design, shared, correction) * shared.chance * shared.spread.inflation
-        basis = design.corrected * shared.spread.inflation
+    def of(cls, spec: KernelSpec, design: Design, equations: NormalEquations) -> "_CosinorMeat":
+        inflation = equations.sampling.small_sample.inflation
+        correction = equations.bread @ (design.corrected @ design.tested.T)
+        timed = _by_wave(spec, design, equations, correction) * equations.unevenness * inflation
+        basis = design.corrected * inflation
         a, b = np.tril_indices(3)
-        crossed = curve[:, a] * basis[b] + curve[:, b] * basis[a]
-        return cls(basis[a] * basis[b], crossed, jnp.einsum("jkn,lkn->jlk", curve[:, a], curve[:, b]))
+        crossed = timed[:, a] * basis[b] + timed[:, b] * basis[a]
+        return cls(basis[a] * basis[b], crossed, jnp.einsum("jkn,lkn->jlk", timed[:, a], timed[:, b]))
 
     def __call__(self, waves: jax.Array, residuals: jax.Array) -> jax.Array:
         lower = self.of_squares @ residuals**2 + apply(
@@ -102,45 +103,50 @@ class _Meat(NamedTuple):
         return lower[np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]
 
 
-def fit_gene(recipe: Recipe, design: Design, attempt: Attempt, shared: Shared, y: Any, parameter: Any) -> GeneFit:
-    """y is 0 where it is missing."""
-    fit, basis, waves = shared.regression, design.corrected, recipe.waves
-    test = rhythm_test(recipe, design, fit, y)
+def fit_gene(
+    spec: KernelSpec, design: Design, attempt: Attempt, equations: NormalEquations, gene: Gene
+) -> GeneFit[jax.Array]:
+    (fit, small_sample), basis, waves, y = equations.sampling, design.corrected, spec.waves, gene.y
+    test = rhythm_test(spec, design, fit, y, weighted=y)  # y is 0 already where the weight is 0, and the rest are 1
     naive, sums = test.coefficients, apply(design.mixing, test.sums)
-    if design.recorded is not None:
-        naive = shared.naive_inverse @ (design.recorded @ y)
+    if design.recorded is not None and equations.naive_inverse is not None:
+        naive = equations.naive_inverse @ (design.recorded @ y)
         sums = design.people.totals(basis, y) if design.people else basis @ y
-    theta = shared.bread @ (sums.sum(axis=-1) if design.people else sums)
+    theta = equations.bread @ (sums.sum(axis=-1) if design.people else sums)
 
-    if shared.meat:
-        scores, meat = None, shared.meat(naive[waves], test.residuals)
-    elif design.people:
-        scores, meat = sums - apply(theta, shared.hessians), None
+    if equations.meat:
+        scores, meat = None, equations.meat(naive[waves], test.residuals)
+    elif equations.hessians is not None:
+        scores, meat = sums - apply(theta, equations.hessians), None
     else:
-        curve = _curve_scores(recipe, design, shared, shared.chance * test.coefficients, shared.chance * theta)
-        scores, meat = (basis * test.residuals + curve) * fit.weights, None
-    none = jnp.zeros((len(attempt.nudges), len(theta)), y.dtype)
-    pulls = jax.lax.cond(attempt.nudged, lambda: _pulls(recipe, design, attempt, fit.weights, y, theta), lambda: none)
-    status = finish.data_status(recipe, fit, test.flat)
+        share = equations.unevenness
+        timed = _time_scores(spec, design, equations, share * test.coefficients, share * theta)
+        scores, meat = (basis * test.residuals + timed) * fit.weights, None
+    derivatives = finish.if_perturbed(
+        attempt, theta, lambda: _score_derivatives(spec, design, attempt, fit.weights, y, theta)
+    )
+    status = finish.data_status(spec, fit, test.flat)
     return GeneFit(
         theta=apply(design.to_user, theta),
         naive=apply(design.to_user, naive),
         statistic=test.statistic,
         test_df=test.df,
-        published=(theta[waves] * apply(shared.precision, theta[waves])).sum(),
-        parameter=parameter,
+        published=(theta[waves] * apply(equations.precision, theta[waves])).sum(),
+        parameter=gene.parameter,
         n=fit.n,
-        status=first_fault((status != Status.OK, status), (jnp.bool_(True), shared.curvature)),
-        **finish.sandwich(recipe, design, shared.spread, shared.bread, scores, pulls, meat),
+        status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),
+        **finish.uncertainty(spec, design, small_sample, equations.bread, derivatives, scores, meat),
     )
 
 
-def _pulls(recipe: Recipe, design: Design, attempt: Attempt, present: Any, y: Any, theta: Any) -> jax.Array:
-    """How each nudge of the offset changes the summed score."""
-    points, waves = attempt.shifted.basis, recipe.waves
-    changes = jnp.einsum("qa,rqn->ran", points, attempt.nudges)
-    pulls = -jnp.einsum("pn,ran,n->rpa", design.corrected, changes, present) @ theta[waves]
-    if recipe.berkson:
-        return pulls
-    rest = (y - apply(theta.at[waves].set(0.0), design.corrected)) * present
-    return pulls.at[:, waves].set(changes @ rest - (attempt.nudges @ present * (points @ theta[waves])) @ points)
+def _score_derivatives(
+    spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array, y: jax.Array, theta: jax.Array
+) -> jax.Array:
+    """Of the summed score, along each perturbation of the offset."""
+    points, waves, perturbations = attempt.shifted.basis, spec.waves, attempt.offset_perturbations
+    changes = jnp.einsum("qa,rqn->ran", points, perturbations)
+    derivatives = -jnp.einsum("pn,ran,n->rpa", design.corrected, changes, weights) @ theta[waves]
+    if spec.berkson:
+        return derivatives
+    rest = (y - apply(theta.at[waves].set(0.0), design.corrected)) * weights
+    return derivatives.at[:, waves].set(changes @ rest - (perturbations @ weights * (points @ theta[waves])) @ points)

@@ -9,7 +9,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,8 +86,8 @@ def _delimiter(text: str, path: Path) -> str:
     return best if scores[best] else "\t"
 
 
-def cell_text(cell: Any) -> str:
-    if cell is None or (np.ndim(cell) == 0 and pd.isna(cell)):
+def cell_text(cell: object) -> str:
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
         return ""
     if isinstance(cell, dt.timedelta):
         return repr(cell / dt.timedelta(hours=1))

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -71,11 +70,11 @@ class Sheet:
             columns.append(values.astype(int) if whole else values)
         return pd.concat(columns, axis=1) if columns else self.cells
 
-    def rows(self, keep: Any, index: Sequence[str] | None = None) -> "Sheet":
+    def rows(self, keep: slice | Sequence[int] | np.ndarray, index: Sequence[str] | None = None) -> "Sheet":
         cells = self.cells.iloc[keep]
         return replace(self, cells=cells if index is None else cells.set_axis(pd.Index(index, name="sample")))
 
-    def matching(self, where: Mapping[str, Any]) -> np.ndarray:
+    def matching(self, where: Mapping[str, object]) -> np.ndarray:
         """Rows that have, in every named column, the value or one of the values."""
         keep = np.ones(len(self.cells), bool)
         for column, wanted in where.items():

@@ -41,7 +41,7 @@ def read_study(
     samples: str | os.PathLike[str] | None = None,
     *,
     time: str = "time",
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     period: float = 24,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -63,7 +63,7 @@ def read_study(
 
 
 def read_with_sheet(
-    path: Path, sheet_path: Path | None, time: str, where: Mapping[str, Any], period: float, dialect: Dialect
+    path: Path, sheet_path: Path | None, time: str, where: Mapping[str, object], period: float, dialect: Dialect
 ) -> tuple[Study, Sheet]:
     """The study, and its sheet as text."""
     sheet = None if sheet_path is None else Sheet.read(sheet_path, dialect, time)

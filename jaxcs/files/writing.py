@@ -2,14 +2,15 @@
 
 import gzip
 import json
+import math
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pandas as pd
 
@@ -79,7 +80,7 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_table(table: pd.DataFrame, record: dict[str, Any], path: Path | None) -> None:
+def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | None) -> None:
     """The table with its genes as the first column, and the record of how it was made. None is stdout."""
     table = table.rename_axis("gene").reset_index()
     if path is None:
@@ -102,7 +103,7 @@ def write_table(table: pd.DataFrame, record: dict[str, Any], path: Path | None) 
                 beside.write(json.dumps(record, indent=2, ensure_ascii=False).encode() + b"\n")
 
 
-def _write_text(table: pd.DataFrame, stream: Any, separator: str) -> None:
+def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separator: str) -> None:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     names = {
         column: table[column].astype(str).str.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True).str.replace("\r", "\n")
@@ -112,13 +113,13 @@ def _write_text(table: pd.DataFrame, stream: Any, separator: str) -> None:
     table.assign(**names).to_csv(stream, sep=separator, index=False, lineterminator="\n", encoding="utf-8")
 
 
-def _write_spreadsheet(table: pd.DataFrame, record: dict[str, Any], stream: IO[bytes]) -> None:
+def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream: IO[bytes]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    def stored(sheet: Any, value: Any) -> Any:
+    def stored(sheet: object, value: object) -> object:
         if not isinstance(value, str):
-            return None if pd.isna(value) or abs(value) == float("inf") else value
+            return None if pd.isna(value) or value in (math.inf, -math.inf) else value
         cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
         cell.data_type, cell.number_format = "s", "@"  # never a formula, nor a date after an edit
         return cell

@@ -3,15 +3,20 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxcs.support.messages import listing
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+# Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
+Matrix: TypeAlias = Any
 T = TypeVar("T")
 SlabFunction = Callable[[np.ndarray, int], T]
 
@@ -22,7 +27,7 @@ _DASK_SLAB_VALUES = 2**23
 
 @dataclass
 class Panel:
-    values: Any
+    values: Matrix
     genes: pd.Index
     samples: pd.Index | None = None  # None where samples have positions only
     obs: pd.DataFrame | None = None  # AnnData's table of samples
@@ -35,7 +40,7 @@ class Panel:
     def on_dask(self) -> bool:
         return _is_from(self.values, "dask.array", "Array")
 
-    def sample_name(self, position: Any) -> Any:
+    def sample_name(self, position: int | np.integer) -> object:
         return position if self.samples is None else self.samples[position]
 
     def subset(self, rows: np.ndarray) -> "Panel":
@@ -63,7 +68,7 @@ def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterato
         yield function(0)
         return
     with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Any] = deque()
+        waiting: deque[Future[T]] = deque()
         for start in starts:
             waiting.append(pool.submit(function, start))
             if len(waiting) > threads:
@@ -72,7 +77,7 @@ def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterato
             yield waiting.popleft().result()
 
 
-def _on_dask(array: Any, function: SlabFunction[T]) -> tuple[T, ...]:
+def _on_dask(array: Matrix, function: SlabFunction[T]) -> tuple[T, ...]:
     import dask
 
     most = max(1, _DASK_SLAB_VALUES // array.shape[1])
@@ -84,11 +89,11 @@ def _on_dask(array: Any, function: SlabFunction[T]) -> tuple[T, ...]:
     return dask.compute(*(dask.delayed(_on_chunk)(shipped, chunk, start) for chunk, start, rows in chunks if rows))
 
 
-def _on_chunk(function: SlabFunction[T], chunk: Any, start: int) -> T:
+def _on_chunk(function: SlabFunction[T], chunk: Matrix, start: int) -> T:
     return function(_dense(chunk), start)
 
 
-def _dense(values: Any) -> np.ndarray:
+def _dense(values: Matrix) -> np.ndarray:
     if hasattr(values, "compute"):
         values = values.compute()
     if isinstance(values, np.ma.MaskedArray):
@@ -99,7 +104,7 @@ def _dense(values: Any) -> np.ndarray:
 class _Backed:
     """The matrix of a file-backed AnnData, as genes × samples."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: "AnnData") -> None:
         # Asking a view for its matrix would load it whole, so a view is read through its parent.
         parent = data._adata_ref if data.is_view else data
         self.samples = np.arange(parent.n_obs)[data._oidx if data.is_view else slice(None)]
@@ -107,7 +112,7 @@ class _Backed:
         self.parent, self.matrix = parent, parent.X  # the parent keeps the file open
         self.shape, self.dtype = (len(self.genes), len(self.samples)), self.matrix.dtype
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         genes, order = np.unique(self.genes[rows], return_inverse=True)
         wanted = slice(genes[0], genes[-1] + 1) if genes[-1] - genes[0] < len(genes) else genes
         if getattr(self.matrix, "format", None) == "csr":
@@ -119,12 +124,12 @@ class _Backed:
         return values.T[np.ix_(order, self.samples)]
 
 
-def _is_from(value: Any, module: str, name: str) -> bool:
+def _is_from(value: object, module: str, name: str) -> bool:
     """isinstance without an import: nothing can be an instance of a class that was never loaded."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def as_panel(expression: Any) -> Panel:
+def as_panel(expression: Matrix) -> Panel:
     if isinstance(expression, pd.Series):
         expression = expression.to_frame().T
     if isinstance(expression, pd.DataFrame):
@@ -162,7 +167,7 @@ def _is_numeric(column: pd.Series) -> bool:
         return False
 
 
-def _matrix(values: Any) -> Any:
+def _matrix(values: Matrix) -> Matrix:
     if hasattr(values, "tocsr"):
         values = values.tocsr()
     elif _is_from(values, "dask.array", "Array") and np.isnan(values.shape).any():

@@ -1,15 +1,22 @@
 """What is known of each sample, matched to the expression's columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcs.inputs.covariates import encode
 from jaxcs.inputs.panel import Panel
 from jaxcs.support import clock
 from jaxcs.support.messages import counted, listing, warn
+
+# One value a sample: by label in a Series, by position otherwise, or the name of a column of AnnData's obs.
+PerSample: TypeAlias = pd.Series | ArrayLike | str
+Covariates: TypeAlias = pd.DataFrame | Mapping[str, PerSample] | PerSample
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Samples:
         return replace(self, **{name: field[keep] for name, field in vars(self).items() if field is not None})
 
 
-def per_sample(values: Any, name: str, panel: Panel) -> pd.Series:
+def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:
     """A Series by label, an array by position, or the name of a column of AnnData's obs."""
     if isinstance(values, str):
         return _obs(panel, [values], name)[values].reset_index(drop=True)
@@ -55,8 +62,10 @@ def per_sample(values: Any, name: str, panel: Panel) -> pd.Series:
     return matched(values, panel.samples, panel.width, name, "sample")
 
 
-def matched(values: Any, labels: pd.Index | None, count: int, name: str, noun: str) -> Any:
+def matched(values: Labelled, labels: pd.Index | None, count: int, name: str, noun: str) -> Labelled:
     """The rows of a Series or DataFrame in the order of the labels; with no labels, as they stand."""
+    have: pd.Index
+    wanted: pd.Index
     if labels is not None and not values.index.equals(labels):
         have, wanted = values.index, labels
         if not wanted.isin(have).all():
@@ -90,7 +99,7 @@ def _obs(panel: Panel, columns: list[str], name: str) -> pd.DataFrame:
     return panel.obs[columns]
 
 
-def _covariates(covariates: Any, panel: Panel) -> pd.DataFrame:
+def _covariates(covariates: Covariates | None, panel: Panel) -> pd.DataFrame:
     if covariates is None:
         return pd.DataFrame(index=range(panel.width))
     if isinstance(covariates, str):
@@ -107,7 +116,7 @@ def _covariates(covariates: Any, panel: Panel) -> pd.DataFrame:
     return matched(frame, panel.samples if labelled else None, panel.width, "covariates", "sample")
 
 
-def _hours(values: Any, name: str, panel: Panel, period: float) -> np.ndarray:
+def _hours(values: PerSample, name: str, panel: Panel, period: float) -> np.ndarray:
     labels = [f"sample {label}" for label in panel.samples] if panel.samples is not None else None
     hours = clock.to_hours(per_sample(values, name, panel), name, period=period, labels=labels)
     if np.isinf(hours).any():
@@ -116,7 +125,13 @@ def _hours(values: Any, name: str, panel: Panel, period: float) -> np.ndarray:
 
 
 def gather(
-    panel: Panel, period: float, time: Any, subject: Any, covariates: Any, known_offsets: Any, group: Any = None
+    panel: Panel,
+    period: float,
+    time: PerSample,
+    subject: PerSample | None,
+    covariates: Covariates | None,
+    known_offsets: PerSample | None,
+    group: pd.Series | None = None,
 ) -> Samples:
     """Match everything to the panel, and leave out samples that lack a time, a covariate or their group."""
     hours, table = _hours(time, "time", panel, period), _covariates(covariates, panel)

@@ -1,13 +1,13 @@
 """Size factors: each sample's depth, which multiplies its mean."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxcs.inputs.panel import Panel
-from jaxcs.inputs.samples import per_sample
+from jaxcs.inputs.samples import PerSample, per_sample
 from jaxcs.support.messages import listing
 
 _SLAB_VALUES = 2**19
@@ -15,7 +15,7 @@ _SLAB_VALUES = 2**19
 _HELD_VALUES = 2**23
 
 
-def log_size_factors(size_factors: Any, panel: Panel, columns: np.ndarray) -> np.ndarray:
+def log_size_factors(size_factors: PerSample, panel: Panel, columns: np.ndarray) -> np.ndarray:
     """Given factors are used as they are. Estimated ones have a geometric mean near 1."""
     method = size_factors if isinstance(size_factors, str) else None
     if method == "total":
@@ -37,7 +37,7 @@ def log_size_factors(size_factors: Any, panel: Panel, columns: np.ndarray) -> np
     return logs - logs.mean() if method == "total" else logs
 
 
-def _over_slabs(panel: Panel, function: Any, *arguments: Any) -> Any:
+def _over_slabs(panel: Panel, function: Callable[..., np.ndarray], *arguments: object) -> Iterator[np.ndarray]:
     return panel.slabs(functools.partial(function, *arguments), max(1, _SLAB_VALUES // panel.width), threads=2)
 
 
@@ -77,8 +77,10 @@ def _medians_by_counting(panel: Panel, columns: np.ndarray) -> np.ndarray:
     return low.mean(axis=0) + width / 2
 
 
-def _histograms(columns: np.ndarray, low: np.ndarray, width: float, bins: int, *slab: Any) -> np.ndarray:
-    place = np.clip((_log_ratios(columns, *slab)[:, None] - low) / width, 0, bins - 1).astype(np.intp)
+def _histograms(
+    columns: np.ndarray, low: np.ndarray, width: float, bins: int, values: np.ndarray, first_row: int
+) -> np.ndarray:
+    place = np.clip((_log_ratios(columns, values, first_row)[:, None] - low) / width, 0, bins - 1).astype(np.intp)
     place += bins * np.arange(low.size).reshape(low.shape)
     return np.bincount(place.ravel(), minlength=low.size * bins).astype(np.int32).reshape(*low.shape, bins)
 

@@ -1,7 +1,8 @@
 """What every offset distribution can do."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +10,14 @@ import numpy as np
 
 from jaxcs.offsets import power_series
 from jaxcs.offsets.power_series import Series
+from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.limits import checked_order
 
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for plain numbers, which keeps float64 and compiles nothing; jax.numpy for traced ones."""
-    return jnp if is_traced(trees) else np
+Size = int | tuple[int, ...]
+Seed = int | np.random.Generator | None
 
 
-def parameter(name: str, value: Any, *, signed: bool = True) -> Any:
+def parameter(name: str, value: object, *, signed: bool = True) -> Array:
     """A distribution's parameter, checked unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -37,30 +33,30 @@ def parameter(name: str, value: Any, *, signed: bool = True) -> Any:
 
 
 class Moments(NamedTuple):
-    mean: Any
-    sd: Any
-    skewness: Any
+    mean: Number
+    sd: Number
+    skewness: Number
 
 
 class Offset:
-    """The distribution of ξ. Its public methods are ``kappa``, ``zero_mean`` and ``moments``."""
+    """The distribution of ξ. Its public methods are ``kappa``, ``zero_mean``, ``moments`` and ``sample``."""
 
     _data: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
     _rank: ClassVar[int] = 0  # of each leaf; a higher rank is a batch of offsets, for vmap
 
     def __init_subclass__(cls) -> None:
-        def flatten(offset: Offset) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(offset: Offset) -> tuple[list[object], tuple[object, ...]]:
             return [getattr(offset, n) for n in cls._data], tuple(getattr(offset, n) for n in cls._static)
 
-        def unflatten(static: tuple[Any, ...], data: Any) -> Offset:
+        def unflatten(static: tuple[object, ...], data: Iterable[object]) -> Offset:
             offset = object.__new__(cls)  # JAX passes placeholders, which __init__ would refuse
             vars(offset).update(zip(cls._data + cls._static, [*data, *static], strict=True))
             return offset
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    def kappa(self, order: int) -> Any:
+    def kappa(self, order: int) -> Array:
         """κ^(m)(0) for m = 0..order, where κ(t) = 1 / E exp(tξ)."""
         terms = self.kappa_series(checked_order(order))
         return namespace(terms).array([term * float(math.factorial(m)) + 0.0 for m, term in enumerate(terms)])
@@ -77,6 +73,16 @@ class Offset:
             sd = xp.sqrt(2 * second)
             return Moments(mean, sd, xp.where(sd == 0, 0.0, 6 * third / sd**3)[()])
 
+    def sample(self, size: Size, seed: Seed = 0) -> np.ndarray:
+        """Independent draws of ξ. ``size`` is a count or a shape, and ``seed`` a number or a NumPy Generator."""
+        checked_offset(self)
+        return self._draw(size, np.random.default_rng(seed))
+
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        raise ValueError(
+            f"Cannot draw from {self!r}, which is given by κ alone. Use offsets.SkewNormal(*offset.moments())."
+        )
+
     def kappa_series(self, order: int) -> Series:
         """The weights of Theorem 1, κ^(m)(0) / m!."""
         return power_series.exp(power_series.negate(self.log_mgf_series(order)))
@@ -85,11 +91,11 @@ class Offset:
         """The Taylor coefficients of log E exp(tξ): cumulants over factorials."""
         raise NotImplementedError
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         """E exp(iωξ) for a vector of ω."""
         raise NotImplementedError
 
-    def at_multiples(self, frequency: Any) -> Any:
+    def at_multiples(self, frequency: Array) -> Array:
         """``characteristic``, for frequencies that are 0, 1, 2, ... times one base frequency."""
         return self.characteristic(frequency)
 
@@ -109,10 +115,13 @@ class Centred(Offset):
     def zero_mean(self) -> Offset:
         return self
 
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return self.offset._draw(size, rng) - float(mean_of(self.offset))
+
     def log_mgf_series(self, order: int) -> Series:
         return power_series.cut([0.0, 0.0, *self.offset.log_mgf_series(order)[2:]], order)
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         turn = namespace(self, frequency).exp(-1j * frequency * mean_of(self.offset))
         return turn * self.offset.characteristic(frequency)
 
@@ -120,17 +129,17 @@ class Centred(Offset):
         return f"{self.offset!r}.zero_mean()"
 
 
-def mean_of(offset: Offset) -> Any:
+def mean_of(offset: Offset) -> Number:
     return offset.log_mgf_series(1)[1]
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     if not isinstance(value, np.ndarray | np.number):
         return str(value)
     return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
 
 
-def checked_offset(offset: Any) -> Offset | None:
+def checked_offset(offset: object) -> Offset | None:
     if offset is None:
         return None
     if not isinstance(offset, Offset):

@@ -6,12 +6,12 @@ are the Taylor coefficients κ^(m)(0) / m!, for time in radians.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxcs.offsets.base import Offset, namespace
-from jaxcs.offsets.families import Kappa, SkewNormal
+from jaxcs.offsets.base import Offset, Size
+from jaxcs.offsets.families import Kappa, skew_normal_like
+from jaxcs.support.arrays import Array, namespace
 
 _TABLE_3: dict[str, tuple[float, ...]] = {
     "agost": (0.1841, -0.08342, -0.02004, 0.004498, 0.00151, -0.0001893, -9.991e-05, 5.49e-06),
@@ -47,17 +47,18 @@ class Cohort(Kappa):
         super().__init__([term * math.factorial(m) / _RADIANS_AN_HOUR**m for m, term in terms])
         self.name = name
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         """Beyond the table's reach, that of the skew-normal with the row's first three cumulants.
 
         Later cumulants are mostly the rounding of the table's four digits.
         """
         xp = namespace(self, frequency)
-        mean, sd, skewness = self.moments()
-        implied = SkewNormal(mean, sd, xp.clip(skewness, -0.99, 0.99))
         near = xp.abs(frequency) <= TABLE_REACH
         summed = super().characteristic(xp.where(near, frequency, 0.0))
-        return xp.where(near, summed, implied.characteristic(frequency))
+        return xp.where(near, summed, skew_normal_like(self).characteristic(frequency))
+
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return skew_normal_like(self)._draw(size, rng)
 
     def __repr__(self) -> str:
         return f"dlmo({self.name!r})"

@@ -1,15 +1,16 @@
 """Offsets measured on people, and how uncertain their distribution is."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from jaxcs.offsets import power_series
-from jaxcs.offsets.base import Offset, is_traced, namespace, parameter
+from jaxcs.offsets.base import Offset, Size, parameter
 from jaxcs.offsets.power_series import Series
 from jaxcs.support import clock
+from jaxcs.support.arrays import Array, Number, is_traced, namespace
 
 
 class Empirical(Offset):
@@ -22,14 +23,14 @@ class Empirical(Offset):
     _static = ("mean_removed",)
     _rank = 1
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Array | Sequence[Number]) -> None:
         self.values = parameter("values", values)
         self.mean_removed = False
         if np.ndim(self.values) == 0 or self.values.size == 0:
             raise ValueError("An Empirical offset needs a list of values, one a person.")
 
     @classmethod
-    def from_clock_times(cls, times: Iterable[Any]) -> "Empirical":
+    def from_clock_times(cls, times: Iterable[object]) -> "Empirical":
         """From clock times such as 23.5, "00:30" or "11:15 PM". Missing ones are left out.
 
         They are unwrapped about their circular mean, which is placed in [-12, 12) hours.
@@ -38,7 +39,7 @@ class Empirical(Offset):
         [-0.5, 0.5, -0.75]
         """
         hours = clock.to_hours(times, "clock time")
-        return cls(clock.unwrap_clock_times(parameter("values", hours[~np.isnan(hours)])))
+        return cls(clock.unwrap_clock_times(np.asarray(parameter("values", hours[~np.isnan(hours)]))))
 
     @property
     def people(self) -> int:
@@ -49,7 +50,10 @@ class Empirical(Offset):
         centred.mean_removed = True
         return centred
 
-    def _average(self, values: Any) -> Any:
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(self.values, size)
+
+    def _average(self, values: Array) -> Array:
         return values.mean(axis=-1)
 
     def log_mgf_series(self, order: int) -> Series:
@@ -59,14 +63,14 @@ class Empirical(Offset):
         spread = power_series.log(power_series.cut([1.0, 0.0, *moments], order))
         return power_series.add(spread, [0.0, 0.0 if self.mean_removed else mean])
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         return self._average(self._waves(frequency))
 
-    def at_multiples(self, frequency: Any) -> Any:
+    def at_multiples(self, frequency: Array) -> Array:
         """Multiple 8a + b is a product of two waves, which spares most of the sines and cosines."""
         return (self._waves(frequency[::8]) @ self._waves(frequency[:8]).T).ravel()[: len(frequency)] / self.people
 
-    def _waves(self, frequency: Any) -> Any:
+    def _waves(self, frequency: Array) -> Array:
         values = self.values - self._average(self.values) if self.mean_removed else self.values
         return namespace(self, frequency).exp(1j * frequency[:, None] * values)
 
@@ -83,22 +87,22 @@ class _Reweighted(Empirical):
     def __init__(self, offset: Empirical, weights: np.ndarray) -> None:
         self.values, self.mean_removed, self.weights = offset.values, offset.mean_removed, weights
 
-    def _average(self, values: Any) -> Any:
+    def _average(self, values: Array) -> Array:
         return values @ self.weights
 
-    def at_multiples(self, frequency: Any) -> Any:
+    def at_multiples(self, frequency: Array) -> Array:
         return self.characteristic(frequency)
 
 
-NUDGE = 0.02
+# In standard errors: small enough for a difference to stand for a derivative.
+PERTURBATION = 0.02
 
 
-def nudged(offset: Offset | None, period: float, harmonics: int) -> list[Offset]:
-    """Copies of an Empirical offset, each moved by NUDGE standard errors in an independent direction.
+def perturbed_copies(offset: Offset | None, period: float, harmonics: int) -> list[Offset]:
+    """Copies of an Empirical offset, each with its people reweighted in an independent direction.
 
-    If an estimate moves by d under each, the sum of d d' / NUDGE² is its variance from having
-    sampled these people: the infinitesimal jackknife. The directions are the principal components
-    of exp(iωξ) over people, so a few stand for all. Other offsets count as exact, and have none.
+    They give the offset's influence on an estimate, as in docs/formulas.md. The directions are the principal
+    components of exp(iωξ) over people, so a few stand for all. Other offsets count as exact, and have none.
     """
     if not isinstance(offset, Empirical) or offset.people < 2:
         return []
@@ -107,12 +111,12 @@ def nudged(offset: Offset | None, period: float, harmonics: int) -> list[Offset]
     bearing = 0.2 ** np.maximum(multiples - harmonics, 0)  # multiples beyond the model's move a fit less
     waves = np.hstack([np.cos(angles) * bearing, np.sin(angles) * bearing])
     directions, sizes, _ = np.linalg.svd(waves - waves.mean(axis=0), full_matrices=False)
-    directions = directions.T[sizes > 1e-9][: nudge_count(harmonics)]
+    directions = directions.T[sizes > 1e-9][: direction_count(harmonics)]
     # A direction's sign is arbitrary; fixing it makes the result independent of the people's order.
     directions *= np.where(directions**3 @ np.ones(people) + directions @ angles[:, 0] < 0, -1, 1)[:, None]
-    step = NUDGE / math.sqrt(people * (people - 1))
+    step = PERTURBATION / math.sqrt(people * (people - 1))
     return [_Reweighted(offset, 1 / people + step * direction) for direction in directions]
 
 
-def nudge_count(harmonics: int) -> int:
+def direction_count(harmonics: int) -> int:
     return 2 * harmonics + 2

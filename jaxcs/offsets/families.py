@@ -1,16 +1,16 @@
 """Offsets given by a formula."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.offsets import power_series
-from jaxcs.offsets.base import Offset, is_traced, namespace, parameter
+from jaxcs.offsets.base import Offset, Size, parameter
 from jaxcs.offsets.power_series import Series
+from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.derivatives import derivatives
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -23,9 +23,12 @@ class Normal(Offset):
 
     _data = ("mean", "sd")
 
-    def __init__(self, mean: Any, sd: Any) -> None:
+    def __init__(self, mean: Number, sd: Number) -> None:
         self.mean = parameter("mean", mean)
         self.sd = parameter("SD", sd, signed=False)
+
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(self.mean, self.sd, size)
 
     def zero_mean(self) -> "Normal":
         return Normal(0 * self.sd, self.sd)
@@ -33,7 +36,7 @@ class Normal(Offset):
     def log_mgf_series(self, order: int) -> Series:
         return power_series.cut([0.0, self.mean, self.sd**2 / 2], order)
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         return namespace(self, frequency).exp(1j * frequency * self.mean - (frequency * self.sd) ** 2 / 2)
 
 
@@ -42,9 +45,12 @@ class Laplace(Offset):
 
     _data = ("mean", "scale")
 
-    def __init__(self, mean: Any, scale: Any) -> None:
+    def __init__(self, mean: Number, scale: Number) -> None:
         self.mean = parameter("mean", mean)
         self.scale = parameter("scale", scale, signed=False)
+
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return rng.laplace(self.mean, self.scale, size)
 
     def zero_mean(self) -> "Laplace":
         return Laplace(0 * self.scale, self.scale)
@@ -58,7 +64,7 @@ class Laplace(Offset):
         spread = power_series.log(power_series.cut([1.0, 0.0, -(self.scale**2)], order))
         return power_series.add(power_series.negate(spread), [0.0, self.mean])
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         turn = namespace(self, frequency).exp(1j * frequency * self.mean)
         return turn / (1 + (frequency * self.scale) ** 2)
 
@@ -68,11 +74,14 @@ class Uniform(Offset):
 
     _data = ("low", "high")
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Number, high: Number) -> None:
         self.low = parameter("low", low)
         self.high = parameter("high", high)
         if not is_traced(self) and np.any(self.low > self.high):
             raise ValueError(f"A uniform offset's low ({low}) is above its high ({high}); swap them.")
+
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(self.low, self.high, size)
 
     def zero_mean(self) -> "Uniform":
         return Uniform((self.low - self.high) / 2, (self.high - self.low) / 2)
@@ -82,7 +91,7 @@ class Uniform(Offset):
         centred = [0.0 if m % 2 else half**m / float(math.factorial(m + 1)) for m in range(order + 1)]
         return power_series.add(power_series.log(centred), [0.0, self.low + half])
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         xp = namespace(self, frequency)
         turn = xp.exp(0.5j * frequency * (self.low + self.high))
         return turn * xp.sinc(frequency * (self.high - self.low) / (2 * math.pi))
@@ -93,7 +102,7 @@ class SkewNormal(Offset):
 
     _data = ("mean", "sd", "skewness")
 
-    def __init__(self, mean: Any, sd: Any, skewness: Any) -> None:
+    def __init__(self, mean: Number, sd: Number, skewness: Number) -> None:
         self.mean = parameter("mean", mean)
         self.sd = parameter("SD", sd, signed=False)
         self.skewness = parameter("skewness", skewness)
@@ -102,10 +111,14 @@ class SkewNormal(Offset):
                 f"A skew-normal's skewness lies within ±0.995, not {skewness}; use offsets.Empirical for more."
             )
 
+    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        location, lean, variance = map(float, self.parts())
+        return location + lean * np.abs(rng.normal(size=size)) + rng.normal(0, np.sqrt(variance), size)
+
     def zero_mean(self) -> "SkewNormal":
         return SkewNormal(0 * self.sd, self.sd, self.skewness)
 
-    def parts(self) -> tuple[Any, Any, Any]:
+    def parts(self) -> tuple[Number, Number, Number]:
         """(location, lean, variance) such that ξ = location + lean |U| + √variance V, for normal U and V."""
         lean = self.sd * namespace(self).cbrt(self.skewness / _HALF_NORMAL_THIRD_CUMULANT)
         return self.mean - lean * _HALF_NORMAL_MEAN, lean, self.sd**2 - lean**2 * (1 - 2 / math.pi)
@@ -119,7 +132,7 @@ class SkewNormal(Offset):
         _, lean, _ = self.parts()
         return power_series.cut(stated + [half_normal[m] * lean**m for m in range(4, order + 1)], order)
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         xp = namespace(self, frequency)
         location, lean, variance = self.parts()
         point = lean * frequency / math.sqrt(2)
@@ -127,7 +140,13 @@ class SkewNormal(Offset):
         return xp.exp(1j * frequency * location - variance * frequency**2 / 2) * half_normal
 
 
-def _dawson(x: Any) -> Any:
+def skew_normal_like(offset: Offset) -> SkewNormal:
+    """The one with the offset's mean and SD, and as much of its skewness as it can hold."""
+    mean, sd, skewness = offset.moments()
+    return SkewNormal(mean, sd, namespace(skewness).clip(skewness, -0.99, 0.99))
+
+
+def _dawson(x: Array) -> Array:
     """Dawson's integral by Rybicki's sum, which is exact to rounding at this spacing and can be traced."""
     xp, spacing = namespace(x), 0.2
     odd = 2 * xp.round(x / (2 * spacing))[..., None] + np.arange(-35, 36, 2)
@@ -140,7 +159,7 @@ class Kappa(Offset):
     _data = ("derivatives",)
     _rank = 1
 
-    def __init__(self, derivatives: Any) -> None:
+    def __init__(self, derivatives: Array | Sequence[Number]) -> None:
         self.derivatives = parameter("derivatives", derivatives)
         if np.ndim(self.derivatives) == 0:
             raise ValueError("Kappa takes a list of derivatives: [κ'(0), κ''(0), ...].")
@@ -152,14 +171,14 @@ class Kappa(Offset):
     def log_mgf_series(self, order: int) -> Series:
         return power_series.negate(power_series.log(self.kappa_series(order)))
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         return 1 / power_series.evaluate(self.kappa_series(len(self.derivatives)), 1j * frequency)
 
 
 class _FromMgf(Offset):
     _static = ("function",)
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[jax.Array], jax.Array]) -> None:
         self.function = function
 
     def kappa_series(self, order: int) -> Series:
@@ -174,7 +193,7 @@ class _FromMgf(Offset):
     def log_mgf_series(self, order: int) -> Series:
         return power_series.negate(power_series.log(self.kappa_series(order)))
 
-    def characteristic(self, frequency: Any) -> Any:
+    def characteristic(self, frequency: Array) -> Array:
         self.kappa_series(0)
         try:
             return _in_float64(lambda: jax.vmap(self.function)(1j * jnp.asarray(frequency)))
@@ -188,7 +207,7 @@ class _FromMgf(Offset):
         return f"from_mgf({getattr(self.function, '__name__', 'function')})"
 
 
-def _in_float64(compute: Callable[[], Any]) -> Any:
+def _in_float64(compute: Callable[[], jax.Array]) -> Array:
     """As NumPy in float64 or, inside a JAX transformation, in the caller's precision."""
     if is_traced(values := compute()):
         return values
@@ -196,7 +215,7 @@ def _in_float64(compute: Callable[[], Any]) -> Any:
         return np.asarray(compute())
 
 
-def from_mgf(function: Callable[[Any], Any]) -> Offset:
+def from_mgf(function: Callable[[jax.Array], jax.Array]) -> Offset:
     """The offset whose moment generating function is ``t -> E exp(tξ)``, written with jax.numpy."""
     if not callable(function):
         raise TypeError("from_mgf takes a function t -> E exp(tξ).")

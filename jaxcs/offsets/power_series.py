@@ -1,8 +1,8 @@
 """Arithmetic on power series, each a list of Taylor coefficients from the constant term up."""
 
-from typing import Any
+from jaxcs.support.arrays import Array, Number
 
-Series = list[Any]
+Series = list[Number]
 
 
 def cut(series: Series, order: int) -> Series:
@@ -35,7 +35,7 @@ def add(first: Series, second: Series) -> Series:
     return [a + b for a, b in zip(first, cut(second, len(first) - 1), strict=True)]
 
 
-def evaluate(series: Series, point: Any) -> Any:
+def evaluate(series: Series, point: Array) -> Array:
     total = 0 * point
     for term in reversed(series):
         total = total * point + term

@@ -1,6 +1,6 @@
 """The difference between two groups' fits of the same genes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,17 +8,22 @@ from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.panels import rhythm, tables
-from jaxcs.panels.model import Model
+from jaxcs.panels.options import Options
 from jaxcs.support.clock import wrap
 
 _DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")
-NUMBERS = [*(name + part for name in _DIFFERENCES for part in ("", "_low", "_high")), "p_value", "q_value"]
+COLUMNS = [*(name + part for name in _DIFFERENCES for part in ("", "_low", "_high")), "p_value", "q_value", "status"]
 
 
 class Side(NamedTuple):
-    fits: GeneFit
-    model: Model
-    people: Any  # whose influence the fits hold
+    fits: GeneFit[np.ndarray]
+    options: Options
+    people: np.ndarray | None  # whose influence the fits hold
+
+
+class Contrast(NamedTuple):
+    columns: dict[str, np.ndarray]  # without the q-values, which need the whole panel
+    status: np.ndarray
 
 
 class _Part(NamedTuple):
@@ -29,38 +34,41 @@ class _Part(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def contrast(reference: Side, other: Side) -> tuple[np.ndarray, np.ndarray]:
-    """Genes × NUMBERS for other less reference, and a status. The q-values are left to the caller."""
-    model, sides = reference.model, (reference, other)
-    curve = len(model.curve_names)
+def contrast(reference: Side, other: Side) -> Contrast:
+    """The other group less the reference."""
+    options, sides = reference.options, (reference, other)
+    curve = len(options.curve_names)
     shapes = [rhythm.shape_of(side.fits.theta[:, 1:curve], side.fits.theta[:, 0]) for side in sides]
-    differences, margins = [], []
-    for first, second in zip(*shapes, strict=True):
+    differences, margins = {}, {}
+    for name, first, second in zip(_DIFFERENCES, *shapes, strict=True):
         parts = _error_parts(sides, first.gradient[:, None], second.gradient[:, None])
         variance = sum(part.covariance[:, 0, 0] for part in parts)
         df = variance**2 / np.sum([part.covariance[:, 0, 0] ** 2 / part.df for part in parts], axis=0)
-        differences.append(second.value - first.value)
-        margins.append(rhythm.t_quantile(model.level, df) * np.sqrt(np.maximum(variance, 0.0)))
+        differences[name] = second.value - first.value
+        margins[name] = rhythm.t_quantile(options.level, df) * np.sqrt(np.maximum(variance, 0.0))
 
     # A shift is known only as well as both peaks are: each must be clear, and without a rival.
-    doubt = np.maximum(*map(_peak_doubt, sides))
-    margins[2] = np.where((doubt < np.pi) & (margins[2] < 1), np.arcsin(np.minimum(margins[2], 1.0)) + doubt, np.pi)
-    hours = model.period / rhythm.TURN
-    differences[2], margins[2] = (wrap(differences[2] * hours, model.period), np.minimum(margins[2], np.pi) * hours)
+    doubt, margin = np.maximum(*map(_peak_doubt, sides)), margins["peak_shift"]
+    angle = np.where((doubt < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + doubt, np.pi)
+    hours = options.period / rhythm.TURN
+    differences["peak_shift"] = wrap(differences["peak_shift"] * hours, options.period)
+    margins["peak_shift"] = np.minimum(angle, np.pi) * hours
 
     p_value = _same_rhythm(sides, (other.fits.theta - reference.fits.theta)[:, 1:curve])
-    columns = [value + sign * margin for value, margin in zip(differences, margins, strict=True) for sign in (0, -1, 1)]
+    columns = {"p_value": p_value}
+    for name, value in differences.items():
+        columns |= {name: value, f"{name}_low": value - margins[name], f"{name}_high": value + margins[name]}
     status = np.where(reference.fits.status != Status.OK, reference.fits.status, other.fits.status)
     status = np.where((status == Status.OK) & np.isnan(p_value), Status.SINGULAR, status).astype(np.int8)
-    return np.where(status[:, None] == Status.OK, np.column_stack([*columns, p_value, p_value]), np.nan), status
+    return Contrast({name: np.where(status == Status.OK, column, np.nan) for name, column in columns.items()}, status)
 
 
 def _peak_doubt(side: Side) -> np.ndarray:
     """The angle by which a peak's interval is wider than its standard error alone would make it."""
-    columns = dict(zip(tables.NUMBERS, tables.rhythm_columns(side.fits, side.model).T, strict=True))
+    columns = tables.rhythm_columns(side.fits, side.options)
     before, after = (columns["peak_time"] - columns["peak_time_low"], columns["peak_time_high"] - columns["peak_time"])
-    whole = before + after >= side.model.period * (1 - 1e-9)
-    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / side.model.period)
+    whole = before + after >= side.options.period * (1 - 1e-9)
+    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / side.options.period)
 
 
 def _error_parts(sides: tuple[Side, Side], *maps: np.ndarray) -> list[_Part]:
@@ -71,23 +79,27 @@ def _error_parts(sides: tuple[Side, Side], *maps: np.ndarray) -> list[_Part]:
 
     fits = [side.fits for side in sides]
     parts = [_Part(a @ fit.covariance @ a.swapaxes(1, 2), fit.df) for a, fit in zip(maps, fits, strict=True)]
-    if all(fit.influence.size for fit in fits):
-        both, *places = np.intersect1d(sides[0].people, sides[1].people, return_indices=True)
+    first, second = (side.people for side in sides)
+    if first is not None and second is not None and all(fit.influence.size for fit in fits):
+        both, *places = np.intersect1d(first, second, return_indices=True)
         if both.size:
             # People in both groups count once, by their difference. The rest stay with their group.
             paired = [a @ fit.influence[..., at] for a, fit, at in zip(maps, fits, places, strict=True)]
             shares = [len(both) / fit.influence.shape[-1] for fit in fits]
-            df = np.minimum(*(fit.df * share for fit, share in zip(fits, shares, strict=True)))
+            df = np.minimum(fits[0].df * shares[0], fits[1].df * shares[1])
             parts = [
                 _Part(part.covariance - outer(own), np.maximum(part.df * (1 - share), 1.0))
                 for part, own, share in zip(parts, paired, shares, strict=True)
             ] + [_Part(outer(paired[1] - paired[0]), np.maximum(df, 1.0))]
 
-    drifts = [a @ fit.drift.swapaxes(1, 2) for a, fit in zip(maps, fits, strict=True)]
-    dfs = [tables.estimates_of(side.fits).uncertainty(side.model).drift_df for side in sides]
-    if _same_people(sides[0].model.offset, sides[1].model.offset):
-        return [*parts, _Part(outer(drifts[1] - drifts[0]), dfs[0])]  # one offset errs alike in both groups
-    return [*parts, *(_Part(outer(drift), df) for drift, df in zip(drifts, dfs, strict=True))]
+    offset_influences = [a @ fit.offset_influence.swapaxes(1, 2) for a, fit in zip(maps, fits, strict=True)]
+    dfs = [tables.estimates_of(side.fits).uncertainty(side.options).offset_df for side in sides]
+    if _same_people(sides[0].options.offset, sides[1].options.offset):
+        return [
+            *parts,
+            _Part(outer(offset_influences[1] - offset_influences[0]), dfs[0]),
+        ]  # one offset errs alike in both groups
+    return [*parts, *(_Part(outer(influence), df) for influence, df in zip(offset_influences, dfs, strict=True))]
 
 
 def _same_people(first: object, second: object) -> bool:

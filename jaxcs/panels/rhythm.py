@@ -31,17 +31,17 @@ class Uncertainty(NamedTuple):
 
     covariance: np.ndarray
     df: np.ndarray
-    drift: np.ndarray
-    drift_df: float
+    offset_influence: np.ndarray
+    offset_df: float
 
     def of(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standard error of a feature, and its degrees of freedom by Satterthwaite's rule."""
         variance = np.maximum(quadratic(self.covariance, gradient, gradient), 0.0)
-        if not self.drift.size:
+        if not self.offset_influence.size:
             return np.sqrt(variance), self.df
-        added = (np.einsum("gra,ga->gr", self.drift, gradient) ** 2).sum(axis=1)
+        added = (np.einsum("gra,ga->gr", self.offset_influence, gradient) ** 2).sum(axis=1)
         share = np.nan_to_num(added / (variance + added))
-        return np.sqrt(variance + added), 1 / ((1 - share) ** 2 / self.df + share**2 / self.drift_df)
+        return np.sqrt(variance + added), 1 / ((1 - share) ** 2 / self.df + share**2 / self.offset_df)
 
 
 def quadratic(matrices: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -151,7 +151,7 @@ def peak_margins(
     gene, point = np.nonzero(np.isfinite(heights))
     apart = wrap(angles[point] - peak[gene], TURN)
     gap = cycle.harmonic_basis(peak[gene], waves.shape[1] // 2) - basis[point]
-    rows = Uncertainty(error.covariance[gene], error.df[gene], error.drift[gene], error.drift_df)
+    rows = Uncertainty(error.covariance[gene], error.df[gene], error.offset_influence[gene], error.offset_df)
     se, df = rows.of(np.pad(gap, ((0, 0), (1, 0))))
     rival = (np.abs(apart) > angles[1]) & ((gap * waves[gene]).sum(axis=1) < t_quantile(level, df) * se)
     early, late = np.zeros(len(peak)), np.zeros(len(peak))

@@ -1,5 +1,6 @@
 """The columns of a result, from the fits of a slab of genes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.panels import rhythm
-from jaxcs.panels.model import Model
+from jaxcs.panels.options import Options
 from jaxcs.panels.rhythm import TURN, Uncertainty
 
 FEATURES = ("mesor", "amplitude", "peak_time")
-NUMBERS = [
+COLUMNS = [
     *FEATURES,
     "acrophase",
     *(f"{feature}_{part}" for feature in FEATURES for part in ("se", "low", "high")),
@@ -22,6 +23,8 @@ NUMBERS = [
     "statistic",
     "p_value",
     "q_value",
+    "n",
+    "status",
 ]
 _LABELS = np.array([status.label for status in Status], dtype=object)
 
@@ -32,37 +35,37 @@ class Estimates(NamedTuple):
     theta: np.ndarray
     covariance: np.ndarray
     df: np.ndarray
-    drift: np.ndarray
+    offset_influence: np.ndarray
     naive: np.ndarray
     published: np.ndarray
     parameter: np.ndarray
     n: np.ndarray
     status: np.ndarray
 
-    def uncertainty(self, model: Model) -> Uncertainty:
-        people = model.offset.people if isinstance(model.offset, Empirical) else 0
-        return Uncertainty(self.covariance, self.df, self.drift, max(people - 1, 1))
+    def uncertainty(self, options: Options) -> Uncertainty:
+        people = options.offset.people if isinstance(options.offset, Empirical) else 0
+        return Uncertainty(self.covariance, self.df, self.offset_influence, max(people - 1, 1))
 
 
-def estimates_of(fits: GeneFit) -> Estimates:
+def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
     return Estimates(*(getattr(fits, name) for name in Estimates._fields))
 
 
 @np.errstate(all="ignore")
-def rhythm_columns(fits: GeneFit, model: Model) -> np.ndarray:
-    """Genes × NUMBERS. The q-values need the whole panel, and are left to the caller."""
-    waves, hours = fits.theta[:, 1 : 1 + 2 * model.harmonics], model.period / TURN
+def rhythm_columns(fits: GeneFit[np.ndarray], options: Options) -> dict[str, np.ndarray]:
+    """The columns that each gene gives by itself. The q-values need the whole panel."""
+    waves, hours = fits.theta[:, 1 : 1 + 2 * options.harmonics], options.period / TURN
     shape, naive = (rhythm.shape_of(waves, fits.theta[:, 0]), rhythm.shape_of(fits.naive[:, 1 : 1 + waves.shape[1]]))
-    uncertainty = estimates_of(fits).uncertainty(model)
+    uncertainty = estimates_of(fits).uncertainty(options)
     p_value = rhythm.f_tail(fits.statistic, waves.shape[1], fits.test_df)
     errors = [uncertainty.of(feature.gradient) for feature in shape]
     mesor_se, amplitude_se, peak_se = (se for se, _ in errors)
-    mesor_margin, amplitude_margin, peak_margin = (rhythm.t_quantile(model.level, df) * se for se, df in errors)
+    mesor_margin, amplitude_margin, peak_margin = (rhythm.t_quantile(options.level, df) * se for se, df in errors)
     mesor, amplitude, peak = (feature.value for feature in shape)
-    rhythmic = (amplitude > amplitude_margin) & (p_value <= 1 - model.level)
-    before, after = rhythm.peak_margins(waves, peak, peak_margin, rhythmic, uncertainty, model.level)
-    peak_time = rhythm.within_turn(peak * hours, model.period)
-    columns = {
+    rhythmic = (amplitude > amplitude_margin) & (p_value <= 1 - options.level)
+    before, after = rhythm.peak_margins(waves, peak, peak_margin, rhythmic, uncertainty, options.level)
+    peak_time = rhythm.within_turn(peak * hours, options.period)
+    return {
         "mesor": mesor,
         "amplitude": amplitude,
         "peak_time": peak_time,
@@ -74,33 +77,41 @@ def rhythm_columns(fits: GeneFit, model: Model) -> np.ndarray:
         "amplitude_low": np.where(rhythmic, amplitude - amplitude_margin, 0 * amplitude),
         "amplitude_high": amplitude + amplitude_margin,
         "peak_time_se": np.where(amplitude == 0, np.inf, peak_se * hours),
-        "peak_time_low": peak_time - before / TURN * model.period,
-        "peak_time_high": peak_time + after / TURN * model.period,
+        "peak_time_low": peak_time - before / TURN * options.period,
+        "peak_time_high": peak_time + after / TURN * options.period,
         "naive_amplitude": naive.amplitude.value,
-        "naive_peak_time": rhythm.within_turn(naive.peak.value * hours, model.period),
+        "naive_peak_time": rhythm.within_turn(naive.peak.value * hours, options.period),
         "statistic": fits.statistic,
         "p_value": p_value,
-        "q_value": p_value,
     }
-    return np.stack([columns[name] for name in NUMBERS]).T
 
 
 @np.errstate(all="ignore")
-def harmonic_table(estimates: Estimates, model: Model, genes: pd.Index) -> pd.DataFrame:
+def harmonic_table(estimates: Estimates, options: Options, genes: pd.Index) -> pd.DataFrame:
     parts = []
-    for k in range(1, model.harmonics + 1):
-        pair, hours = [2 * k - 1, 2 * k], model.period / k / TURN
+    for k in range(1, options.harmonics + 1):
+        pair, hours = [2 * k - 1, 2 * k], options.period / k / TURN
         _, amplitude, peak = rhythm.shape_of(estimates.theta[:, pair])
-        embed = np.eye(len(model.curve_names))[[0, *pair]]
-        amplitude_se, peak_se = (estimates.uncertainty(model).of(f.gradient @ embed)[0] for f in (amplitude, peak))
-        peak_time = rhythm.within_turn(peak.value * hours, model.period / k)
+        embed = np.eye(len(options.curve_names))[[0, *pair]]
+        amplitude_se, peak_se = (estimates.uncertainty(options).of(f.gradient @ embed)[0] for f in (amplitude, peak))
+        peak_time = rhythm.within_turn(peak.value * hours, options.period / k)
         phase = rhythm.acrophase(*estimates.theta[:, pair].T)
-        parts.append([amplitude.value, amplitude_se, phase, peak_time, peak_se * hours])
-    columns = ["amplitude", "amplitude_se", "acrophase", "peak_time", "peak_time_se"]
-    table = pd.DataFrame(np.transpose(parts, (2, 0, 1)).reshape(-1, 5), genes.repeat(model.harmonics), columns)
-    table.insert(0, "harmonic", np.tile(np.arange(1, model.harmonics + 1), len(genes)))
+        sizes = {"amplitude": amplitude.value, "amplitude_se": amplitude_se}
+        parts.append(
+            pd.DataFrame(sizes | {"acrophase": phase, "peak_time": peak_time, "peak_time_se": peak_se * hours}, genes)
+        )
+    return by_gene(parts, "harmonic", list(range(1, options.harmonics + 1)))
+
+
+def by_gene(parts: list[pd.DataFrame], name: str, labels: Sequence[object]) -> pd.DataFrame:
+    """Tables of the same genes, interleaved so that each gene's rows stand together, with a column of labels."""
+    genes = len(parts[0])
+    table = pd.concat(parts).iloc[np.arange(genes * len(parts)).reshape(-1, genes).T.ravel()].copy()
+    table.insert(0, name, list(labels) * genes)
     return table
 
 
-def status_labels(codes: np.ndarray) -> np.ndarray:
-    return _LABELS[codes]
+def as_table(columns: dict[str, np.ndarray], status: np.ndarray, genes: pd.Index, names: list[str]) -> pd.DataFrame:
+    """The named columns for a whole panel, which settles the q-values."""
+    columns = columns | {"q_value": rhythm.q_values(columns["p_value"]), "status": _LABELS[status]}
+    return pd.DataFrame({name: columns[name] for name in names}, genes, copy=False)

@@ -5,11 +5,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from dateutil import parser
+
+_Hours = TypeVar("_Hours", float, np.ndarray)
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "<na>"]
@@ -29,7 +31,7 @@ def tidy(text: str) -> str:
 
 
 def to_hours(
-    values: Iterable[Any], what: str = "time", *, period: float = 24.0, labels: Sequence[Any] | None = None
+    values: Iterable[object], what: str = "time", *, period: float = 24.0, labels: Sequence[object] | None = None
 ) -> np.ndarray:
     """Numbers as they are; clock times and dates in hours; NaN where missing.
 
@@ -57,7 +59,7 @@ def to_hours(
     return readings[0]
 
 
-def wrap(values: Any, period: float) -> Any:
+def wrap(values: _Hours, period: float) -> _Hours:
     """Move by whole periods into [-period / 2, period / 2)."""
     return (values + period / 2) % period - period / 2
 
@@ -69,7 +71,9 @@ def unwrap_clock_times(hours: np.ndarray) -> np.ndarray:
     return centre + wrap(hours - centre, 24)
 
 
-def _read_all(cells: list[Any], day_first: bool, what: str, period: float, labels: Sequence[Any] | None) -> np.ndarray:
+def _read_all(
+    cells: list[object], day_first: bool, what: str, period: float, labels: Sequence[object] | None
+) -> np.ndarray:
     read = []
     for position, cell in enumerate(cells):
         try:
@@ -90,7 +94,7 @@ def _read_all(cells: list[Any], day_first: bool, what: str, period: float, label
     return np.array([(v - midnight) / _HOUR if isinstance(v, dt.datetime) else v for v in read])
 
 
-def _read(cell: Any, day_first: bool) -> float | dt.datetime:
+def _read(cell: object, day_first: bool) -> float | dt.datetime:
     if isinstance(cell, str):
         return _read_text(tidy(cell), day_first)
     if pd.isna(cell):

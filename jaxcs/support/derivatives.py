@@ -1,21 +1,21 @@
 """Derivatives of a scalar function of time, to a given order."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxcs.support.limits import MAX_NESTED_ORDER
 
-Scalar = Callable[[Any], Any]
+Scalar = Callable[[jax.Array], jax.Array]
 
 # Taylor mode ignores custom derivative rules, and takes powers through a logarithm, which fails at 0 and below.
 _UNSAFE_IN_TAYLOR_MODE = {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "pow"}
 
 
-def nested_derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
-    """Derivatives 0..order at x by repeated jax.grad. Every other route is tested against this one."""
+def nested_derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array:
+    """Derivatives 0..order at x by repeated jax.grad. Every other way is tested against this one."""
     values = [function(x)]
     for _ in range(order):
         function = jax.grad(function)
@@ -23,7 +23,7 @@ def nested_derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
     return jnp.stack(values)
 
 
-def derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
+def derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array:
     """Derivatives 0..order at x: by repeated jax.grad while that compiles quickly, then in Taylor mode."""
     if order < MAX_NESTED_ORDER:
         return nested_derivatives(function, x, order)
@@ -39,7 +39,7 @@ def derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
         ) from None
 
 
-def _taylor_derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
+def _taylor_derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array:
     from jax.experimental import jet
 
     for operation in operations_on(jax.make_jaxpr(function)(x).jaxpr):
@@ -52,7 +52,7 @@ def _taylor_derivatives(function: Scalar, x: Any, order: int) -> jax.Array:
     return jnp.stack([value, *higher])
 
 
-def operations_on(jaxpr: Any) -> Iterator[str]:
+def operations_on(jaxpr: Jaxpr) -> Iterator[str]:
     """The primitives that the jaxpr's first input reaches, with all those inside a call that it reaches."""
     reached = {id(jaxpr.invars[0])}
     for equation in jaxpr.eqns:
@@ -61,7 +61,7 @@ def operations_on(jaxpr: Any) -> Iterator[str]:
             yield from _operations_in(equation)
 
 
-def _operations_in(equation: Any) -> Iterator[str]:
+def _operations_in(equation: JaxprEqn) -> Iterator[str]:
     yield equation.primitive.name
     for parameter in jax.tree.leaves(list(equation.params.values())):
         for nested in getattr(parameter, "eqns", ()):

@@ -2,7 +2,6 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 MAX_HARMONICS = 12
 MAX_ORDER = 30
@@ -14,21 +13,21 @@ MAX_PACKING_RATIO = 300
 ALWAYS_UNPACKED_BYTES = 64 * 2**20
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
     return int(value)
 
 
-def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
-    value = value.item() if getattr(value, "shape", None) == () else value
+def number_between(name: str, value: object, low: float, high: float = math.inf) -> float:
+    value = value.item() if hasattr(value, "item") and getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
     return float(value)
 
 
-def checked_order(order: Any) -> int:
+def checked_order(order: object) -> int:
     if isinstance(order, Integral) and int(order) > MAX_ORDER:
         raise ValueError(
             f"order {order} is too high: the limit is {MAX_ORDER}. Use the whole series (order=None) instead."

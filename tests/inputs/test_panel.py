@@ -14,9 +14,10 @@ from scipy import sparse
 
 from jaxcs import fit
 from jaxcs.engine import blocks
+from jaxcs.engine.arrays import Route
 from jaxcs.inputs import size_factors
 from jaxcs.inputs.panel import as_panel
-from jaxcs.panels import fitter, running
+from jaxcs.panels import block_fitter, panel_fit
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES, assert_same
 
@@ -41,7 +42,7 @@ def test_every_kind_of_matrix_gives_the_same_table(tall, tmp_path):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_only_to_a_watcher(tall, monkeypatch, capsys, terminal):
-    monkeypatch.setattr(running, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(panel_fit, "_SECONDS_BEFORE_A_BAR", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fit(*tall, offset=OFFSET)
     assert ("/9.00k" in capsys.readouterr().err) == terminal
@@ -102,11 +103,11 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(rng, monkeypatch):
 
     kernel = blocks.compiled_for("gpu")
 
-    def lower(recipe, *arrays):
+    def lower(spec, *arrays):
         shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
-        raise Lowered(recipe.route, jax.export.export(kernel, platforms=["cuda"])(recipe, *shapes).mlir_module())
+        raise Lowered(spec.route, jax.export.export(kernel, platforms=["cuda"])(spec, *shapes).mlir_module())
 
-    monkeypatch.setattr(fitter, "compiled_for", lambda platform: lower)
+    monkeypatch.setattr(block_fitter, "compiled_for", lambda platform: lower)
     y, time, depth = helpers.count_panel(rng)
     holed, people, routes = np.where(y > 30, np.nan, y), {"subject": np.arange(SAMPLES) % 12}, set()
     for values, options in [
@@ -122,7 +123,7 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(rng, monkeypatch):
         route, module = lowered.value.args
         routes.add(route)
         assert "stablehlo.while" in module and "stablehlo.custom_call" not in module  # a callback is a custom call
-    assert routes == {"squared", *blocks.iterative.ROUTES}
+    assert routes == set(Route)
 
 
 def test_four_devices_equal_one(tall, tmp_path):

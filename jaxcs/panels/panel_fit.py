@@ -1,4 +1,4 @@
-"""Run a model over a panel, and gather its slabs into arrays that hold the result and nothing more."""
+"""Run a fit over a panel, and gather its slabs into arrays that hold the result and nothing more."""
 
 import functools
 import math
@@ -6,63 +6,73 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxcs.engine.family import family_of
+from jaxcs.engine.kernel_loss import kernel_loss
 from jaxcs.inputs.panel import Panel
-from jaxcs.inputs.samples import Samples, matched
+from jaxcs.inputs.samples import PerSample, Samples, matched
 from jaxcs.inputs.size_factors import log_size_factors
 from jaxcs.losses import LINKS, Loss
 from jaxcs.panels import tables
-from jaxcs.panels.fitter import Fitter, OutOfRange
-from jaxcs.panels.model import Model
+from jaxcs.panels.block_fitter import BlockFitter, OutOfRange
+from jaxcs.panels.options import Options
 from jaxcs.support.messages import counted, listing, warn
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+ByGene = TypeVar("ByGene")
 
 _SECONDS_BEFORE_A_BAR = 2.0
 # Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
 _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 
 
+class Fitted(NamedTuple):
+    estimates: tables.Estimates
+    columns: dict[str, np.ndarray]
+    infinite: np.ndarray  # how many values of each gene were
+
+
 @dataclass(frozen=True)
-class Problem:
+class PanelFit:
     """All that a fit was given, so that it can be run again with one thing changed."""
 
-    model: Model
+    options: Options
     panel: Panel
     samples: Samples
     parameter: np.ndarray | None  # of the loss, by gene, if it was given
 
     @classmethod
-    def of(cls, model: Model, panel: Panel, samples: Samples, size_factors: Any) -> "Problem":
+    def of(cls, options: Options, panel: Panel, samples: Samples, size_factors: PerSample | None) -> "PanelFit":
         if size_factors is not None:
-            if family_of(model.loss).link != LINKS["log"]:
+            if kernel_loss(options.loss).link != LINKS["log"]:
                 raise ValueError(
                     f"Size factors need a loss with a log link, such as 'poisson' or 'negative_binomial', and "
-                    f"'{model.loss}' has none. Normalise the values first, or change the loss."
+                    f"'{options.loss}' has none. Normalise the values first, or change the loss."
                 )
             samples = replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
-        return cls(model, panel, samples, _parameter_by_gene(model.loss, panel))
+        return cls(options, panel, samples, _parameter_by_gene(options.loss, panel))
 
-    def subset(self, rows: np.ndarray) -> "Problem":
+    def subset(self, rows: np.ndarray) -> "PanelFit":
         parameter = None if self.parameter is None else self.parameter[rows]
         return replace(self, panel=self.panel.subset(rows), parameter=parameter)
 
-    def changed(self, **options: Any) -> "Problem":
-        return replace(self, model=replace(self.model, **options))
+    def changed(self, **changes: Any) -> "PanelFit":
+        return replace(self, options=replace(self.options, **changes))
 
-    def fitter(self, keep_influence: bool = False) -> Fitter:
-        return Fitter(self.model, self.samples, self.parameter, keep_influence)
+    def fitter(self, keep_influence: bool = False) -> BlockFitter:
+        return BlockFitter(self.options, self.samples, self.parameter, keep_influence)
 
-    def run(self) -> tuple[tables.Estimates, np.ndarray, np.ndarray]:
-        """Estimates, the table's numbers, and each gene's count of infinite values."""
+    def run(self) -> Fitted:
         fitter = self.fitter()
         return self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
 
-    def collect(self, function: Callable[[np.ndarray, int], Any], rows: int) -> Any:
+    def collect(self, function: Callable[[np.ndarray, int], ByGene], rows: int) -> ByGene:
         """Join ``function(slab, first row)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
         try:
@@ -79,32 +89,33 @@ class Problem:
         return jax.tree.unflatten(structure, whole or [])
 
     def _out_of_range(self, row: int, column: int, value: float) -> str:
-        low, high = self.model.loss.y_range
-        allowed = f"{low:g} or more" if high == math.inf else f"{low:g} to {high:g}"
+        low, high = self.options.loss.y_range
+        allowed = f"of {low:g} or more" if high == math.inf else f"of {low:g} to {high:g}"
+        allowed = "above 0" if low == math.ulp(0.0) else allowed
         return (
             f"Gene {self.panel.genes[row]} has the value {value:g} in sample {self.panel.sample_name(column)}, "
-            f"but the loss '{self.model.loss}' takes values {'above 0' if low == math.ulp(0.0) else 'of ' + allowed}. "
+            f"but the loss '{self.options.loss}' takes values {allowed}. "
             "Correct the value, or use a loss that suits the data, such as 'squared' for log values."
         )
 
 
-def _fit_slab(fitter: Fitter, values: np.ndarray, first_row: int) -> Any:
+def _fit_slab(fitter: BlockFitter, values: np.ndarray, first_row: int) -> Fitted:
     fits, infinite = fitter(values, first_row)
-    return tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.model), infinite
+    return Fitted(tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.options), infinite)
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
     if loss.parameter is None or callable(loss.parameter):
         return None
     if np.ndim(loss.parameter) == 0:
-        return np.full(len(panel.genes), float(loss.parameter))
+        return np.full(len(panel.genes), loss.parameter, float)
     labelled = isinstance(loss.parameter, pd.Series)
     values = loss.parameter if labelled else pd.Series(np.asarray(loss.parameter))
     values = matched(values, panel.genes if labelled else None, len(panel.genes), "The loss's parameter", "gene")
     return values.to_numpy(dtype=float)
 
 
-def _progress_bar(genes: int, wanted: bool) -> Any:
+def _progress_bar(genes: int, wanted: bool) -> "tqdm":
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

@@ -1,25 +1,23 @@
-"""Ways to evaluate one gene's corrected loss. They give the same numbers, and differ in what they need."""
+"""One gene's corrected loss and its derivatives: a class for each Route but the closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, gram
-from jaxcs.engine.arrays import Attempt, Design, Grid, Recipe
+from jaxcs.core.minimisers import Totals
+from jaxcs.engine.arrays import Attempt, Design, Grid, KernelSpec, Route
+from jaxcs.engine.kernel_loss import Slopes
 
-
-class Totals(NamedTuple):
-    value: jax.Array
-    size: jax.Array  # of the value's parts, which sets its rounding error
-    gradient: jax.Array
-    hessian: jax.Array
+Sum = TypeVar("Sum")
 
 
 @dataclass
-class Route:
-    recipe: Recipe
+class Objective:
+    spec: KernelSpec
     design: Design
     attempt: Attempt
     y: jax.Array
@@ -33,37 +31,37 @@ class Route:
         """Coefficients × samples, on the shifted grid."""
         raise NotImplementedError
 
-    def pulls(self, theta: jax.Array) -> jax.Array:
-        """How each nudge of the offset changes the gradient."""
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
+        """Of the summed score, along each perturbation of the offset."""
         raise NotImplementedError
 
-    def slopes(self, eta: jax.Array) -> list[jax.Array]:
-        parts = self.recipe.family.slopes(self.y, eta, self.parameter)
-        return [part if self.recipe.complete else jnp.where(self.present > 0, part, 0.0) for part in parts]
+    def slopes(self, eta: jax.Array) -> Slopes:
+        parts = self.spec.loss.slopes(self.y, eta, self.parameter)
+        return parts if self.spec.complete else Slopes(*(jnp.where(self.present > 0, part, 0.0) for part in parts))
 
     def baseline(self, theta: jax.Array) -> jax.Array:
         """The part of eta that does not depend on time."""
-        return apply(theta.at[self.recipe.waves].set(0.0), self.design.tested) + self.design.log_depth
+        return apply(theta.at[self.spec.waves].set(0.0), self.design.tested) + self.design.log_depth
 
     def totals_at(self, eta: jax.Array, basis: jax.Array) -> Totals:
         value, first, second = self.slopes(eta)
         return Totals(value.sum(), jnp.abs(value).sum(), basis @ first, gram(basis, second))
 
-    def over_points(self, grid: Grid, theta: jax.Array, term: Any) -> Any:
+    def over_points(self, grid: Grid, theta: jax.Array, term: Callable[[jax.Array, jax.Array], Sum]) -> Sum:
         """Sum ``term(point, eta)`` over the grid. A loop keeps one row of samples in the cache."""
-        baseline, curve = self.baseline(theta), apply(theta[self.recipe.waves], grid.basis.T)
+        baseline, curve = self.baseline(theta), apply(theta[self.spec.waves], grid.basis.T)
 
-        def add(point: Any, total: Any) -> Any:
+        def add(point: jax.Array, total: Sum) -> Sum:
             return jax.tree.map(jnp.add, total, term(point, baseline + curve[point]))
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, baseline))
-        return jax.lax.fori_loop(0, grid.count, add, empty)
+        return jax.lax.fori_loop(0, grid.points, add, empty)
 
-    def basis_at(self, grid: Grid, point: Any) -> jax.Array:
-        return self.design.tested.at[self.recipe.waves].set(grid.basis[point][:, None])
+    def basis_at(self, grid: Grid, point: jax.Array) -> jax.Array:
+        return self.design.tested.at[self.spec.waves].set(grid.basis[point][:, None])
 
 
-class Linear(Route):
+class Linear(Objective):
     """eta is linear in a basis: with no correction, or with Berkson error and an identity link."""
 
     def eta(self, theta: jax.Array) -> jax.Array:
@@ -73,67 +71,69 @@ class Linear(Route):
         return self.totals_at(self.eta(theta), self.design.corrected)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.design.corrected * self.slopes(self.eta(theta))[1]
+        return self.design.corrected * self.slopes(self.eta(theta)).first
 
-    def pulls(self, theta: jax.Array) -> jax.Array:
-        changes = (self.attempt.shifted.basis @ theta[self.recipe.waves]) @ self.attempt.nudges
-        return (changes * self.slopes(self.eta(theta))[2]) @ self.design.corrected.T
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
+        changes = (self.attempt.shifted.basis @ theta[self.spec.waves]) @ self.attempt.offset_perturbations
+        return (changes * self.slopes(self.eta(theta)).second) @ self.design.corrected.T
 
 
-class Weighted(Route):
+class General(Objective):
     """Theorem 1 for any loss: each sample's loss at every point of the cycle, with that sample's weights."""
 
     def totals(self, theta: jax.Array) -> Totals:
-        grid, waves = self.attempt.grid, self.recipe.waves
+        grid, waves = self.attempt.grid, self.spec.waves
         fixed = jnp.concatenate([self.design.tested[:1], self.design.tested[waves.stop :]])
 
-        def term(point: Any, eta: jax.Array) -> Totals:
+        def term(point: jax.Array, eta: jax.Array) -> Totals:
             value, first, second = self.slopes(eta)
             weights = grid.weights[point]
             # At one point the waves are multiples of the intercept, so sums over samples need only the rest.
             identity = jnp.eye(len(fixed), dtype=eta.dtype)
-            spread = jnp.concatenate([identity[:1], grid.basis[point][:, None] * identity[0], identity[1:]])
+            embed = jnp.concatenate([identity[:1], grid.basis[point][:, None] * identity[0], identity[1:]])
             gradient, hessian = (fixed * weights) @ first, (fixed[:, None] * fixed * weights) @ second
-            hessian = apply(apply(spread, hessian), spread.T)
-            return Totals(weights @ value, jnp.abs(weights) @ jnp.abs(value), apply(spread, gradient), hessian)
+            hessian = apply(apply(embed, hessian), embed.T)
+            return Totals(weights @ value, jnp.abs(weights) @ jnp.abs(value), apply(embed, gradient), hessian)
 
         return self.over_points(grid, theta, term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         grid = self.attempt.shifted
 
-        def term(point: Any, eta: jax.Array) -> jax.Array:
-            return self.basis_at(grid, point) * grid.weights[point] * self.slopes(eta)[1]
+        def term(point: jax.Array, eta: jax.Array) -> jax.Array:
+            return self.basis_at(grid, point) * grid.weights[point] * self.slopes(eta).first
 
         return self.over_points(grid, theta, term)
 
-    def pulls(self, theta: jax.Array) -> jax.Array:
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
         grid = self.attempt.shifted
 
-        def term(point: Any, eta: jax.Array) -> jax.Array:
-            return (self.attempt.nudges[:, point, None] * self.basis_at(grid, point)) @ self.slopes(eta)[1]
+        def term(point: jax.Array, eta: jax.Array) -> jax.Array:
+            return (self.attempt.offset_perturbations[:, point, None] * self.basis_at(grid, point)) @ self.slopes(
+                eta
+            ).first
 
         return self.over_points(grid, theta, term)
 
 
-class Pooled(Route):
-    """As Weighted, for a loss that is affine in y: samples are summed once, and steps see only the points."""
+@dataclass
+class Pooled(Objective):
+    """As General, for a loss that is affine in y: samples are summed once, and steps see only the points."""
 
-    def __init__(self, *fields: Any) -> None:
-        super().__init__(*fields)
+    def __post_init__(self) -> None:
         log_depth = self.design.log_depth
-        self.exposure = self.present * jnp.exp((self.recipe.family.depth_power or 0) * log_depth)
+        self.exposure = self.present * jnp.exp((self.spec.loss.depth_power or 0) * log_depth)
         rate = self.y * jnp.exp(-log_depth)
         self.mean = (self.exposure @ rate) / self.exposure.sum()
         self.deviation = self.exposure * (rate - self.mean)
         self.pooled = self.attempt.grid.weights @ self.exposure, self.attempt.grid.weights @ self.deviation
 
-    def _at_points(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, Any, Any]:
+    def _at_points(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, Slopes, Slopes]:
         """The basis, and the loss's slopes at the mean y with their derivatives in y."""
         basis = jnp.pad(grid.basis.T, ((1, 0), (0, 0)), constant_values=1.0)
         eta = apply(theta, basis)
         y = jnp.full_like(eta, self.mean)
-        level, slope = jax.jvp(lambda y: self.recipe.family.slopes(y, eta, self.parameter), (y,), (jnp.ones_like(y),))
+        level, slope = jax.jvp(lambda y: self.spec.loss.slopes(y, eta, self.parameter), (y,), (jnp.ones_like(y),))
         return basis, level, slope
 
     def totals(self, theta: jax.Array) -> Totals:
@@ -144,23 +144,23 @@ class Pooled(Route):
     def scores(self, theta: jax.Array) -> jax.Array:
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
         weights = self.attempt.shifted.weights
-        return (basis * level[1]) @ weights * self.exposure + (basis * slope[1]) @ weights * self.deviation
+        return (basis * level.first) @ weights * self.exposure + (basis * slope.first) @ weights * self.deviation
 
-    def pulls(self, theta: jax.Array) -> jax.Array:
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
-        nudges = self.attempt.nudges
-        return (nudges @ self.exposure * level[1] + nudges @ self.deviation * slope[1]) @ basis.T
+        perturbations = self.attempt.offset_perturbations
+        return (perturbations @ self.exposure * level.first + perturbations @ self.deviation * slope.first) @ basis.T
 
 
-class AveragedMean(Route):
+class AveragedMean(Objective):
     """Berkson error: the mean function is averaged over the offset, and fitted by Gauss-Newton steps."""
 
     def _averaged(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """eta of the averaged mean, its gradient in theta, and its derivative in that mean."""
-        link = self.recipe.family.link
+        link = self.spec.loss.link
         assert link is not None
 
-        def term(point: Any, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def term(point: jax.Array, eta: jax.Array) -> tuple[jax.Array, jax.Array]:
             mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
             return grid.weights[point] * mean, self.basis_at(grid, point) * grid.weights[point] * slope
 
@@ -173,19 +173,21 @@ class AveragedMean(Route):
 
     def scores(self, theta: jax.Array) -> jax.Array:
         eta, gradient, _ = self._averaged(self.attempt.shifted, theta)
-        return gradient * self.slopes(eta)[1]
+        return gradient * self.slopes(eta).first
 
-    def pulls(self, theta: jax.Array) -> jax.Array:
-        grid, link = self.attempt.shifted, self.recipe.family.link
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
+        grid, link = self.attempt.shifted, self.spec.loss.link
         assert link is not None
         eta, gradient, slope = self._averaged(grid, theta)
-        changes = self.over_points(grid, theta, lambda point, at: self.attempt.nudges[:, point] * link.mean(at))
-        return (changes * slope * self.slopes(eta)[2]) @ gradient.T
+        changes = self.over_points(
+            grid, theta, lambda point, at: self.attempt.offset_perturbations[:, point] * link.mean(at)
+        )
+        return (changes * slope * self.slopes(eta).second) @ gradient.T
 
 
-ROUTES: dict[str, type[Route]] = {
-    "linear": Linear,
-    "weighted": Weighted,
-    "pooled": Pooled,
-    "averaged mean": AveragedMean,
+OBJECTIVES: dict[Route, type[Objective]] = {
+    Route.LINEAR: Linear,
+    Route.GENERAL: General,
+    Route.POOLED: Pooled,
+    Route.AVERAGED_MEAN: AveragedMean,
 }

@@ -1,13 +1,13 @@
-"""The options of a fit, checked, and the filter that they amount to."""
+"""The options of a fit, checked, with the curve and the gains that they amount to."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxcs.core import cycle
-from jaxcs.core.minimisers import checked_solver
+from jaxcs.core.gains import Filter, frequencies
+from jaxcs.core.minimisers import Solver, checked_solver
 from jaxcs.losses import Loss, is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
@@ -18,18 +18,18 @@ _TOP_MULTIPLE = 256
 
 
 @dataclass(frozen=True)
-class Model:
+class Options:
     offset: Offset | None
     order: int | None
     error_model: str
     period: float
     harmonics: int
     loss: Loss
-    solver: Any
+    solver: Solver
     level: float
-    dtype: Any
+    dtype: str
     max_gain: float | None
-    past_cap: int = 0  # multiples to keep beyond the cap, to see whether they matter
+    past_cap: int = 0  # see Filter
 
     def __post_init__(self) -> None:
         checked_offset(self.offset)
@@ -70,34 +70,27 @@ class Model:
         return self.corrects and self.order is None and not self.berkson
 
     @property
-    def gain_limit(self) -> float:
+    def filter(self) -> Filter:
+        """Of a classical fit with an offset."""
         assert self.offset is not None
-        return cycle.gain_limit(self.offset, self.max_gain)
+        return Filter(self.offset, self.order, self.period, self.max_gain, self.harmonics, self.past_cap)
 
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
         """The last multiple of the base frequency, up to ``top``, that is corrected in full."""
-        if self.offset is None or not self.whole_series:
-            return top
-        characteristic = self.offset.characteristic(cycle.frequencies(self.period, top))
-        return int(cycle.series_reach(characteristic, self.gain_limit))
+        return int(self.filter.reach(top)) if self.whole_series else top
 
-    def gains(self, top: int, offset: Offset | None = None) -> np.ndarray:
-        """What exp(ikx) is multiplied by, for k = 0..top. ``offset`` is a nudged copy of the model's."""
-        offset, frequency = offset or self.offset, cycle.frequencies(self.period, top)
-        if offset is None or not self.corrects:
+    def gains(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
+        """What exp(ikx) is multiplied by, for k = 0..top. Berkson error averages it over the offset."""
+        if self.offset is None or not self.corrects:
             return np.ones(top + 1, complex)
         if self.berkson:
-            return np.conj(offset.characteristic(frequency))
-        if self.order is not None:
-            return cycle.term_gains(offset.kappa_series(self.order), frequency).sum(axis=0)
-        # The model's own harmonics are clipped rather than dropped, which would leave nothing to fit.
-        last = max(self.reach(top), self.harmonics) + self.past_cap
-        return cycle.whole_series_gains(offset.characteristic(frequency), self.gain_limit, last)
+            return np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top)))
+        return np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0))
 
-    def angles(self, times: Any) -> np.ndarray:
+    def angles(self, times: np.ndarray) -> np.ndarray:
         return 2 * math.pi * (np.asarray(times) % self.period / self.period)
 
-    def curve_basis(self, times: Any) -> np.ndarray:
+    def curve_basis(self, times: np.ndarray) -> np.ndarray:
         """Times × (1, sin1, cos1, ...)."""
         waves = cycle.harmonic_basis(self.angles(times), self.harmonics)
         return np.hstack([np.ones((len(waves), 1)), waves])

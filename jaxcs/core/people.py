@@ -4,7 +4,7 @@ Samples are laid out in tiles of equal width, each within one person. Summing ti
 scatter over samples does not, and the padding is at most the number of samples.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ import numpy as np
 
 
 class People(NamedTuple):
-    slots: Any  # width × tiles: positions of samples
-    filled: Any  # 0 in the padding
-    owner: Any  # of each tile; None if each person has one tile
-    labels: Any  # the person behind each total
+    slots: np.ndarray  # width × tiles: positions of samples
+    filled: np.ndarray  # 0 in the padding
+    owner: np.ndarray | None  # of each tile; None if each person has one tile
+    labels: np.ndarray  # the person behind each total
 
     @classmethod
     def of(cls, subject: np.ndarray) -> "People":

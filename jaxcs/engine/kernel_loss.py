@@ -12,7 +12,15 @@ from jaxcs.core.assumptions import has_kink, hashable, may_branch
 from jaxcs.losses import LINKS, Link, Loss, is_squared
 
 
-class Family(NamedTuple):
+class Slopes(NamedTuple):
+    """The loss and its first two derivatives in eta, for each sample."""
+
+    value: jax.Array
+    first: jax.Array
+    second: jax.Array
+
+
+class KernelLoss(NamedTuple):
     """Hashable, and equal for equal losses, so that it can key compiled code."""
 
     function: Callable[..., Any]
@@ -28,20 +36,18 @@ class Family(NamedTuple):
         value = self.function(y, eta, parameter) if self.takes_parameter else self.function(y, eta)
         return jnp.asarray(value, dtype=eta.dtype)
 
-    def slopes(self, y: Any, eta: Any, parameter: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The loss and its first two derivatives in eta, for vectors of y and eta."""
-
+    def slopes(self, y: Any, eta: Any, parameter: Any) -> Slopes:
         def one(y: Any, eta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
             both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter))
             (value, first), (_, second) = jax.jvp(both, (eta,), (jnp.ones_like(eta),))
             return value, first, second
 
-        return jax.vmap(one)(y, eta)
+        return Slopes(*jax.vmap(one)(y, eta))
 
 
-def family_of(loss: Loss) -> Family:
+def kernel_loss(loss: Loss) -> KernelLoss:
     link = LINKS[loss.link] if isinstance(loss.link, str) else loss.link and Link(*loss.link)
-    family = Family(hashable(loss.function), loss.parameter is not None, link)
+    family = KernelLoss(hashable(loss.function), loss.parameter is not None, link)
     if is_squared(loss):
         return family._replace(location=True, affine=True)
     estimator = loss.parameter if callable(loss.parameter) else None
@@ -60,7 +66,7 @@ def _trial_values(y_range: tuple[float, float], count: int, largest: float = 2e6
 
 
 @functools.lru_cache(maxsize=64)
-def _tried_out(family: Family, y_range: tuple[float, float]) -> Family:
+def _tried_out(family: KernelLoss, y_range: tuple[float, float]) -> KernelLoss:
     with jax.enable_x64(True):
         _check_signature(family)
         traits = jax.device_get(_traits(family, _trial_values(y_range, 48)))
@@ -74,7 +80,7 @@ def _tried_out(family: Family, y_range: tuple[float, float]) -> Family:
     )
 
 
-def _check_signature(family: Family) -> None:
+def _check_signature(family: KernelLoss) -> None:
     try:
         shape = jax.eval_shape(family.value, 1.0, jnp.ones(()), 1.0).shape
     except TypeError as failure:
@@ -88,7 +94,7 @@ def _check_signature(family: Family) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _traits(family: Family, y: jax.Array) -> dict[str, jax.Array]:
+def _traits(family: KernelLoss, y: jax.Array) -> dict[str, jax.Array]:
     eta, shift = np.resize([0.3, -1.1, 2.3, 5.2, -3.4], len(y)), np.resize([0.7, -0.4, 1.9], len(y))
     centre = np.linspace(-2.0, 2.0, len(y))
     points = {
@@ -97,7 +103,7 @@ def _traits(family: Family, y: jax.Array) -> dict[str, jax.Array]:
         "mixed": (0.3 * y + 0.7 * y[::-1], eta),
         "moved": (y + shift, eta + shift),
         "deeper": (y * np.exp(shift), eta + shift),
-        **{name: (link.mean(centre), centre) for name, link in LINKS.items()},
+        **{name: (link.mean(jnp.asarray(centre)), centre) for name, link in LINKS.items()},
     }
     ys, etas = (jnp.concatenate(parts) for parts in zip(*points.values(), strict=True))
     _, first, second = family.slopes(ys, etas, 0.37)
@@ -125,7 +131,7 @@ def _traits(family: Family, y: jax.Array) -> dict[str, jax.Array]:
 
 
 @functools.lru_cache(maxsize=64)
-def is_kinked(family: Family, y_range: tuple[float, float]) -> bool:
+def is_kinked(family: KernelLoss, y_range: tuple[float, float]) -> bool:
     """Whether the loss, its slope or its curvature jumps as eta varies."""
 
     def loss(parameter: Any, eta: Any, y: Any) -> Any:

@@ -1,0 +1,85 @@
+"""The correction as a linear filter, for ``fit`` and ``solve`` alike.
+
+Theorem 1 multiplies exp(iωx) by a *gain*: κ(iω) = 1 / E exp(iωξ) for the whole series, or
+Σ c_m (iω)^m when it is cut short. Gains are listed for the *multiples* 0, 1, 2, ... of the base frequency.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxcs.offsets import Empirical, Offset
+from jaxcs.support.arrays import Array, Number, namespace
+from jaxcs.support.limits import number_between
+
+DEFAULT_MAX_GAIN = 20.0
+
+
+@dataclass(frozen=True)
+class Filter:
+    offset: Offset
+    order: int | None
+    period: Number
+    max_gain: float | None = None
+    harmonics: int = 1  # their gains are clipped at the cap rather than dropped, which would leave nothing to fit
+    past_cap: int = 0  # multiples to keep beyond the cap, to see whether they matter
+
+    @property
+    def cap(self) -> float:
+        """The user's cap on the whole series, or the default one: 20, and less for an Empirical of few people.
+
+        The mean of exp(iωξ) over n people has a standard error near 1 / √n, so a value under half of
+        that, which is a gain over 2√n, is noise.
+        """
+        if self.max_gain is not None:
+            return number_between("max_gain", self.max_gain, 1)
+        if isinstance(self.offset, Empirical):
+            return min(DEFAULT_MAX_GAIN, 2 * math.sqrt(self.offset.people))
+        return DEFAULT_MAX_GAIN
+
+    def reach(self, top: int) -> Array:
+        """The last multiple, up to ``top``, that the whole series corrects in full."""
+        left = abs(self.offset.at_multiples(frequencies(self.period, top)))
+        return last_within(1 / namespace(left).maximum(left, 0.5 / self.cap), self.cap)
+
+    def term_gains(self, top: int, perturbed: Offset | None = None) -> Array:
+        """Terms × multiples: c_m (iω)^m, or one row for the whole series.
+
+        A ``perturbed`` copy of the offset stops where the offset itself does, so that its gains change smoothly.
+        """
+        offset, frequency = perturbed or self.offset, frequencies(self.period, top)
+        xp = namespace(offset, frequency)
+        if self.order is not None:
+            return xp.stack([weight * 1j**m * frequency**m for m, weight in enumerate(offset.kappa_series(self.order))])
+        characteristic = offset.at_multiples(frequency)
+        xp = namespace(characteristic)
+        last = xp.maximum(self.reach(top), self.harmonics) + self.past_cap
+        kept = (np.arange(top + 1) <= last) & (characteristic != 0)
+        safe = xp.where(kept, characteristic, 1.0)
+        return xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)[None]
+
+    def check_rhythm_survives(self) -> None:
+        """No gain can bring back a wave that the offset has averaged to nothing."""
+        left = np.abs(self.offset.characteristic(frequencies(self.period, self.harmonics)))
+        if left[1] < 1e-6 or not left.all():
+            raise ValueError(
+                f"{self.offset!r} is so spread out that it erases a rhythm of period {self.period:g}. Check that "
+                "the offset and the period are in one unit."
+            )
+
+
+def frequencies(period: Number, top: int) -> Array:
+    return 2 * math.pi * np.arange(top + 1) / period
+
+
+def last_within(gain_size: Array, limit: float) -> Array:
+    """The last multiple before the first whose gain passes the limit."""
+    return namespace(gain_size).cumprod(gain_size <= limit).sum() - 1
+
+
+def rounding_limit(dtype: DTypeLike) -> float:
+    """The gain past which a finite order amplifies rounding error more than it corrects."""
+    return float(jnp.finfo(dtype).eps) ** -0.4
