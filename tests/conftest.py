@@ -8,7 +8,9 @@ import matplotlib
 import numpy as np
 import pytest
 
+from jaxcs import fit
 from jaxcs.cli import main
+from tests import helpers
 
 matplotlib.use("Agg")
 # Compiling is most of the suite's time. The experiments and notebooks run with XLA's optimisations on.
@@ -62,3 +64,16 @@ def compilations():
 def run(capsys):
     """The command line, in this process: (exit code, standard output, standard error)."""
     return lambda *arguments: (main(list(map(str, arguments))), *capsys.readouterr())
+
+
+@pytest.fixture
+def tall(rng):
+    """More than two blocks of genes."""
+    time = helpers.times(rng)
+    return 1.0 * rng.poisson(np.exp(1 + helpers.waves(time, rng.uniform(0, 24, 9001), 0.5))), time
+
+
+@pytest.fixture
+def result(rng):
+    y, time = helpers.panel(rng)
+    return fit(helpers.labelled(y), time, offset=helpers.OFFSET)

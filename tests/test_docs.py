@@ -25,6 +25,7 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text_of(name), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_python_examples_run(name, tmp_path, monkeypatch):
@@ -37,6 +38,7 @@ def test_python_examples_run(name, tmp_path, monkeypatch):
         assert (result.table["status"] == "ok").all()
 
 
+@pytest.mark.slow
 def test_commands_run(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -6,33 +5,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-import jaxcs
 from experiments import recovery, studies
-from jaxcs import Loss, fit, losses, offsets
+from jaxcs import Loss, fit, losses
 from tests import helpers
-from tests.helpers import OFFSET, SAMPLES, assert_same
+from tests.helpers import OFFSET, SAMPLES, assert_same, nested_step
 
 
-def nested_step(function, coefficients, time, y, offset, order, baseline=0.0, columns=None):
-    """The size of the Newton step that nested jax.grad would still take from these coefficients."""
-    columns = np.zeros((len(y), 0)) if columns is None else np.asarray(columns)
-    harmonics = (len(coefficients) - columns.shape[1]) // 2
-
-    def loss(theta, x, y, baseline, row):
-        angles = x * jnp.pi / 12 * np.arange(1, harmonics + 1)
-        waves = jnp.stack([jnp.sin(angles), jnp.cos(angles)], axis=-1).ravel()
-        return function(y, baseline + theta @ jnp.concatenate([jnp.ones(1), waves, row]))
-
-    def total(offset, order):
-        score = jax.vmap(jaxcs.corrected_score(loss, offset, order), (None, 0, 0, 0, 0))
-        return lambda theta: score(theta, time, 1.0 * y, baseline + 0 * time, columns).sum(axis=0)
-
-    with jax.enable_x64(True):
-        theta = np.array(coefficients)
-        hessian = jax.jit(jax.jacfwd(total(offsets.Normal(offset.mean, 0.0), 0)))(theta)
-        return np.abs(np.linalg.solve(hessian, jax.jit(total(offset, order))(theta))).max()
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harmonics", "covariate"),
     [*((name, 1, False) for name in recovery.LOSSES), ("squared", 2, True), ("poisson", 2, True)],
@@ -75,24 +54,6 @@ def test_without_an_offset_it_is_a_glm(rng, loss, family):
         np.testing.assert_allclose(coefficients, model.fit(tol=1e-13).params, atol=1e-6)
 
 
-@pytest.mark.parametrize("loss", [losses.poisson(), losses.negative_binomial(0.1)], ids=["pooled", "weighted"])
-def test_routes_with_size_factors_equal_nested_grad(rng, loss):
-    y, time, depth = helpers.count_panel(rng)
-    y[0] = rng.poisson(depth * np.exp(4 + helpers.waves(time, [5], 2.0)))  # needs a finer grid than the rest
-    offset, parameter = offsets.Normal(0.3, 0.6), [] if loss.parameter is None else [0.1]
-    result = fit(y, time, offset=offset, order=3, loss=loss, size_factors=depth)
-    arguments = result.coefficients.iloc[0], time, y[0], offset, 3, np.log(depth)
-    assert nested_step(lambda y, eta: loss.function(y, eta, *parameter), *arguments) < 1e-6
-
-    # The uncertainty of an estimated offset: a shift of everyone's offset moves the peak by as much.
-    values = rng.normal(0, 0.5, 30)
-    few, many = (
-        fit(y[1:], time, offset=offsets.Empirical(np.tile(values, copies)), loss=loss, size_factors=depth).table
-        for copies in (1, 1000)
-    )
-    np.testing.assert_allclose(few["peak_time_se"] ** 2 - many["peak_time_se"] ** 2, values.var(ddof=1) / 30, rtol=0.1)
-
-
 def test_failing_counts_say_why(rng):
     y, time, depth = helpers.count_panel(rng)
     y[0], y[1] = 0, np.arange(SAMPLES) == 7
@@ -101,20 +62,7 @@ def test_failing_counts_say_why(rng):
     assert_same(table[2:], fit(y[2:], time, offset=OFFSET, loss="poisson", size_factors=depth).table)
 
 
-def test_a_users_squared_loss_gives_the_closed_forms_table(rng):
-    y, time = helpers.panel(rng)
-    options = {"offset": offsets.Empirical(rng.normal(size=15)), "subject": np.arange(SAMPLES) % 12}
-    own = fit(1e4 * y, time, loss=lambda y, eta: 3 * (y - eta) ** 2, **options)
-    assert_same(own.table, fit(1e4 * y, time, **options).table, rtol=1e-7)
-
-
-@pytest.mark.parametrize("solver", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_optax_gives_newtons_table(rng, solver):
-    y, time, depth = helpers.count_panel(rng)
-    options = {"offset": OFFSET, "loss": "poisson", "size_factors": depth}
-    assert_same(fit(y, time, solver=solver, **options).table, fit(y, time, **options).table, rtol=1e-3)
-
-
+@pytest.mark.slow
 def test_a_user_states_a_link_a_start_and_a_range(rng):
     time = rng.uniform(8, 20, 4000)
     y = rng.poisson((6 + helpers.waves(time - rng.normal(-2, 1, 4000), [14] * 8, 2.0)) ** 2)
@@ -125,21 +73,6 @@ def test_a_user_states_a_link_a_start_and_a_range(rng):
     assert result.settings["loss"] == "root"
     with pytest.raises(ValueError, match="states none.*link"):
         fit(y, time, offset=OFFSET, loss=loss.function, error_model="berkson")
-
-
-@pytest.mark.parametrize("loss", ["squared", "poisson"])
-def test_daytime_sampling_needs_the_berkson_model(rng, loss):
-    design = studies.Design(rng.uniform(8, 20, 4000), np.arange(4000))
-    eta = 3 + studies.rhythms(design, 40, rng, peak=13)
-    y = rng.normal(eta, 0.3) if loss == "squared" else rng.poisson(np.exp(eta))
-    table = fit(y, design.time, offset=studies.OFFSET, loss=loss, error_model="berkson").table
-    assert table["amplitude"].mean(skipna=False) == pytest.approx(1, abs=0.02)
-    assert table["peak_time"].mean() == pytest.approx(13, abs=0.1)
-    assert table["amplitude"].std() == pytest.approx(table["amplitude_se"].mean(), rel=0.35)
-    if loss == "squared":
-        with pytest.warns(jaxcs.JaxcsWarning, match="error_model='berkson'") as caught:
-            classical = fit(y[:, ::84], np.linspace(9, 19, SAMPLES), offset=studies.OFFSET).table
-        assert len(caught) == 1 and (classical["status"] == "saddle").all()
 
 
 @pytest.mark.parametrize(

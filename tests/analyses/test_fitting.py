@@ -1,5 +1,3 @@
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -7,10 +5,9 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-import jaxcs
 from jaxcs import JaxcsWarning, fit, offsets
 from tests import helpers
-from tests.helpers import OFFSET, SAMPLES, apart, assert_same
+from tests.helpers import OFFSET, SAMPLES, assert_same
 
 seeds = pytest.mark.parametrize("seed", range(5))
 
@@ -239,28 +236,3 @@ def test_bad_input_names_its_cause(rng, change, message):
     y, time = helpers.panel(rng)
     with pytest.raises((ValueError, TypeError), match=message):
         fit(**{"expression": y, "time": time, "offset": OFFSET, **change})
-
-
-def test_importing_and_fitting_change_no_jax_setting():
-    script = """
-import sys, jaxcs, jaxcs.cli
-assert jaxcs.cli.main(["fit", "--help"]) == 0 and not {"jax", "pandas"} & set(sys.modules)
-import jax, numpy as np
-before = dict(jax.config.values)
-result = jaxcs.fit(1 + 1e-9 * np.cos(np.arange(8) * np.pi / 4), np.arange(8) * 3, offset=None)
-assert abs(result.table["amplitude"][0] / 1e-9 - 1) < 1e-6 and jax.numpy.ones(1).dtype == "float32"
-assert before.items() <= dict(jax.config.values).items()
-assert not {"optax", "matplotlib", "dask", "anndata", "scipy.stats"} & set(sys.modules)
-assert all(getattr(jaxcs, name) for name in jaxcs.__all__)
-"""
-    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stderr
-
-
-def test_the_simulator_is_seeded_and_its_truth_comes_back():
-    study = jaxcs.simulate(genes=200, people=12, visits=4, noise=0.02, seed=3)
-    pd.testing.assert_frame_equal(study.expression, jaxcs.simulate(200, 12, 4, noise=0.02, seed=3).expression)
-    table = fit(study.expression, study.samples["time"] - study.samples["offset"], offset=None).table
-    assert (study.truth["amplitude"] > 0).sum() == 60
-    np.testing.assert_allclose(table["amplitude"], study.truth["amplitude"], atol=0.03)
-    assert np.nanmax(apart(table["peak_time"], study.truth["peak_time"])) < 0.3

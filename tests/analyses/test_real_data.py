@@ -40,6 +40,7 @@ def test_a_study_with_some_offsets_known_uses_every_timed_sample(data, run):
     assert (table["n"] == 390).all() and (table["status"] == "ok").all()
 
 
+@pytest.mark.slow
 def test_all_liver_counts_fit_or_say_why(data, optimised):
     y, time, *_ = study_in(data / "liver-counts")
     options = {"offset": offsets.Normal(0, 1), "loss": "negative_binomial", "size_factors": "median_ratio"}
@@ -52,11 +53,13 @@ def test_all_liver_counts_fit_or_say_why(data, optimised):
     np.testing.assert_allclose(single["amplitude"], double["amplitude"], atol=1e-3, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_liver_rhythms_agree_with_edger(data):
     figures = calibration.agreement_with_edger(data)
     assert figures["edgeR's genes found"] >= 80 and figures["median peak gap, h"] < 0.25
 
 
+@pytest.mark.slow
 def test_float32_keeps_amplitudes_under_a_large_baseline(data):
     y, time, *_ = study_in(data / "brain")
     double, single = (

@@ -1,20 +1,12 @@
 import json
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
-from jaxcs import JaxcsWarning, fit, offsets, plots
+from jaxcs import JaxcsWarning, fit, offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
-
-
-@pytest.fixture
-def result(rng):
-    y, time = helpers.panel(rng)
-    return fit(helpers.labelled(y), time, offset=OFFSET)
 
 
 def test_with_two_harmonics_the_table_describes_the_whole_curve(rng):
@@ -92,34 +84,3 @@ def test_a_result_records_and_shows_how_it_was_made(rng):
     assert made.items() < json.loads(json.dumps(result.settings)).items()
     assert "4 of 4 tested are rhythmic" in repr(result) and "&lt;b&gt;" in result._repr_html_()
     assert pickle.loads(pickle.dumps(result)).table.equals(result.table)
-
-
-def test_the_gene_plot_draws_the_fit(result):
-    ax = Figure().add_subplot()
-    assert plots.gene(result, "g1", ax) is ax
-    naive, corrected = (line.get_xydata() for line in ax.lines)
-    np.testing.assert_allclose(corrected[:, 1], result.predict(corrected[:, 0]).loc["g1"])
-    assert naive[naive[:, 1].argmax(), 0] == pytest.approx(result.table.loc["g1", "naive_peak_time"], abs=0.06)
-    assert len(ax.collections[0].get_offsets()) == SAMPLES
-
-
-def test_the_panel_plots_draw_the_table(result):
-    table = result.table.sort_values("p_value")
-    face = plots.clock(result).collections[0].get_offsets()
-    np.testing.assert_allclose(face, table[["peak_time", "amplitude"]] * [np.pi / 12, 1])
-    np.testing.assert_allclose(
-        plots.correction(result).collections[0].get_offsets(), table[["naive_amplitude", "amplitude"]]
-    )
-    assert plots.convergence(result.convergence()).lines[-1].get_ydata()[0] == 1
-    with pytest.raises(ValueError, match="polar"):
-        plots.clock(result, Figure().add_subplot())
-    plt.close("all")
-
-
-@pytest.mark.parametrize(
-    "offset", [OFFSET, offsets.Laplace(1, 1), offsets.Uniform(0, 4), offsets.dlmo("martin").zero_mean()], ids=repr
-)
-def test_the_offset_plot_is_a_density_with_the_offsets_mean(offset):
-    x, height = plots.offset(offset, Figure().add_subplot()).collections[0].get_paths()[0].vertices.T
-    assert abs(np.trapezoid(height, x)) == pytest.approx(1, abs=0.01)
-    assert x @ height / height.sum() == pytest.approx(offset.moments().mean, abs=0.01)

@@ -116,6 +116,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(run, study, arguments, mess
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_demo_repairs_its_study_and_leaves_templates(run, tmp_path):
     code, out, err = run("demo", "--out", tmp_path)
     truth = pd.read_csv(tmp_path / "truth.csv").query("amplitude > 0")

@@ -35,6 +35,7 @@ def test_fit_equals_solve_with_nested_grad(rng):
     np.testing.assert_allclose(jaxcs.fit(y, time, offset=offset, order=2).coefficients, solution.theta, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax_reaches_the_same_solution(rng, solver):
     y, time = helpers.panel(rng)
@@ -86,6 +87,7 @@ def damped_cosinor(theta, x):
     return theta["size"] * jnp.exp(-theta["decay"] * x / 24) * jnp.cos((x - theta["peak"]) * jnp.pi / 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "truth", "options"),
     [

@@ -5,7 +5,7 @@ import pytest
 
 from experiments import calibration, studies
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")]
 FEW, PEOPLE = studies.independent(24), studies.visits(11, 14, 2)
 
 

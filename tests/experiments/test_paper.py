@@ -11,6 +11,7 @@ from jaxcs import fit, offsets
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
 
 
+@pytest.mark.slow
 def test_a_pooled_trial_equals_fit_on_its_samples(rng, x64):
     data = scenarios.Trials(*(field[0] for field in scenarios.draw(4, 48, 1, rng)))
     pooled, by_terms = jax.jit(lambda data: (simulation.trial(data), terms.trial(data)))(data)

@@ -55,6 +55,19 @@ def test_zero_mean_keeps_the_spread(offset):
     np.testing.assert_allclose(offset.zero_mean().moments(), (0, *offset.moments()[1:]), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "offset",
+    [offsets.Normal(1, 2), offsets.Laplace(1, 2), offsets.Uniform(0, 5), offsets.SkewNormal(1, 2, 0.5)]
+    + [offsets.Empirical([0, 1, 5]), offsets.dlmo("martin"), offsets.dlmo("martin").zero_mean()],
+    ids=repr,
+)
+def test_draws_are_seeded_and_have_the_offsets_moments(offset):
+    draws = offset.sample(400_000, seed=1)
+    np.testing.assert_allclose([draws.mean(), draws.std(), stats.skew(draws)], offset.moments(), atol=0.05)
+    assert (offset.sample((2, 3), 5) == offset.sample((2, 3), 5)).all() and offset.sample((2, 3), 5).shape == (2, 3)
+    assert (offset.sample(50, 5) != offset.sample(50, 6)).any()
+
+
 def test_clock_times_unwrap_about_their_circular_mean():
     offset = offsets.Empirical.from_clock_times([23.5, "00:30", "11:15 PM", None, "1:00 am"])
     np.testing.assert_allclose(offset.values, [-0.5, 0.5, -0.75, 1])
@@ -88,6 +101,7 @@ def test_an_offset_is_data(x64):
         (lambda: offsets.Empirical.from_clock_times(["late"]), "'late'"),
         (lambda: offsets.dlmo("nobody"), "agost, akacem"),
         (lambda: offsets.from_mgf(lambda s: 2 + s).kappa(2), "equals 1 at 0"),
+        (lambda: offsets.Kappa([0, -1]).sample(3), "given by κ alone"),
         (lambda: offsets.Normal(0, 1).kappa(1000), "too high"),
     ],
 )

@@ -31,6 +31,7 @@ def test_the_cap_is_reported_and_can_be_raised():
     np.testing.assert_allclose(raised.table["amplitude"], np.exp((10 * np.pi / 12) ** 2 / 2))
 
 
+@pytest.mark.slow
 def test_a_cap_that_cuts_a_sharp_rhythm_is_reported(rng):
     internal = np.arange(40_000) * 24 / 40_000
     y, time = rng.gamma(50, np.exp(helpers.waves(internal, amplitude=2.0)) / 50), rng.normal(internal, 1.76)
