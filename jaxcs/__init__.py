@@ -13,16 +13,20 @@ if TYPE_CHECKING:
     from jaxcs import losses, offsets, plots
     from jaxcs.analyses.comparison import Comparison, compare
     from jaxcs.analyses.fitting import fit
+    from jaxcs.analyses.orders import simulate_orders
     from jaxcs.analyses.result import Result
     from jaxcs.analyses.simulation import Simulation, simulate
     from jaxcs.core.correction import corrected_loss, corrected_score, series_terms
-    from jaxcs.core.solving import Solution, solve
+    from jaxcs.core.solution import Solution
+    from jaxcs.core.solve_inputs import ByGene
+    from jaxcs.core.solving import solve
     from jaxcs.core.status import Status
     from jaxcs.files.study import Study, read_study
     from jaxcs.losses import Loss
     from jaxcs.support.messages import JaxcsWarning
 
 __all__ = [
+    "ByGene",
     "Comparison",
     "JaxcsWarning",
     "Loss",
@@ -41,16 +45,18 @@ __all__ = [
     "read_study",
     "series_terms",
     "simulate",
+    "simulate_orders",
     "solve",
 ]
 
 _HOMES = {
+    "ByGene": "core.solve_inputs",
     "Comparison": "analyses.comparison",
     "JaxcsWarning": "support.messages",
     "Loss": "losses",
     "Result": "analyses.result",
     "Simulation": "analyses.simulation",
-    "Solution": "core.solving",
+    "Solution": "core.solution",
     "Status": "core.status",
     "Study": "files.study",
     "compare": "analyses.comparison",
@@ -60,6 +66,7 @@ _HOMES = {
     "read_study": "files.study",
     "series_terms": "core.correction",
     "simulate": "analyses.simulation",
+    "simulate_orders": "analyses.orders",
     "solve": "core.solving",
 }
 

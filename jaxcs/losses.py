@@ -1,13 +1,15 @@
 """Losses for ``fit``. Each built-in one is a ``Loss`` like a user's own; none has a correction of its own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from types import FunctionType
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from numpy.typing import ArrayLike
 
 __all__ = ["Loss", "gamma", "logistic", "negative_binomial", "poisson", "pseudo_huber", "squared"]
@@ -42,8 +44,21 @@ def _logit(mean: jax.Array) -> jax.Array:
     return jnp.log(mean) - jnp.log1p(-mean)
 
 
+def _probit(mean: jax.Array) -> jax.Array:
+    return special.ndtri(mean)
+
+
+def _normal_cdf(eta: jax.Array) -> jax.Array:
+    return special.ndtr(eta)
+
+
 # JAX's own functions are copied by pickle, and a link must still equal itself on a Dask worker.
-LINKS = {"identity": Link(_same, _same), "log": Link(_log, _exp), "logit": Link(_logit, _expit)}
+LINKS = {
+    "identity": Link(_same, _same),
+    "log": Link(_log, _exp),
+    "logit": Link(_logit, _expit),
+    "probit": Link(_probit, _normal_cdf),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +66,17 @@ class Loss:
     """A loss for one sample, with what ``fit`` may assume about it.
 
     Args:
-        function: ``(y, eta) -> scalar``, or ``(y, eta, parameter) -> scalar`` if there is a parameter.
-        link: "identity", "log", "logit", or a pair of functions (mean to eta, eta to mean).
+        function: ``(y, eta) -> scalar``. It takes ``parameter`` and then ``nuisance`` as further arguments,
+            if they are given.
+        link: "identity", "log", "logit", "probit", or a pair of functions (mean to eta, eta to mean).
         start: The intercept to start from: a number, or a function of one gene's values, which are NaN
             where missing. By default, the link of the gene's mean.
         y_range: The lowest and highest valid y.
         parameter: A number, one number a gene, or a function ``(y, eta) -> scalar`` that estimates it
             from one gene's values (NaN where missing) and its uncorrected fit.
         name: What results call the loss.
+        nuisance: Start values, by name, of parameters that are fitted together with the curve in the corrected
+            loss. The function gets a dict of them. They are not bounded, so use logs and logits.
     """
 
     function: LossFunction
@@ -68,6 +86,7 @@ class Loss:
     y_range: tuple[float, float] = (-math.inf, math.inf)
     parameter: ArrayLike | Estimator | None = None
     name: str | None = None
+    nuisance: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -80,9 +99,20 @@ class Loss:
             )
         if np.shape(self.y_range) != (2,) or not self.y_range[0] < self.y_range[1]:
             raise ValueError(f"y_range must be (lowest, highest), not {self.y_range!r}.")
+        if self.nuisance is not None and not (
+            isinstance(self.nuisance, Mapping)
+            and all(isinstance(name, str) and _is_number(start) for name, start in self.nuisance.items())
+        ):
+            raise ValueError(
+                f"nuisance must map names to finite start values, as in {{'log_sd': 0.0}}; got {self.nuisance!r}."
+            )
 
     def __str__(self) -> str:
         return self.name or getattr(self.function, "__name__", "custom")
+
+
+def _is_number(value: ArrayLike) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value))
 
 
 def _squared(y: jax.Array, eta: jax.Array) -> jax.Array:
@@ -191,4 +221,9 @@ def as_loss(loss: LossLike) -> Loss:
 
 
 def is_squared(loss: Loss) -> bool:
-    return loss.function is _squared
+    return loss.function is _squared and not loss.nuisance
+
+
+def is_built_in(function: object) -> bool:
+    """These read no global that a user can change."""
+    return isinstance(function, FunctionType) and function.__module__ == __name__

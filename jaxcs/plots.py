@@ -3,11 +3,11 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.result import Result
-from jaxcs.engine.kernel_loss import kernel_loss
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
@@ -44,8 +44,11 @@ def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
 def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     panel_fit, fit = result._panel_fit, Estimates(*(field[[row]] for field in result._estimates))
     options, samples, ax = panel_fit.options, panel_fit.samples, _axes(ax)
-    link, curve = kernel_loss(options.loss).link, len(options.curve_names)
-    values = panel_fit.panel.subset(np.array([row])).dense()[0, samples.columns].astype(float)
+    link, curve = panel_fit.loss.link, len(options.curve_names)
+    own = panel_fit.panel.subset(np.array([row]))
+    values = np.where(True if own.weights is None else own.weights > 0, own.dense(), np.nan)[0, samples.columns].astype(
+        float
+    )
 
     # Covariates are held at their means, where the data are.
     effects = np.nan_to_num(samples.covariates.to_numpy() @ fit.theta[0, curve:])
@@ -56,7 +59,8 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
     def on_data_scale(eta: np.ndarray) -> np.ndarray:
-        return eta if link is None or link == LINKS["identity"] else np.asarray(link.mean(staged(eta)))
+        with jax.enable_x64(True), jax.debug_nans(False):
+            return eta if link is None else np.asarray(link.mean(staged(eta)))
 
     times = np.linspace(0, options.period, 241)
     basis, typical = options.curve_basis(times), samples.covariates.to_numpy().mean(axis=0)

@@ -1,11 +1,8 @@
 """Small studies. A kernel is compiled for each number of samples, so most tests share one."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-import jaxcs
 from jaxcs import offsets
 
 SAMPLES = 48
@@ -49,23 +46,3 @@ def apart(a, b):
 def assert_same(first, second, rtol=1e-9, columns=ESTIMATES):
     assert (first["status"] == "ok").all()
     np.testing.assert_allclose(first[columns].to_numpy(), second[columns].to_numpy(), rtol=rtol, equal_nan=False)
-
-
-def nested_step(function, coefficients, time, y, offset, order, baseline=0.0, columns=None):
-    """The size of the Newton step that nested jax.grad would still take from these coefficients."""
-    columns = np.zeros((len(y), 0)) if columns is None else np.asarray(columns)
-    harmonics = (len(coefficients) - columns.shape[1]) // 2
-
-    def loss(theta, x, y, baseline, row):
-        angles = x * jnp.pi / 12 * np.arange(1, harmonics + 1)
-        waves = jnp.stack([jnp.sin(angles), jnp.cos(angles)], axis=-1).ravel()
-        return function(y, baseline + theta @ jnp.concatenate([jnp.ones(1), waves, row]))
-
-    def total(offset, order):
-        score = jax.vmap(jaxcs.corrected_score(loss, offset, order), (None, 0, 0, 0, 0))
-        return lambda theta: score(theta, time, 1.0 * y, baseline + 0 * time, columns).sum(axis=0)
-
-    with jax.enable_x64(True):
-        theta = np.array(coefficients)
-        hessian = jax.jit(jax.jacfwd(total(offsets.Normal(offset.mean, 0.0), 0)))(theta)
-        return np.abs(np.linalg.solve(hessian, jax.jit(total(offset, order))(theta))).max()

@@ -6,9 +6,10 @@ import pytest
 import statsmodels.api as sm
 
 from experiments import recovery, studies
+from experiments.zoo import nested_step
 from jaxcs import Loss, fit, losses
 from tests import helpers
-from tests.helpers import OFFSET, SAMPLES, assert_same, nested_step
+from tests.helpers import OFFSET, SAMPLES, assert_same
 
 
 @pytest.mark.slow
@@ -107,7 +108,7 @@ def test_a_dispersion_for_each_gene_is_matched_by_name(rng):
     ("make", "message"),
     [
         (lambda: losses.negative_binomial(0), "above 0"),
-        (lambda: Loss(np.add, link="probit"), "pair of functions"),
+        (lambda: Loss(np.add, link="cauchit"), "pair of functions"),
         (lambda: Loss(np.add, y_range=(1, 0)), "lowest, highest"),
         (lambda: lambda y: y, r"\(y, eta\)"),
         (lambda: lambda y, eta: np.exp(eta) - y, "jax.numpy"),

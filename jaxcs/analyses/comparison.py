@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
 from jaxcs.core.minimisers import Solver
-from jaxcs.inputs.panel import Matrix, as_panel
+from jaxcs.inputs.panel import Matrix, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
+from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels import tables
@@ -59,6 +60,7 @@ def compare(
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
+    weights: PerSample | Matrix | None = None,
 ) -> Comparison:
     """Test whether each group's rhythm, on internal time, is that of the reference group.
 
@@ -73,9 +75,9 @@ def compare(
     """
     options = Options(None, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
     with noting() as notes:
-        panel = as_panel(expression)
+        by_sample, panel = read_weights(weights, as_panel(expression), expression)
         labels = per_sample(group, "group", panel)
-        samples = gather(panel, period, time, subject, covariates, known_offsets, labels)
+        samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, labels)
         # Mesors are then compared at the same, typical, covariate values.
         samples = replace(samples, covariates=samples.covariates - samples.covariates.mean())
         whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
@@ -120,15 +122,15 @@ def _fitter(whole: PanelFit, members: np.ndarray, name: Hashable, offset: Offset
         samples.subject is not None and samples.people + whole.samples.subset(~members).people > whole.samples.people
     )
     try:
-        return replace(whole.changed(offset=offset), samples=samples).fitter(keep_influence=shared)
+        return whole.changed(offset=offset).of_samples(members).fitter(keep_influence=shared)
     except ValueError as fault:
         raise ValueError(f"In group {name}: {fault}") from None
 
 
-def _compare_slab(fitters: list[BlockFitter], values: np.ndarray, first_row: int) -> tuple[list[Contrast], np.ndarray]:
-    sides, infinite = [], np.zeros(len(values), int)
+def _compare_slab(fitters: list[BlockFitter], slab: Slab) -> tuple[list[Contrast], np.ndarray]:
+    sides, infinite = [], np.zeros(len(slab.values), int)
     for fitter in fitters:
-        fits, count = fitter(values, first_row)
+        fits, count = fitter(slab)
         people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
         sides.append(Side(fits, fitter.options, people))
         infinite += count

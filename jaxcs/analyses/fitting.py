@@ -4,6 +4,7 @@ from jaxcs.analyses.result import Result
 from jaxcs.core.minimisers import Solver
 from jaxcs.inputs.panel import Matrix, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather
+from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.advice import advise, advise_on_cap
@@ -30,6 +31,7 @@ def fit(
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
+    weights: PerSample | Matrix | None = None,
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
@@ -54,11 +56,13 @@ def fit(
         level: Of the intervals.
         dtype: "float64" or "float32", whatever JAX's own setting is.
         max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
+        weights: Each sample's weight, or genes × samples of them: precisions, or binomial trials. They
+            multiply the loss, so only their ratios matter. 0 leaves a value out.
     """
     options = Options(offset, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
     with noting() as notes:
-        panel = as_panel(expression)
-        samples = gather(panel, period, time, subject, covariates, known_offsets)
+        by_sample, panel = read_weights(weights, as_panel(expression), expression)
+        samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
         fitted = panel_fit.run()
         warn_about_genes(panel.genes, fitted.infinite)

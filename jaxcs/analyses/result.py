@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcs.analyses.summary import Summarised, settings_of
+from jaxcs.core.series import term_sizes
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
-from jaxcs.panels.advice import GROWING_TERMS, terms_grow
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.support.clock import to_hours, wrap
 from jaxcs.support.limits import checked_order
-from jaxcs.support.messages import listing, warn
+from jaxcs.support.messages import listing
 
 # One name, several, or None for all.
 Genes: TypeAlias = Hashable | Iterable[Hashable]
@@ -58,6 +58,12 @@ class Result(Summarised):
             raise AttributeError(f"The loss '{self._panel_fit.options.loss}' has no parameter.")
         return pd.Series(self._estimates.parameter, self._panel_fit.panel.genes, name="loss_parameter", copy=True)
 
+    @functools.cached_property
+    def nuisance(self) -> pd.DataFrame:
+        """Genes × the names of ``Loss(nuisance=...)``, fitted together with the curve."""
+        names = [name for name, _ in self._panel_fit.loss.nuisance]
+        return pd.DataFrame(self._estimates.nuisance, index=self._panel_fit.panel.genes, columns=names, copy=True)
+
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
         options, times = self._panel_fit.options, _listed(times)
@@ -82,12 +88,7 @@ class Result(Summarised):
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
         fits = [_refit(panel_fit.changed(order=order)) for order in orders]
         waves = np.stack([fit._estimates.theta[:, 1 : len(panel_fit.options.curve_names)] for fit in fits])
-        sizes = np.linalg.norm(np.diff(waves, axis=0, prepend=0.0), axis=-1)
-        if (fitted := np.isfinite(sizes[0]) & (sizes[0] > 0)).any():
-            # A series that breaks the fit has grown too.
-            typical = np.median(np.nan_to_num(sizes[:, fitted] / sizes[0, fitted], nan=1e9), axis=1)
-            if terms_grow(typical) or typical[-1] > 1e8:
-                warn(GROWING_TERMS)
+        sizes = term_sizes(waves)
         parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
         table = tables.by_gene(parts, "order", list(orders))
         table.insert(1, "term_size", sizes.T.ravel())

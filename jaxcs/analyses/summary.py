@@ -35,6 +35,12 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "subjects": None if samples.subject is None else samples.people,
         "known_offsets": int((~samples.unknown).sum()),
         "tests": int(table["p_value"].notna().sum()),
+        "weights": "by value"
+        if panel_fit.panel.weights is not None
+        else None
+        if samples.weights is None
+        else "by sample",
+        "nuisance": list(options.loss.nuisance or {}),
     }
 
 

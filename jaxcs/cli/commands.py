@@ -34,6 +34,9 @@ _SHARED = [
         "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
     ),
     click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column."),
+    click.option(
+        "--weights", metavar="COLUMN|FILE", help="Precisions or binomial trials: a column, or a file like EXPRESSION."
+    ),
     click.option("--period", type=float, default=24, help="In the unit of the times."),
     click.option("--harmonics", type=int, default=1, help="How many multiples of the base frequency."),
     click.option("--order", type=int, help="Sum terms 0..ORDER of the series.  [default: the whole series]"),

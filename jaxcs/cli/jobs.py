@@ -16,11 +16,13 @@ from jaxcs.files import writing
 from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.study import Study, read_with_sheet
+from jaxcs.inputs.panel import Matrix
+from jaxcs.inputs.samples import PerSample
 from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
 from jaxcs.support.clock import to_hours
-from jaxcs.support.messages import noting
+from jaxcs.support.messages import listing, noting
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Job:
     known_offsets: str | None = None
     loss: str = "squared"
     size_factors: str | None = None
+    weights: str | None = None
     period: float = 24
     harmonics: int = 1
     order: int | None = None
@@ -58,16 +61,17 @@ class Job:
         self._offset_file = offset_spec.file_of(self.offset)
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
         self._conditions = _conditions(self.where)
+        self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
         Options(offset=None, solver="newton", **self._options)
-        inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0]]
+        inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
         outputs = [*(writing.files_for(self.out) if self.out else []), self.report]
         writing.check_outputs(filter(None, outputs), filter(None, inputs))
 
     def fit(self) -> Result:
         with noting():
-            study, sheet = self._read()
+            study, sheet = self._read(self.expression)
             result = jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
         self._write(result, study)
         if self.report:
@@ -82,14 +86,14 @@ class Job:
     def compare(self) -> None:
         assert self.group is not None
         with noting():
-            study, sheet = self._read()
+            study, sheet = self._read(self.expression)
             groups, reference = sheet.labels(self.group), self.reference and normalize("NFC", self.reference)
             arguments = self._arguments(study, sheet)
             comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
         self._write(comparison, study)
 
-    def _read(self) -> tuple[Study, Sheet]:
-        return read_with_sheet(self.expression, self.samples, self.time, self._conditions, self.period, self._dialect)
+    def _read(self, matrix: Path) -> tuple[Study, Sheet]:
+        return read_with_sheet(matrix, self.samples, self.time, self._conditions, self.period, self._dialect)
 
     def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
         """These are the last that can be refused before the fit."""
@@ -111,7 +115,27 @@ class Job:
             "covariates": pd.concat(covariates, axis=1) if covariates else None,
             "size_factors": size_factors,
             "known_offsets": known,
+            "weights": self._weights(study, sheet),
         }
+
+    def _weights(self, study: Study, sheet: Sheet) -> PerSample | Matrix | None:
+        """A column of the sheet, a layer of an h5ad file, or a matrix in a file of its own."""
+        if self.weights is None:
+            return None
+        if sheet.has(self.weights) and self._weights_file:
+            raise ValueError(
+                f"--weights {self.weights} names both a column and a file. For the file, write ./{self.weights}."
+            )
+        if self._weights_file:
+            return self._read(self._weights_file)[0].expression
+        if sheet.has(self.weights):
+            return sheet.values(self.weights)
+        if not isinstance(study.expression, pd.DataFrame) and self.weights in study.expression.layers:
+            return self.weights
+        raise ValueError(
+            f"--weights {self.weights} is neither a file nor a column of {sheet.name}, which has: "
+            f"{listing(sheet.cells.columns, 15)}."
+        )
 
     def _offsets(self, samples: Sheet) -> Offset | dict[str, Offset | None] | None:
         """One offset, or one for each group."""

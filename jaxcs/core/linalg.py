@@ -63,6 +63,15 @@ def invert_any_scale(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return inverse, curvature_status(values.min())
 
 
+def invert_unsymmetric(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For columns in any units. Its status can only be OK, singular or not finite."""
+    scale = jnp.linalg.norm(matrix, axis=0)
+    scale = jnp.where(scale == 0, 1.0, scale)
+    left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix / scale))
+    inverse = (right.T / jnp.maximum(values, rank_tolerance(matrix))) @ left.T
+    return inverse / scale[:, None], curvature_status(values.min() + 0 * matrix.sum())
+
+
 def apply(matrix: jax.Array, array: jax.Array) -> jax.Array:
     """Contract the last axis of ``matrix`` with the first axis of ``array``."""
     if len(array) > _UNROLLED:

@@ -1,10 +1,12 @@
 """Safeguarded Newton steps and optax loops for one gene. Both run wholly on the device, and under vmap."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
@@ -58,12 +60,15 @@ class Point(NamedTuple):
     inverse: jax.Array  # of the Hessian, made positive definite
     curvature: jax.Array  # a Status: whether the Hessian was positive definite already
     step: jax.Array  # Newton's
+    length: jax.Array  # of that step in each parameter, by which a runaway shows
     settled: jax.Array  # whether that step is negligible
+    distance: jax.Array  # from a root, by a measure that needs no Hessian; for optax
 
     @classmethod
     def of(cls, totals: Totals, inverse: jax.Array, curvature: jax.Array, tolerance: Tolerance) -> "Point":
         step, rounding = -apply(inverse, totals.gradient), jnp.sqrt(jnp.finfo(totals.size.dtype).eps) * totals.size
-        return cls(totals.value, rounding, totals.gradient, inverse, curvature, step, tolerance.admits(step))
+        settled, distance = tolerance.admits(step), jnp.zeros_like(rounding)
+        return cls(totals.value, rounding, totals.gradient, inverse, curvature, step, abs(step), settled, distance)
 
     @property
     def finite(self) -> jax.Array:
@@ -76,6 +81,8 @@ class Outcome(NamedTuple):
     inverse: jax.Array
     status: jax.Array
     steps: jax.Array
+    nearest: jax.Array  # the theta of least distance on the way
+    least_distance: jax.Array
 
 
 class _Path(NamedTuple):
@@ -86,7 +93,7 @@ class _Path(NamedTuple):
     longest_streak: jax.Array
 
     def moved(self, theta: jax.Array, point: Point, steps: Number, shrinkage: float) -> "_Path":
-        outwards = (abs(theta) > abs(self.theta)) & (abs(point.step) >= shrinkage * abs(self.point.step))
+        outwards = (abs(theta) > abs(self.theta)) & (point.length >= shrinkage * self.point.length)
         streak = jnp.where(outwards, self.streak + 1, 0)
         return _Path(theta, point, self.steps + steps, streak, jnp.maximum(streak.max(), self.longest_streak))
 
@@ -107,7 +114,7 @@ class _Path(NamedTuple):
             (~point.settled, Status.TOO_MANY_STEPS),
         )
         theta = jnp.where(converged, self.theta + point.step, self.theta)
-        return Outcome(theta, point.step, point.inverse, status, self.steps)
+        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.distance)
 
 
 class _Search(NamedTuple):
@@ -119,7 +126,9 @@ class _Search(NamedTuple):
 def _before_start(theta: jax.Array) -> _Path:
     """A path whose first move is to theta itself, so that the loss is compiled once, inside the loop."""
     zero, count = jnp.zeros((), theta.dtype), jnp.int32(0)
-    point = Point(zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, jnp.bool_(False))
+    point = Point(
+        zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, 0 * theta, jnp.bool_(False), zero
+    )
     return _Path(theta, point, count - 1, jnp.zeros(theta.shape, jnp.int32), count)
 
 
@@ -164,6 +173,24 @@ def newton(
     return search.path.outcome(search.blocked)
 
 
+class _Descent(NamedTuple):
+    path: _Path
+    memory: PyTree  # the optimiser's
+    nearest: jax.Array
+    least_distance: jax.Array
+
+
+def _update(
+    optimiser: Optimiser, objective: Callable[[PyTree], jax.Array], _: int, state: tuple[PyTree, PyTree]
+) -> tuple[PyTree, PyTree]:
+    import optax
+
+    params, memory = state
+    value, gradient = jax.value_and_grad(objective)(params)
+    change, memory = optimiser.update(gradient, memory, params, value=value, grad=gradient, value_fn=objective)
+    return optax.apply_updates(params, change), memory
+
+
 def descend(
     assess: Callable[[jax.Array], Point],
     theta: jax.Array,
@@ -175,30 +202,51 @@ def descend(
 ) -> Outcome:
     """Run an optax optimiser on ``objective(unravel(theta))``, and judge it by the same test as Newton."""
     import optax
-    from jax.flatten_util import ravel_pytree
 
     optimiser = optax.with_extra_args_support(solver)
 
-    def update(_: int, state: tuple[PyTree, optax.OptState]) -> tuple[PyTree, optax.OptState]:
-        params, memory = state
-        value, gradient = jax.value_and_grad(objective)(params)
-        change, memory = optimiser.update(gradient, memory, params, value=value, grad=gradient, value_fn=objective)
-        return optax.apply_updates(params, change), memory
+    update = functools.partial(_update, optimiser, objective)
 
-    def stretch(state: tuple[_Path, optax.OptState]) -> tuple[_Path, optax.OptState]:
-        path, memory = state
-        steps = jnp.where(path.steps < 0, 0, jnp.minimum(_STEPS_BETWEEN_CHECKS, max_steps - path.steps))
-        params, memory = jax.lax.fori_loop(0, steps, update, (unravel(path.theta), memory))
+    def stretch(descent: _Descent) -> _Descent:
+        path = descent.path
+        steps = jnp.where(path.steps < 0, 0, jnp.minimum(between_checks, max_steps - path.steps))
+        params, memory = jax.lax.fori_loop(0, steps, update, (unravel(path.theta), descent.memory))
         reached = ravel_pytree(params)[0]
-        # A slow optimiser shortens the Newton step by very little, and is no runaway.
-        return path.moved(reached, assess(reached), jnp.maximum(steps, 1).astype(jnp.int32), 1 - 1e-6), memory
+        point = assess(reached)
+        nearer = point.distance < descent.least_distance
+        return _Descent(
+            # A slow optimiser shortens the Newton step by very little, and is no runaway.
+            path=path.moved(reached, point, jnp.maximum(steps, 1).astype(jnp.int32), 1 - 1e-6),
+            memory=memory,
+            nearest=jnp.where(nearer, reached, descent.nearest),
+            least_distance=jnp.where(nearer, point.distance, descent.least_distance),
+        )
 
-    start = _before_start(theta), optimiser.init(unravel(theta))
-    path, _ = jax.lax.while_loop(lambda state: state[0].unfinished(max_steps), stretch, start)
-    return path.outcome()
+    between_checks = max(_STEPS_BETWEEN_CHECKS, len(theta))  # a Hessian costs about as many gradients
+    start = _Descent(_before_start(theta), optimiser.init(unravel(theta)), theta, jnp.full((), jnp.inf, theta.dtype))
+    end = jax.lax.while_loop(lambda descent: descent.path.unfinished(max_steps), stretch, start)
+    return end.path.outcome()._replace(nearest=end.nearest, least_distance=end.least_distance)
 
 
-def checked_solver(solver: Solver) -> Solver:
-    if solver != "newton" and not (hasattr(solver, "init") and hasattr(solver, "update")):
+def check_solver(solver: Solver, theta: PyTree) -> None:
+    """An optimiser must take a step from parameters like ``theta``."""
+    if solver == "newton":
+        return
+    if not (hasattr(solver, "init") and hasattr(solver, "update")):
         raise ValueError(f"solver must be 'newton' or an optax optimiser such as optax.lbfgs(), not {solver!r}.")
-    return solver
+    import optax
+
+    def one_step(params: PyTree) -> PyTree:
+        optimiser = optax.with_extra_args_support(solver)
+        step = functools.partial(_update, optimiser, lambda params: ravel_pytree(params)[0].sum())
+        return jax.lax.fori_loop(0, 2, step, (params, optimiser.init(params)))
+
+    try:
+        with jax.numpy_rank_promotion("allow"):
+            jax.eval_shape(one_step, theta)
+    except Exception as failure:  # each optimiser fails in its own way
+        raise ValueError(
+            "This optimiser cannot be driven by a loss and its gradient alone. optax.lookahead, for one, needs "
+            "parameters of its own kind. Use another, such as optax.adam or optax.lbfgs. Its first step gave "
+            f"{type(failure).__name__}: {str(failure).strip().splitlines()[0][:200]}"
+        ) from failure

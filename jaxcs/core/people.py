@@ -10,6 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.support.messages import warn
+
+_FEW = 8
+
 
 class People(NamedTuple):
     slots: np.ndarray  # width × tiles: positions of samples
@@ -18,8 +22,11 @@ class People(NamedTuple):
     labels: np.ndarray  # the person behind each total
 
     @classmethod
-    def of(cls, subject: np.ndarray) -> "People":
+    def of(cls, subject: np.ndarray) -> "People | None":
+        """None if nobody has two samples, since samples are then the units."""
         labels, person, visits = np.unique(subject, return_inverse=True, return_counts=True)
+        if len(labels) == len(subject):
+            return None
         even = visits.max() * len(visits) <= 2 * len(subject)
         width = visits.max() if even else -(-len(subject) // len(visits))
         tiles = -(-visits // width)
@@ -42,3 +49,8 @@ class People(NamedTuple):
 
     def _tiled(self, rows: jax.Array) -> jax.Array:
         return rows.at[..., self.slots].get(mode="promise_in_bounds")
+
+
+def warn_if_few(people: int) -> None:
+    if people < _FEW:
+        warn(f"With only {people} people, tests over people have little power and intervals are wide.")

@@ -18,6 +18,7 @@ class Status(IntEnum):
     TOO_FEW_TIMES = 9
     TOO_FEW_PEOPLE = 10
     CONSTANT = 11
+    UNIDENTIFIED = 12
 
     @property
     def label(self) -> str:
@@ -41,10 +42,12 @@ _MESSAGES = {
     Status.NOT_FINITE: "The loss or a derivative is NaN or infinite. Check the data and start values, and, "
     "if a period was given, that the loss has it and is smooth enough for the order.",
     Status.UNRESOLVED: "The loss changes too sharply over the cycle for this order. Lower the order, use the "
-    "whole series, or use a smoother loss.",
+    "whole series or float64, or use a smoother loss.",
     Status.NO_DATA: "Every value is missing.",
     Status.TOO_FEW_SAMPLES: "The gene has no more values than the model has coefficients.",
     Status.TOO_FEW_TIMES: "The gene's values cover too few distinct times, or covariate values, for the model.",
-    Status.TOO_FEW_PEOPLE: "The gene's values come from too few people for a test.",
+    Status.TOO_FEW_PEOPLE: "The gene's values come from too few people for a test or a covariance.",
     Status.CONSTANT: "The gene does not vary, so it has no rhythm to fit.",
+    Status.UNIDENTIFIED: "The corrected score is within its noise of zero, so the fitted curve is usable. But other "
+    "values of theta give the same curve, as in a neural network, so theta has no covariance.",
 }

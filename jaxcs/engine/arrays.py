@@ -1,7 +1,7 @@
 """What goes into a kernel and what comes out. Samples always lie along the last axis.
 
 A gene's coefficients are the intercept, sin and cos of each harmonic (its *waves*), then covariates. The
-first two kinds make up the *curve*.
+first two kinds make up the *curve*. In an objective, theta goes on with the loss's nuisance parameters.
 """
 
 from enum import Enum, auto
@@ -41,9 +41,10 @@ class KernelSpec(NamedTuple):
     berkson: bool
     solver: Solver
     keep_influence: bool
+    weighted: bool
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
-    complete: bool = True  # no value is missing
+    complete: bool = True  # no value is missing, and all genes have the same weights
 
     @property
     def waves(self) -> slice:
@@ -58,6 +59,7 @@ class Design(NamedTuple):
     corrected: jax.Array  # filtered by the offset
     mixing: jax.Array  # takes the tested basis to the corrected one, unless some offsets are known
     log_depth: jax.Array
+    weights: jax.Array  # of the samples
     to_user: jax.Array  # undoes the centring and scaling of covariates
     first_guess: jax.Array  # takes the uncorrected coefficients close to the corrected ones
     people: People | None
@@ -88,6 +90,8 @@ class Gene(NamedTuple):
 
     y: jax.Array  # 0 where it is missing
     parameter: jax.Array  # of the loss
+    baseline: jax.Array  # which has been taken off y
+    weights: jax.Array | None  # if each value has its own
 
 
 class GeneFit(NamedTuple, Generic[A]):
@@ -103,5 +107,7 @@ class GeneFit(NamedTuple, Generic[A]):
     test_df: A
     published: A  # equation (6), for squared loss
     parameter: A
+    nuisance: A
+    faithful: A  # whether the shortcuts gave the score of the loss as written
     n: A
     status: A

@@ -82,14 +82,17 @@ def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, genes: Gene, u
             out_specs=(split, whole),
             check_vma=False,
         )
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         numbers, shapes = on_device(design, attempt, genes, used)
-    return Packed(numbers.T, shapes)
+    # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
+    return Packed(
+        jnp.where(used[:, None], jnp.nan_to_num(numbers, nan=jnp.inf, posinf=jnp.inf, neginf=jnp.inf), 0.0).T, shapes
+    )
 
 
-def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, present: jax.Array) -> Callable[[Gene], GeneFit]:
-    """For genes that have these samples. What they have in common is computed here, once."""
-    sampling = Sampling.of(spec, design, present)
+def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array) -> Callable[[Gene], GeneFit]:
+    """For genes that have these weights. What they have in common is computed here, once."""
+    sampling = Sampling.of(spec, design, weights)
     if spec.route is Route.CLOSED_FORM:
         return functools.partial(
             squared.fit_gene, spec, design, attempt, squared.prepare(spec, design, attempt, sampling)
@@ -102,12 +105,13 @@ def _fit_rows(
 ) -> tuple[jax.Array, GeneFit]:
     def fit_incomplete(gene: Gene) -> GeneFit:
         missing = jnp.isnan(gene.y)
-        fit_gene = _gene_fitter(spec, design, attempt, (~missing).astype(gene.y.dtype))
+        weights = gene.weights if gene.weights is not None else design.weights if spec.weighted else 1.0
+        fit_gene = _gene_fitter(spec, design, attempt, (~missing).astype(gene.y.dtype) * weights)
         return fit_gene(gene._replace(y=jnp.where(missing, 0.0, gene.y)))
 
     y = genes.y
     fit_batch = jax.jit(
-        jax.vmap(_gene_fitter(spec, design, attempt, jnp.ones_like(y[0])) if spec.complete else fit_incomplete)
+        jax.vmap(_gene_fitter(spec, design, attempt, design.weights) if spec.complete else fit_incomplete)
     )
 
     def batch_at(batch: jax.Array | int) -> Gene:

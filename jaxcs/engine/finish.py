@@ -43,7 +43,7 @@ def uncertainty(
     meat: jax.Array | None = None,
 ) -> dict[str, jax.Array]:
     """Those fields of a GeneFit, from the units' scores or else their meat. Scores point down the loss."""
-    bread = apply(design.to_user[: spec.waves.stop], bread)
+    bread = apply(design.to_user[: spec.waves.stop], bread[: len(design.to_user)])
     influence = jnp.zeros(0, bread.dtype)
     if unit_scores is not None:
         meat = meat_of(unit_scores, small_sample.inflation)

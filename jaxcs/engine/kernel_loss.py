@@ -1,147 +1,194 @@
-"""A loss as the kernels see it, with the traits that trying it out reveals."""
+"""A loss as the kernels see it, with the shortcuts that are proved to hold for it."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.assumptions import has_kink, hashable, may_branch
-from jaxcs.losses import LINKS, Link, Loss, is_squared
+from jaxcs.core import proofs
+from jaxcs.core.frozen import Frozen
+from jaxcs.core.proofs import UNCHANGED, Change
+from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
+from jaxcs.support.arrays import PyTree
+
+# Values of y at which each link is tried out.
+_LINK_TRIALS = {
+    "identity": (-2.5, 0.3, 0.7, 3.0, 11.0, 250.0),
+    "log": (0.3, 0.7, 1.0, 2.0, 7.0, 250.0),
+    "logit": (0.1, 0.3, 0.7, 0.85),
+}
 
 
 class Slopes(NamedTuple):
-    """The loss and its first two derivatives in eta, for each sample."""
+    """The loss and its derivatives, each with a last axis over samples."""
 
     value: jax.Array
-    first: jax.Array
+    first: jax.Array  # in eta
     second: jax.Array
+    in_nuisance: jax.Array | None = None  # nuisance × samples
+    crossed: jax.Array | None = None  # in eta and the nuisance
+    second_in_nuisance: jax.Array | None = None  # nuisance × nuisance × samples
+
+    def score(self, basis: jax.Array) -> jax.Array:
+        """Each sample's gradient in theta, where ``basis`` is the gradient of eta."""
+        return _stacked(basis * self.first, self.in_nuisance)
+
+    def score_slope(self, basis: jax.Array) -> jax.Array:
+        """The derivative of that in eta."""
+        return _stacked(basis * self.second, self.crossed)
+
+
+def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:
+    return rows if more is None else jnp.concatenate([rows, more])
+
+
+class Shortcuts(NamedTuple):
+    """What is proved of the loss's slope in eta. The defaults assume nothing."""
+
+    location: bool = False  # it depends on y - eta alone
+    baseline: bool = False  # so do the start and the parameter, and a constant may be taken off y
+    affine: bool = False  # it is affine in y, so that samples can be pooled
+    depth_power: int | None = None  # k, if slope(y, eta + log s) = s^k slope(y / s, eta)
 
 
 class KernelLoss(NamedTuple):
-    """Hashable, and equal for equal losses, so that it can key compiled code."""
+    """Hashable, and equal for losses that compute alike, so that it can key compiled code."""
 
-    function: Callable[..., Any]
+    function: LossFunction
     takes_parameter: bool
+    nuisance: tuple[tuple[str, float], ...]  # names and start values
     link: Link | None
-    start: Any = None
-    estimator: Callable[..., Any] | None = None
-    location: bool = False  # adding a constant to y only adds it to the intercept
-    affine: bool = False  # its slope in eta is affine in y, so that samples can be pooled
-    depth_power: int | None = None  # k, if slope(y, eta + log s) = s^k slope(y / s, eta)
+    link_is_guess: bool = False  # it then gives start values, and a gene's test only if its own values bear it out
+    start: float | Transform | None = None
+    estimator: Estimator | None = None
+    shortcuts: Shortcuts = Shortcuts()
 
-    def value(self, y: Any, eta: Any, parameter: Any) -> Any:
-        value = self.function(y, eta, parameter) if self.takes_parameter else self.function(y, eta)
-        return jnp.asarray(value, dtype=eta.dtype)
+    @property
+    def built_in(self) -> bool:
+        return not isinstance(self.function, Frozen)
 
-    def slopes(self, y: Any, eta: Any, parameter: Any) -> Slopes:
-        def one(y: Any, eta: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-            both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter))
+    def value(self, y: jax.Array, eta: jax.Array, parameter: jax.Array, nuisance: jax.Array) -> jax.Array:
+        named = [{name: nuisance[at] for at, (name, _) in enumerate(self.nuisance)}] if self.nuisance else []
+        return jnp.asarray(self.function(y, eta, *[parameter] * self.takes_parameter, *named), dtype=eta.dtype)
+
+    def slopes(self, y: jax.Array, eta: jax.Array, parameter: jax.Array, nuisance: jax.Array) -> Slopes:
+        """For vectors of y and eta."""
+
+        def in_eta(y: jax.Array, eta: jax.Array) -> Slopes:
+            both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter, nuisance))
             (value, first), (_, second) = jax.jvp(both, (eta,), (jnp.ones_like(eta),))
-            return value, first, second
+            return Slopes(value, first, second)
 
-        return Slopes(*jax.vmap(one)(y, eta))
+        def in_both(y: jax.Array, eta: jax.Array) -> Slopes:
+            def gradient(point: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+                value, first = jax.value_and_grad(lambda at: self.value(y, at[0], parameter, at[1:]))(point)
+                return first, (value, first)
+
+            second, (value, first) = jax.jacfwd(gradient, has_aux=True)(jnp.append(eta, nuisance))
+            return Slopes(value, first[0], second[0, 0], first[1:], second[1:, 0], second[1:, 1:])
+
+        return jax.vmap(in_both if self.nuisance else in_eta, out_axes=-1)(y, eta)
+
+    def nuisance_start(self, dtype: jax.typing.DTypeLike) -> jax.Array:
+        return jnp.array([start for _, start in self.nuisance], dtype)
 
 
-def kernel_loss(loss: Loss) -> KernelLoss:
-    link = LINKS[loss.link] if isinstance(loss.link, str) else loss.link and Link(*loss.link)
-    family = KernelLoss(hashable(loss.function), loss.parameter is not None, link)
+def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
+    """A user's functions are frozen as they are now."""
     if is_squared(loss):
-        return family._replace(location=True, affine=True)
-    estimator = loss.parameter if callable(loss.parameter) else None
-    return _tried_out(family._replace(start=loss.start, estimator=estimator), tuple(loss.y_range))
-
-
-def _trial_values(y_range: tuple[float, float], count: int, largest: float = 2e6) -> np.ndarray:
-    """Valid values of y: fractions and counts and, where the range allows, negative and large ones."""
-    low, high = y_range
-    if np.isfinite(high - low):
-        return low + (high - low) * np.linspace(0.03, 0.97, count)
-    sizes = np.geomspace(0.02, largest, count)
-    if np.isfinite(low) or np.isfinite(high):
-        return low + sizes if np.isfinite(low) else high - sizes
-    return sizes * np.resize([1, 1, -1], count)
-
-
-@functools.lru_cache(maxsize=64)
-def _tried_out(family: KernelLoss, y_range: tuple[float, float]) -> KernelLoss:
+        return KernelLoss(loss.function, False, (), LINKS["identity"], shortcuts=Shortcuts(True, True, True))
+    number, vector = np.ones((), dtype), np.ones(samples, dtype)
+    nuisance = tuple((name, float(start)) for name, start in (loss.nuisance or {}).items())
+    extras: dict[str, PyTree] = {"parameter": number} if loss.parameter is not None else {}
+    extras |= {"nuisance": {name: number for name, _ in nuisance}} if nuisance else {}
     with jax.enable_x64(True):
-        _check_signature(family)
-        traits = jax.device_get(_traits(family, _trial_values(y_range, 48)))
-    link = family.link or next((LINKS[name] for name in LINKS if traits[name]), None)
-    power = next((k for k in (0, 1) if traits[f"power {k}"]), None)
-    return family._replace(
-        link=link,
-        location=bool(traits["location"]) and link == LINKS["identity"],
-        affine=bool(traits["affine"]),
-        depth_power=power,
-    )
+        return _with_shortcuts(
+            KernelLoss(
+                function=_frozen(loss.function, "The loss", {"y": number, "eta": number, **extras}),
+                takes_parameter=loss.parameter is not None,
+                nuisance=nuisance,
+                link=_link_of(loss, number),
+                start=_frozen(loss.start, "start", {"y": vector})
+                if callable(loss.start)
+                else loss.start and float(loss.start),
+                estimator=_frozen(loss.parameter, "parameter", {"y": vector, "eta": vector})
+                if callable(loss.parameter)
+                else None,
+            ),
+            dtype,
+            tuple(loss.y_range),
+        )
 
 
-def _check_signature(family: KernelLoss) -> None:
+def _link_of(loss: Loss, number: np.ndarray) -> Link | None:
+    if not isinstance(loss.link, tuple):
+        return None if loss.link is None else LINKS[loss.link]
+    return Link(*(_Elementwise(_frozen(part, "Each function of a link", {"value": number})) for part in loss.link))
+
+
+@dataclass(frozen=True)
+class _Elementwise:
+    function: Transform
+
+    def __call__(self, values: jax.Array, /) -> jax.Array:
+        return jnp.vectorize(self.function)(values).astype(jnp.result_type(values))
+
+
+def _frozen(function: Callable[..., jax.Array], role: str, examples: dict[str, PyTree]) -> Callable[..., jax.Array]:
+    if is_built_in(function):
+        return function
     try:
-        shape = jax.eval_shape(family.value, 1.0, jnp.ones(()), 1.0).shape
-    except TypeError as failure:
-        arguments = "(y, eta, parameter)" if family.takes_parameter else "(y, eta)"
+        frozen = Frozen(function, *examples.values())
+    except (TypeError, KeyError) as failure:
         raise TypeError(
-            f"The loss must be a function {arguments} -> scalar written with jax.numpy, without Python "
-            f"branches on its arguments. Calling it gave: {str(failure).splitlines()[0]}"
+            f"{role} must be a function ({', '.join(examples)}) -> scalar written with jax.numpy, without Python "
+            f"branches on its arguments. Calling it gave {type(failure).__name__}: {str(failure).splitlines()[0]}"
         ) from failure
-    if shape != ():
-        raise ValueError(f"The loss must return one scalar for one sample, but it returned the shape {shape}.")
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traits(family: KernelLoss, y: jax.Array) -> dict[str, jax.Array]:
-    eta, shift = np.resize([0.3, -1.1, 2.3, 5.2, -3.4], len(y)), np.resize([0.7, -0.4, 1.9], len(y))
-    centre = np.linspace(-2.0, 2.0, len(y))
-    points = {
-        "plain": (y, eta),
-        "reversed": (y[::-1], eta),
-        "mixed": (0.3 * y + 0.7 * y[::-1], eta),
-        "moved": (y + shift, eta + shift),
-        "deeper": (y * np.exp(shift), eta + shift),
-        **{name: (link.mean(jnp.asarray(centre)), centre) for name, link in LINKS.items()},
-    }
-    ys, etas = (jnp.concatenate(parts) for parts in zip(*points.values(), strict=True))
-    _, first, second = family.slopes(ys, etas, 0.37)
-    slope = dict(zip(points, first.reshape(len(points), -1), strict=True))
-    curvature = dict(zip(points, second.reshape(len(points), -1), strict=True))
-
-    def equal(a: jax.Array, b: jax.Array) -> jax.Array:
-        return (jnp.abs(a - b) <= 1e-9 * (jnp.abs(a) + jnp.abs(b))).all()
-
-    # Pooling takes the slope's derivative in y, which rounding or a stopped gradient would hide.
-    in_y = jax.jvp(lambda y: family.slopes(y, eta, 0.37)[1], (y,), (y[::-1] - y,))[1]
-    location = equal(slope["moved"], slope["plain"]) & (family.start is None or callable(family.start))
-    if callable(family.start):
-        location &= equal(family.start(eta + 9.0), family.start(eta) + 9.0)
-    if family.estimator:
-        location &= equal(family.estimator(eta + 9.0, centre + 9.0), family.estimator(eta, centre))
-    return {
-        "affine": equal(slope["mixed"], 0.3 * slope["plain"] + 0.7 * slope["reversed"])
-        & equal(in_y, slope["reversed"] - slope["plain"]),
-        "location": location,
-        "power 0": equal(slope["deeper"], slope["plain"]),
-        "power 1": equal(slope["deeper"], slope["plain"] * np.exp(shift)),
-        **{name: (jnp.abs(slope[name]) < 1e-7 * curvature[name]).all() for name in LINKS},
-    }
+    if (shape := getattr(frozen.output, "shape", type(frozen.output).__name__)) != ():
+        raise ValueError(f"{role} must return one scalar, but it returned {shape}.")
+    return frozen
 
 
 @functools.lru_cache(maxsize=64)
-def is_kinked(family: KernelLoss, y_range: tuple[float, float]) -> bool:
-    """Whether the loss, its slope or its curvature jumps as eta varies."""
+def _with_shortcuts(loss: KernelLoss, dtype: str, y_range: tuple[float, ...]) -> KernelLoss:
+    number = np.ones((), dtype)
+    gradient = jax.grad(loss.value, argnums=(1, 3) if loss.nuisance else 1)
+    program = jax.make_jaxpr(gradient)(number, number, number, np.ones(len(loss.nuisance), dtype)).jaxpr
 
-    def loss(parameter: Any, eta: Any, y: Any) -> Any:
-        return family.value(y, eta, parameter)
+    def responds(y: Change, eta: Change, slope: Change) -> bool:
+        found: Sequence[Change | None] = proofs.changes(program, [y, eta, UNCHANGED, UNCHANGED])
+        return all(change is not None and change.law == slope.law for change in found)
 
-    y = _trial_values(y_range, 24, largest=30.0)
-    if not may_branch(loss, 1.0, 1.0, ()):
-        return False
-    if family.link in (LINKS["log"], LINKS["logit"]):
-        middle, span = 0 * y, np.full(len(y), 12.0)  # a guard against overflow, further out, is no kink
-    else:
-        middle, span = y, np.resize([0.5, 7.0, 300.0, 2e4], len(y))
-    return has_kink(loss, (np.full(len(y), 0.37), y, ()), middle - 0.9137 * span, middle + span, depth=2)
+    if loss.link is None and (link := _guessed_link(loss, y_range)):
+        loss = loss._replace(link=link, link_is_guess=True)
+    location = loss.link == LINKS["identity"] and responds(Change(shift=1), Change(shift=1), UNCHANGED)
+    shortcuts = Shortcuts(
+        location=location,
+        baseline=location and all(part is None or is_built_in(part) for part in (loss.start, loss.estimator)),
+        affine=not loss.nuisance and proofs.is_affine(program, 0),
+        depth_power=next((k for k in (0, 1) if responds(Change(power=1), Change(shift=1), Change(power=k))), None),
+    )
+    return loss._replace(shortcuts=shortcuts)
+
+
+def is_least_at(slopes: Slopes, eta: jax.Array) -> jax.Array:
+    """Whether the loss is least at eta, to within rounding."""
+    return jnp.abs(slopes.first) < jnp.finfo(eta.dtype).eps ** 0.4 * slopes.second * (1 + jnp.abs(eta))
+
+
+def _guessed_link(loss: KernelLoss, y_range: tuple[float, ...]) -> Link | None:
+    """The link g for which the loss is least at eta = g(y). A censored or inflated y may be an exception."""
+    names = np.array([name for name, values in _LINK_TRIALS.items() for _ in values])
+    y = np.concatenate(list(_LINK_TRIALS.values()))
+
+    def tried(y: jax.Array) -> jax.Array:
+        eta = jnp.select([names == name for name in _LINK_TRIALS], [LINKS[name].of_mean(y) for name in _LINK_TRIALS])
+        return is_least_at(loss.slopes(y, eta, jnp.asarray(0.37), loss.nuisance_start(float)), eta)
+
+    with jax.numpy_rank_promotion("allow"):
+        least = np.asarray(jax.jit(tried)(y)) & (y_range[0] <= y) & (y <= y_range[1])
+    return next((LINKS[name] for name in _LINK_TRIALS if least[names == name].sum() >= 2), None)

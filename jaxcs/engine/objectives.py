@@ -21,61 +21,81 @@ class Objective:
     design: Design
     attempt: Attempt
     y: jax.Array
-    present: jax.Array
+    weights: jax.Array  # 0 where y is missing
     parameter: jax.Array
 
     def totals(self, theta: jax.Array) -> Totals:
         raise NotImplementedError
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        """Coefficients × samples, on the shifted grid."""
+        """Theta × samples, on the shifted grid."""
         raise NotImplementedError
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         """Of the summed score, along each perturbation of the offset."""
         raise NotImplementedError
 
-    def slopes(self, eta: jax.Array) -> Slopes:
-        parts = self.spec.loss.slopes(self.y, eta, self.parameter)
-        return parts if self.spec.complete else Slopes(*(jnp.where(self.present > 0, part, 0.0) for part in parts))
+    def unweighted_slopes(self, theta: jax.Array, eta: jax.Array, y: jax.Array | None = None) -> Slopes:
+        """At the gene's own y, or at others. theta gives the nuisance parameters."""
+        return self.spec.loss.slopes(self.y if y is None else y, eta, self.parameter, theta[len(self.design.tested) :])
 
-    def baseline(self, theta: jax.Array) -> jax.Array:
+    def slopes(self, theta: jax.Array, eta: jax.Array) -> Slopes:
+        parts = self.unweighted_slopes(theta, eta)
+        if self.spec.weighted:
+            parts = jax.tree.map(lambda part: part * self.weights, parts)
+        return parts if self.spec.complete else jax.tree.map(lambda part: jnp.where(self.weights > 0, part, 0.0), parts)
+
+    def slopes_as_used(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """One eta on each sample's curve, and the slope that this objective takes the loss to have there."""
+        eta = apply(self.coefficients(theta), self.design.tested) + self.design.log_depth
+        return eta, self.slopes(theta, eta).first
+
+    def coefficients(self, theta: jax.Array) -> jax.Array:
+        return theta[: len(self.design.tested)]
+
+    def level(self, theta: jax.Array) -> jax.Array:
         """The part of eta that does not depend on time."""
-        return apply(theta.at[self.spec.waves].set(0.0), self.design.tested) + self.design.log_depth
-
-    def totals_at(self, eta: jax.Array, basis: jax.Array) -> Totals:
-        value, first, second = self.slopes(eta)
-        return Totals(value.sum(), jnp.abs(value).sum(), basis @ first, gram(basis, second))
+        return apply(self.coefficients(theta).at[self.spec.waves].set(0.0), self.design.tested) + self.design.log_depth
 
     def over_points(self, grid: Grid, theta: jax.Array, term: Callable[[jax.Array, jax.Array], Sum]) -> Sum:
         """Sum ``term(point, eta)`` over the grid. A loop keeps one row of samples in the cache."""
-        baseline, curve = self.baseline(theta), apply(theta[self.spec.waves], grid.basis.T)
+        level, curve = self.level(theta), apply(theta[self.spec.waves], grid.basis.T)
 
         def add(point: jax.Array, total: Sum) -> Sum:
-            return jax.tree.map(jnp.add, total, term(point, baseline + curve[point]))
+            return jax.tree.map(jnp.add, total, term(point, level + curve[point]))
 
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, baseline))
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, level))
         return jax.lax.fori_loop(0, grid.points, add, empty)
 
     def basis_at(self, grid: Grid, point: jax.Array) -> jax.Array:
         return self.design.tested.at[self.spec.waves].set(grid.basis[point][:, None])
 
 
+def _totals(slopes: Slopes, basis: jax.Array) -> Totals:
+    """Summed over samples, where ``basis`` is the gradient of eta."""
+    gradient, hessian = basis @ slopes.first, gram(basis, slopes.second)
+    if slopes.in_nuisance is not None and slopes.crossed is not None and slopes.second_in_nuisance is not None:
+        crossed = basis @ slopes.crossed.T
+        gradient = jnp.append(gradient, slopes.in_nuisance.sum(axis=-1))
+        hessian = jnp.block([[hessian, crossed], [crossed.T, slopes.second_in_nuisance.sum(axis=-1)]])
+    return Totals(slopes.value.sum(), jnp.abs(slopes.value).sum(), gradient, hessian)
+
+
 class Linear(Objective):
     """eta is linear in a basis: with no correction, or with Berkson error and an identity link."""
 
     def eta(self, theta: jax.Array) -> jax.Array:
-        return apply(theta, self.design.corrected) + self.design.log_depth
+        return apply(self.coefficients(theta), self.design.corrected) + self.design.log_depth
 
     def totals(self, theta: jax.Array) -> Totals:
-        return self.totals_at(self.eta(theta), self.design.corrected)
+        return _totals(self.slopes(theta, self.eta(theta)), self.design.corrected)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.design.corrected * self.slopes(self.eta(theta)).first
+        return self.slopes(theta, self.eta(theta)).score(self.design.corrected)
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         changes = (self.attempt.shifted.basis @ theta[self.spec.waves]) @ self.attempt.offset_perturbations
-        return (changes * self.slopes(self.eta(theta)).second) @ self.design.corrected.T
+        return changes @ self.slopes(theta, self.eta(theta)).score_slope(self.design.corrected).T
 
 
 class General(Objective):
@@ -86,8 +106,10 @@ class General(Objective):
         fixed = jnp.concatenate([self.design.tested[:1], self.design.tested[waves.stop :]])
 
         def term(point: jax.Array, eta: jax.Array) -> Totals:
-            value, first, second = self.slopes(eta)
-            weights = grid.weights[point]
+            slopes, weights = self.slopes(theta, eta), grid.weights[point]
+            if self.spec.loss.nuisance:
+                return _totals(jax.tree.map(lambda part: part * weights, slopes), self.basis_at(grid, point))
+            value, first, second = slopes.value, slopes.first, slopes.second
             # At one point the waves are multiples of the intercept, so sums over samples need only the rest.
             identity = jnp.eye(len(fixed), dtype=eta.dtype)
             embed = jnp.concatenate([identity[:1], grid.basis[point][:, None] * identity[0], identity[1:]])
@@ -101,7 +123,7 @@ class General(Objective):
         grid = self.attempt.shifted
 
         def term(point: jax.Array, eta: jax.Array) -> jax.Array:
-            return self.basis_at(grid, point) * grid.weights[point] * self.slopes(eta).first
+            return self.slopes(theta, eta).score(self.basis_at(grid, point)) * grid.weights[point]
 
         return self.over_points(grid, theta, term)
 
@@ -109,9 +131,10 @@ class General(Objective):
         grid = self.attempt.shifted
 
         def term(point: jax.Array, eta: jax.Array) -> jax.Array:
-            return (self.attempt.offset_perturbations[:, point, None] * self.basis_at(grid, point)) @ self.slopes(
-                eta
-            ).first
+            return (
+                self.attempt.offset_perturbations[:, point]
+                @ self.slopes(theta, eta).score(self.basis_at(grid, point)).T
+            )
 
         return self.over_points(grid, theta, term)
 
@@ -122,7 +145,7 @@ class Pooled(Objective):
 
     def __post_init__(self) -> None:
         log_depth = self.design.log_depth
-        self.exposure = self.present * jnp.exp((self.spec.loss.depth_power or 0) * log_depth)
+        self.exposure = self.weights * jnp.exp((self.spec.loss.shortcuts.depth_power or 0) * log_depth)
         rate = self.y * jnp.exp(-log_depth)
         self.mean = (self.exposure @ rate) / self.exposure.sum()
         self.deviation = self.exposure * (rate - self.mean)
@@ -133,13 +156,12 @@ class Pooled(Objective):
         basis = jnp.pad(grid.basis.T, ((1, 0), (0, 0)), constant_values=1.0)
         eta = apply(theta, basis)
         y = jnp.full_like(eta, self.mean)
-        level, slope = jax.jvp(lambda y: self.spec.loss.slopes(y, eta, self.parameter), (y,), (jnp.ones_like(y),))
+        level, slope = jax.jvp(lambda y: self.unweighted_slopes(theta, eta, y), (y,), (jnp.ones_like(y),))
         return basis, level, slope
 
     def totals(self, theta: jax.Array) -> Totals:
         basis, level, slope = self._at_points(self.attempt.grid, theta)
-        value, first, second = (self.pooled[0] * a + self.pooled[1] * b for a, b in zip(level, slope, strict=True))
-        return Totals(value.sum(), jnp.abs(value).sum(), basis @ first, gram(basis, second))
+        return _totals(jax.tree.map(lambda a, b: self.pooled[0] * a + self.pooled[1] * b, level, slope), basis)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
@@ -150,6 +172,12 @@ class Pooled(Objective):
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
         perturbations = self.attempt.offset_perturbations
         return (perturbations @ self.exposure * level.first + perturbations @ self.deviation * slope.first) @ basis.T
+
+    def slopes_as_used(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The samples take the points in turn."""
+        basis, level, slope = self._at_points(self.attempt.shifted, theta)
+        eta, at_mean, in_y = (jnp.resize(row, self.y.shape) for row in (apply(theta, basis), level.first, slope.first))
+        return eta + self.design.log_depth, at_mean * self.exposure + in_y * self.deviation
 
 
 class AveragedMean(Objective):
@@ -169,11 +197,12 @@ class AveragedMean(Objective):
         return eta, gradient * slope, slope
 
     def totals(self, theta: jax.Array) -> Totals:
-        return self.totals_at(*self._averaged(self.attempt.grid, theta)[:2])
+        eta, gradient, _ = self._averaged(self.attempt.grid, theta)
+        return _totals(self.slopes(theta, eta), gradient)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         eta, gradient, _ = self._averaged(self.attempt.shifted, theta)
-        return gradient * self.slopes(eta).first
+        return self.slopes(theta, eta).score(gradient)
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         grid, link = self.attempt.shifted, self.spec.loss.link
@@ -182,7 +211,7 @@ class AveragedMean(Objective):
         changes = self.over_points(
             grid, theta, lambda point, at: self.attempt.offset_perturbations[:, point] * link.mean(at)
         )
-        return (changes * slope * self.slopes(eta).second) @ gradient.T
+        return (changes * slope) @ self.slopes(theta, eta).score_slope(gradient).T
 
 
 OBJECTIVES: dict[Route, type[Objective]] = {

@@ -33,14 +33,18 @@ class SmallSample(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """What follows from which samples a gene has. Genes with no missing value share one."""
+    """What follows from which samples a gene has, and their weights. Genes with no missing value share one."""
 
     regression: Regression
     small_sample: SmallSample
 
     @classmethod
-    def of(cls, spec: KernelSpec, design: Design, present: jax.Array) -> "Sampling":
-        fit = regression(spec, design, present, present.sum())
+    def of(cls, spec: KernelSpec, design: Design, weights: jax.Array) -> "Sampling":
+        """A missing value has the weight 0. The others get a mean of 1, so that their unit does not matter."""
+        count = (weights > 0).sum(dtype=weights.dtype)
+        if spec.weighted:
+            weights = weights * count / jnp.where(count > 0, weights.sum(), 1.0)
+        fit = regression(spec, design, weights, count)
         if fit.grams is not None:
             return cls(fit, _few_people(fit.grams, fit.inverse, fit.precision, spec.waves))
         return cls(fit, _few_samples(spec, design, fit))

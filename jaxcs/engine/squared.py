@@ -72,7 +72,7 @@ def _unevenness(spec: KernelSpec, design: Design, equations: NormalEquations) ->
     """How much of the time scores counts as error: 0 on an even schedule, and mostly 1 at random times."""
     scores, weights = _by_wave(spec, design, equations, design.first_guess), equations.sampling.regression.weights
     realised = _UNEVENNESS_FACTOR * ((scores @ weights) ** 2).sum()
-    at_random_times = (scores**2).sum(axis=(0, 1)) @ weights
+    at_random_times = (scores**2).sum(axis=(0, 1)) @ weights**2
     return jnp.sqrt(jnp.where(realised < at_random_times, realised / at_random_times, 1.0))
 
 
@@ -88,8 +88,9 @@ class _CosinorMeat(NamedTuple):
 
     @classmethod
     def of(cls, spec: KernelSpec, design: Design, equations: NormalEquations) -> "_CosinorMeat":
-        inflation = equations.sampling.small_sample.inflation
-        correction = equations.bread @ (design.corrected @ design.tested.T)
+        weights = equations.sampling.regression.weights
+        inflation = equations.sampling.small_sample.inflation * weights
+        correction = equations.bread @ (design.corrected * weights @ design.tested.T)
         timed = _by_wave(spec, design, equations, correction) * equations.unevenness * inflation
         basis = design.corrected * inflation
         a, b = np.tril_indices(3)
@@ -107,11 +108,12 @@ def fit_gene(
     spec: KernelSpec, design: Design, attempt: Attempt, equations: NormalEquations, gene: Gene
 ) -> GeneFit[jax.Array]:
     (fit, small_sample), basis, waves, y = equations.sampling, design.corrected, spec.waves, gene.y
-    test = rhythm_test(spec, design, fit, y, weighted=y)  # y is 0 already where the weight is 0, and the rest are 1
+    weighted = fit.weights * y if spec.weighted else y  # y is 0 already where it is missing
+    test = rhythm_test(spec, design, fit, y, weighted)
     naive, sums = test.coefficients, apply(design.mixing, test.sums)
     if design.recorded is not None and equations.naive_inverse is not None:
-        naive = equations.naive_inverse @ (design.recorded @ y)
-        sums = design.people.totals(basis, y) if design.people else basis @ y
+        naive = equations.naive_inverse @ (design.recorded @ weighted)
+        sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
     theta = equations.bread @ (sums.sum(axis=-1) if design.people else sums)
 
     if equations.meat:
@@ -133,6 +135,8 @@ def fit_gene(
         test_df=test.df,
         published=(theta[waves] * apply(equations.precision, theta[waves])).sum(),
         parameter=gene.parameter,
+        nuisance=jnp.zeros(0, y.dtype),
+        faithful=jnp.ones((), y.dtype),
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),
         **finish.uncertainty(spec, design, small_sample, equations.bread, derivatives, scores, meat),

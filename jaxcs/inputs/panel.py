@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,29 @@ if TYPE_CHECKING:
 # Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
 Matrix: TypeAlias = Any
 T = TypeVar("T")
-SlabFunction = Callable[[np.ndarray, int], T]
 
 # A file of samples × genes is passed over once for each slab, so its slabs are large.
 _BACKED_SLAB_VALUES = 2**24
 _DASK_SLAB_VALUES = 2**23
+
+
+class Slab(NamedTuple):
+    """Some consecutive genes, dense."""
+
+    values: np.ndarray
+    weights: np.ndarray | None
+    first_row: int
+
+    @classmethod
+    def of(cls, values: Matrix, weights: Matrix | None, first_row: int) -> "Slab":
+        return cls(_dense(values), None if weights is None else _dense(weights), first_row)
+
+    def rows(self, start: int, count: int) -> "Slab":
+        part = slice(start, start + count)
+        return Slab(self.values[part], _rows(self.weights, part), self.first_row + start)
+
+
+SlabFunction = Callable[[Slab], T]
 
 
 @dataclass
@@ -31,6 +49,7 @@ class Panel:
     genes: pd.Index
     samples: pd.Index | None = None  # None where samples have positions only
     obs: pd.DataFrame | None = None  # AnnData's table of samples
+    weights: Matrix | None = None  # one for each value
 
     @property
     def width(self) -> int:
@@ -47,19 +66,28 @@ class Panel:
         """Some genes, in the order given."""
         if len(rows) == len(self.genes) and (rows == np.arange(len(rows))).all():
             return self
-        return Panel(_dense(self.values[rows]), self.genes[rows], self.samples, self.obs)
+        values, weights, _ = Slab.of(self.values[rows], _rows(self.weights, rows), 0)
+        return Panel(values, self.genes[rows], self.samples, self.obs, weights)
 
     def dense(self) -> np.ndarray:
         return _dense(self.values[:])
 
     def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1) -> Iterator[T]:
-        """``function(values, first row)`` for each slab in order; for a Dask array, on its scheduler."""
+        """``function(slab)`` for each slab in order; for a Dask array, on its scheduler."""
         if self.on_dask:
-            return iter(_on_dask(self.values, function))
+            return iter(_on_dask(self.values, self.weights, function))
         if isinstance(self.values, _Backed):
             rows *= max(1, _BACKED_SLAB_VALUES // (rows * self.width))
-        starts = range(0, len(self.genes), rows)
-        return _ahead(lambda start: function(_dense(self.values[start : start + rows]), start), starts, threads)
+
+        def on_slab(start: int) -> T:
+            part = slice(start, start + rows)
+            return function(Slab.of(self.values[part], _rows(self.weights, part), start))
+
+        return _ahead(on_slab, range(0, len(self.genes), rows), threads)
+
+
+def _rows(matrix: Matrix | None, rows: slice | np.ndarray) -> Matrix | None:
+    return None if matrix is None else matrix[rows]
 
 
 def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterator[T]:
@@ -77,7 +105,7 @@ def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterato
             yield waiting.popleft().result()
 
 
-def _on_dask(array: Matrix, function: SlabFunction[T]) -> tuple[T, ...]:
+def _on_dask(array: Matrix, weights: Matrix | None, function: SlabFunction[T]) -> tuple[T, ...]:
     import dask
 
     most = max(1, _DASK_SLAB_VALUES // array.shape[1])
@@ -86,11 +114,18 @@ def _on_dask(array: Matrix, function: SlabFunction[T]) -> tuple[T, ...]:
     starts = np.cumsum([0, *array.chunks[0]]).tolist()
     shipped = dask.delayed(function, traverse=False)  # one node, so that a worker receives it once
     chunks = zip(array.to_delayed().ravel(), starts, array.chunks[0], strict=False)
-    return dask.compute(*(dask.delayed(_on_chunk)(shipped, chunk, start) for chunk, start, rows in chunks if rows))
+    on_chunk = dask.delayed(_on_chunk)
+    return dask.compute(
+        *(
+            on_chunk(shipped, chunk, _rows(weights, slice(start, start + rows)), start)
+            for chunk, start, rows in chunks
+            if rows
+        )
+    )
 
 
-def _on_chunk(function: SlabFunction[T], chunk: Matrix, start: int) -> T:
-    return function(_dense(chunk), start)
+def _on_chunk(function: SlabFunction[T], values: Matrix, weights: Matrix | None, start: int) -> T:
+    return function(Slab.of(values, weights, start))
 
 
 def _dense(values: Matrix) -> np.ndarray:

@@ -29,6 +29,7 @@ class Samples:
     subject: np.ndarray | None  # codes
     covariates: pd.DataFrame
     log_depth: np.ndarray
+    weights: np.ndarray | None  # with a mean of 1
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -131,14 +132,15 @@ def gather(
     subject: PerSample | None,
     covariates: Covariates | None,
     known_offsets: PerSample | None,
+    weights: np.ndarray | None,
     group: pd.Series | None = None,
 ) -> Samples:
-    """Match everything to the panel, and leave out samples that lack a time, a covariate or their group."""
+    """Match everything to the panel, and leave out samples that lack a time, a covariate, a weight or their group."""
     hours, table = _hours(time, "time", panel, period), _covariates(covariates, panel)
     lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
     if group is not None:
         lacking["group"] = group.isna().to_numpy()
-    keep = np.ones(panel.width, bool)
+    keep = np.ones(panel.width, bool) if weights is None else weights > 0
     for what, lacks in lacking.items():
         if (dropped := np.flatnonzero(lacks & keep)).size == keep.sum():
             raise ValueError(f"No sample has a {what}, so there is nothing to fit.")
@@ -156,4 +158,5 @@ def gather(
             f"These samples have no subject: {listing(map(panel.sample_name, columns[codes < 0]))}. Give each "
             "one, a new one if it is a person's only sample."
         )
-    return Samples(columns, hours[keep], known[keep], codes, encode(table[keep]), np.zeros(len(columns)))
+    weights = None if weights is None else weights[keep] / weights[keep].mean()
+    return Samples(columns, hours[keep], known[keep], codes, encode(table[keep]), np.zeros(len(columns)), weights)

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import PerSample, per_sample
 from jaxcs.support.messages import listing
 
@@ -38,19 +39,22 @@ def log_size_factors(size_factors: PerSample, panel: Panel, columns: np.ndarray)
 
 
 def _over_slabs(panel: Panel, function: Callable[..., np.ndarray], *arguments: object) -> Iterator[np.ndarray]:
-    return panel.slabs(functools.partial(function, *arguments), max(1, _SLAB_VALUES // panel.width), threads=2)
+    return replace(panel, weights=None).slabs(
+        functools.partial(function, *arguments), max(1, _SLAB_VALUES // panel.width), threads=2
+    )
 
 
-def _totals(columns: np.ndarray, values: np.ndarray, _: int) -> np.ndarray:
+def _totals(columns: np.ndarray, slab: Slab) -> np.ndarray:
+    values = slab.values
     totals = values.sum(axis=0, dtype=float)
     if not np.isfinite(totals).all():
         totals = values.sum(axis=0, dtype=float, where=np.isfinite(values))
     return totals[columns]
 
 
-def _log_ratios(columns: np.ndarray, values: np.ndarray, _: int) -> np.ndarray:
+def _log_ratios(columns: np.ndarray, slab: Slab) -> np.ndarray:
     """To each gene's geometric mean, for genes with a count in every sample (Anders and Huber 2010)."""
-    values = values[:, columns]
+    values = slab.values[:, columns]
     logs = np.log(values[((values > 0) & (values < np.inf)).all(axis=1)], dtype=float)
     return logs - logs.mean(axis=1, keepdims=True)
 
@@ -77,10 +81,8 @@ def _medians_by_counting(panel: Panel, columns: np.ndarray) -> np.ndarray:
     return low.mean(axis=0) + width / 2
 
 
-def _histograms(
-    columns: np.ndarray, low: np.ndarray, width: float, bins: int, values: np.ndarray, first_row: int
-) -> np.ndarray:
-    place = np.clip((_log_ratios(columns, values, first_row)[:, None] - low) / width, 0, bins - 1).astype(np.intp)
+def _histograms(columns: np.ndarray, low: np.ndarray, width: float, bins: int, slab: Slab) -> np.ndarray:
+    place = np.clip((_log_ratios(columns, slab)[:, None] - low) / width, 0, bins - 1).astype(np.intp)
     place += bins * np.arange(low.size).reshape(low.shape)
     return np.bincount(place.ravel(), minlength=low.size * bins).astype(np.int32).reshape(*low.shape, bins)
 

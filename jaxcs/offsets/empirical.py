@@ -72,7 +72,7 @@ class Empirical(Offset):
 
     def _waves(self, frequency: Array) -> Array:
         values = self.values - self._average(self.values) if self.mean_removed else self.values
-        return namespace(self, frequency).exp(1j * frequency[:, None] * values)
+        return namespace(self, frequency).exp(1j * frequency[:, None] * values[None])
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.values) != 1:

@@ -149,7 +149,7 @@ def skew_normal_like(offset: Offset) -> SkewNormal:
 def _dawson(x: Array) -> Array:
     """Dawson's integral by Rybicki's sum, which is exact to rounding at this spacing and can be traced."""
     xp, spacing = namespace(x), 0.2
-    odd = 2 * xp.round(x / (2 * spacing))[..., None] + np.arange(-35, 36, 2)
+    odd = 2 * xp.round(x / (2 * spacing))[..., None] + np.arange(-35, 36, 2).reshape((1,) * x.ndim + (-1,))
     return (xp.exp(-((x[..., None] - odd * spacing) ** 2)) / odd).sum(axis=-1) / math.sqrt(math.pi)
 
 

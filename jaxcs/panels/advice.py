@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxcs.core import cycle
 from jaxcs.core.gains import frequencies
+from jaxcs.core.people import warn_if_few
+from jaxcs.core.series import GROWING_TERMS, terms_grow
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import is_squared
 from jaxcs.offsets.base import Centred
@@ -16,19 +18,14 @@ from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.tables import Estimates
 from jaxcs.support.messages import warn
 
-GROWING_TERMS = (
-    "The terms of the series grow with the order, so the theorem's assumption that it converges fails here. "
-    "Use the whole series (order=None), whose gain is capped, or a low order."
-)
-_FEW_PEOPLE = 8
 # The share of the amplitude by which the classical and Berkson answers may part without a warning.
 _PARTING = 0.15
 _STRONGEST_GENES = 32
 
 
 def advise(options: Options, samples: Samples) -> None:
-    if samples.subject is not None and samples.people < min(_FEW_PEOPLE, len(samples)):
-        warn(f"With only {samples.people} people, tests over people have little power and intervals are wide.")
+    if samples.people < len(samples):
+        warn_if_few(samples.people)
     angles = np.sort(options.angles(samples.best_time))
     if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
         warn(
@@ -39,6 +36,11 @@ def advise(options: Options, samples: Samples) -> None:
         return
     _advise_on_cohort(options)
     if options.berkson:
+        if options.loss.nuisance:
+            warn(
+                "A Berkson fit averages the mean alone, so its nuisance parameters describe the scatter about that "
+                "average, error in time included. The classical model takes that error out of them."
+            )
         return
     if _answers_part(options, samples):
         warn(
@@ -55,11 +57,6 @@ def advise(options: Options, samples: Samples) -> None:
         np.abs(options.filter.term_gains(options.harmonics))[:, options.harmonics]
     ):
         warn(GROWING_TERMS)
-
-
-def terms_grow(sizes: np.ndarray) -> bool:
-    """Whether the last terms outgrow those before. They go in pairs, since odd ones may vanish."""
-    return len(sizes) > 4 and bool(sizes[-2:].max() > max(sizes[-4:-2].max(), 1e-3 * sizes[0]))
 
 
 def _advise_on_cohort(options: Options) -> None:
@@ -92,6 +89,7 @@ def _answers_part(options: Options, samples: Samples) -> bool:
     angles, waves = cycle.even_angles(5), filtered_waves(options, samples, gains)
     points = np.hstack([np.ones((5, 1)), cycle.harmonic_basis(angles, 1)])
     weights = cycle.cycle_weights(waves, angles)
+    weights = weights if samples.weights is None else weights * samples.weights[:, None]
     hessian = points.T * weights.sum(axis=0) @ points
     if np.linalg.eigvalsh(hessian)[0] <= 1e-10 * len(samples):
         return True

@@ -30,7 +30,7 @@ def choose_route(options: Options, samples: Samples, loss: KernelLoss) -> Route:
         return Route.LINEAR
     if options.berkson:
         return Route.AVERAGED_MEAN
-    pools = loss.affine and (loss.depth_power is not None or not samples.log_depth.any())
+    pools = loss.shortcuts.affine and (loss.shortcuts.depth_power is not None or not samples.log_depth.any())
     return Route.POOLED if pools and samples.covariates.shape[1] == 0 else Route.GENERAL
 
 
@@ -78,7 +78,7 @@ def build_attempt(options: Options, samples: Samples, route: Route, attempt: int
         shifted=grid(shifted),
         offset_perturbations=staged(perturbations),
         perturbed=staged(copies != []),
-        max_steps=staged(np.int32(NEWTON_STEPS if attempt else _FIRST_STEPS)),
+        max_steps=staged(np.int32(NEWTON_STEPS if attempt else _FIRST_STEPS * (4 if options.loss.nuisance else 1))),
         step_tolerance=staged(step_tolerance),
         grid_tolerance=staged(grid_tolerance),
     )
@@ -93,7 +93,8 @@ def _tolerances(options: Options, route: Route, points: int, attempt: int) -> tu
     step, grid = (3e-3 if route is Route.GENERAL else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
     if route is Route.AVERAGED_MEAN or (attempt and options.solver == "newton"):
         step = 1e-7  # Gauss-Newton converges only linearly, and a second try can afford more steps
-    return step, grid
+    # Near a boundary, a nuisance parameter keeps nudging the curve, and its derivatives lose their digits.
+    return max(step, 1e-5) if options.loss.nuisance else step, grid
 
 
 def _room(route: Route, samples: int, sizes: tuple[int, ...], attempt: int) -> int:

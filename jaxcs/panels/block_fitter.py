@@ -2,19 +2,20 @@
 
 import functools
 import threading
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxcs.core.assumptions import NOT_SMOOTH
 from jaxcs.core.status import Status
 from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
 from jaxcs.engine.blocks import Packed, block_shape, compiled_for, local_devices, sharding
-from jaxcs.engine.kernel_loss import is_kinked, kernel_loss
+from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
+from jaxcs.inputs.panel import Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets import Empirical
 from jaxcs.panels.attempts import build_attempt, choose_route, grid_sizes, worth_another_try
+from jaxcs.panels.block_values import Block, baseline_of, checked_block
 from jaxcs.panels.design import build_design
 from jaxcs.panels.options import Options
 from jaxcs.support.arrays import staged
@@ -25,31 +26,25 @@ _LOCK = threading.Lock()
 _THREAD = threading.local()
 
 
-class OutOfRange(ValueError):
-    """Holds the row, the column and the value; the caller knows their names."""
-
-
-class _Block(NamedTuple):
-    """Genes on the host, ready to be sent."""
-
-    values: np.ndarray  # NaN where missing
-    baseline: np.ndarray
-    parameter: np.ndarray
-
-
 class BlockFitter:
     """Options bound to their samples. It can be pickled, and meets the devices only when it is called."""
 
     def __init__(
-        self, options: Options, samples: Samples, parameter: np.ndarray | None = None, keep_influence: bool = False
+        self,
+        options: Options,
+        samples: Samples,
+        loss: KernelLoss,
+        parameter: np.ndarray | None,
+        *,
+        weighted: bool,
+        keep_influence: bool,
     ) -> None:
         self.options, self.samples, self.parameter = options, samples, parameter
         self.design = build_design(options, samples)
-        loss = kernel_loss(options.loss)
         route = choose_route(options, samples, loss)
-        if route.sums_series and is_kinked(loss, tuple(options.loss.y_range)):
-            raise ValueError(NOT_SMOOTH)
-        self.spec = KernelSpec(loss, route, options.harmonics, options.berkson, options.solver, keep_influence)
+        self.spec = KernelSpec(
+            loss, route, options.harmonics, options.berkson, options.solver, keep_influence, weighted
+        )
         self._attempts = len(grid_sizes(options, route))
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
@@ -64,73 +59,78 @@ class BlockFitter:
     def block_rows(self) -> int:
         return block_shape(len(self.samples), self.devices[0].platform, self.spec.route)[0] * len(self.devices)
 
-    def __call__(self, values: np.ndarray, first_row: int) -> tuple[GeneFit[np.ndarray], np.ndarray]:
+    def __call__(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
         """The fits of a slab, and how many infinite values each gene had. A gene that failed has NaN."""
         rows = self.block_rows()
         with jax.enable_x64(True):  # here, since a new thread or process does not inherit it
-            blocks = [self._block(values[at : at + rows], first_row + at) for at in range(0, len(values), rows)]
+            blocks = [self._block(slab.rows(start, rows)) for start in range(0, len(slab.values), rows)]
         return blocks[0] if len(blocks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
-    def _block(self, values: np.ndarray, first_row: int) -> tuple[GeneFit[np.ndarray], np.ndarray]:
-        if len(self.samples) < values.shape[1]:
-            values = values[:, self.samples.columns]
-        complete, infinite = np.ones(len(values), bool), np.zeros(len(values), np.int32)
-        if values.dtype.kind == "f":
-            with np.errstate(invalid="ignore", over="ignore"):
-                complete = np.isfinite(np.einsum("gn->g", values))
-        if not complete.all() and (where := np.isinf(values)).any():
-            infinite, values = where.sum(axis=1, dtype=np.int32), np.where(where, np.nan, values)
-        self._check_range(values, first_row)
-        baseline = self._baseline(values, complete)
-        parameter = np.ones(len(values)) if self.parameter is None else self.parameter[first_row:]
-        block = _Block(values, baseline, parameter)
+    def _block(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
+        block, count = checked_block(slab, self.samples.columns, self.options.loss), len(slab.values)
+        parameter = np.ones(count) if self.parameter is None else self.parameter[slab.first_row :][:count]
+        packed = self._fitted(block, parameter, np.arange(count))
+        if (rows := np.flatnonzero(packed.unpacked().faithful == 0)).size:
+            packed.numbers[:, rows] = self._without_shortcuts._fitted(block, parameter, rows).numbers[:, rows]
+        fits = _blanked(packed)
+        estimated = self.options.corrects and isinstance(self.options.offset, Empirical)
+        return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0]), block.infinite
 
-        packed = None
-        for whole in {bool(complete.all()), bool(complete.any())}:
-            rows = np.flatnonzero(complete == whole)
+    @functools.cached_property
+    def _without_shortcuts(self) -> "BlockFitter":
+        spec = self.spec
+        loss = spec.loss._replace(shortcuts=Shortcuts())
+        flags = {"weighted": spec.weighted, "keep_influence": spec.keep_influence}
+        fitter = BlockFitter(self.options, self.samples, loss, self.parameter, **flags)
+        fitter.devices = self.devices
+        return fitter
+
+    def _fitted(self, block: Block, parameter: np.ndarray, wanted: np.ndarray) -> Packed:
+        """A column for each gene of the block, of which the ``wanted`` are filled."""
+        count, packed = len(block.values), None
+        baseline = np.zeros(count)
+        if self.spec.loss.shortcuts.baseline:
+            baseline = baseline_of(block, robust=self.spec.route is not Route.CLOSED_FORM)
+        genes = Gene(
+            staged(block.values),
+            staged(parameter),
+            staged(baseline),
+            None if block.weights is None else staged(block.weights),
+        )
+        for complete in np.unique(block.complete[wanted]).tolist():
+            rows = wanted[block.complete[wanted] == complete]
             for attempt in range(self._attempts):
-                part = self._run(block, rows, whole, attempt)
-                packed = packed or part._replace(numbers=np.empty((len(part.numbers), len(values))))
-                packed.numbers[:, rows if len(rows) < len(values) else slice(None)] = part.numbers
+                part = self._run(genes, rows, complete, attempt)
+                packed = packed or part._replace(numbers=np.zeros((len(part.numbers), count)))
+                packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
                 if not (rows := rows[worth_another_try(part.unpacked().status, self.spec.route, attempt)]).size:
                     break
         assert packed is not None
-        fits = _blanked(packed)
+        fits = packed.unpacked()
         fits.theta[:, 0] += baseline
         fits.naive[:, 0] += baseline
-        estimated = self.options.corrects and isinstance(self.options.offset, Empirical)
-        return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0]), infinite
+        return packed
 
-    def _check_range(self, values: np.ndarray, first_row: int) -> None:
-        low, high = self.options.loss.y_range
-        too_low = low > -np.inf and np.fmin.reduce(values, axis=None) < np.float64(low)
-        if too_low or (high < np.inf and np.fmax.reduce(values, axis=None) > np.float64(high)):
-            row, column = np.argwhere((values < np.float64(low)) | (values > np.float64(high)))[0]
-            raise OutOfRange(first_row + row, self.samples.columns[column], values[row, column])
-
-    def _baseline(self, values: np.ndarray, complete: np.ndarray) -> np.ndarray:
-        """One value of each gene, to take off before rounding can hide the rhythm; 0 if the loss would notice."""
-        if not self.spec.loss.location:
-            return np.zeros(len(values))
-        at = 0 if complete.all() else np.isnan(values).argmin(axis=1)
-        first = values[np.arange(len(values)), at].astype(float)
-        if self.spec.route is Route.CLOSED_FORM:
-            return first
-        middle = np.sort(values[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values
-        return np.where(np.isnan(middle), first, middle)
-
-    def _run(self, block: _Block, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
-        values, baseline, parameter = block
+    def _run(self, genes: Gene, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
+        """Each device gets an equal share of the rows, at the start of its part of a block of fixed shape."""
         devices, size, dtype = self.devices, self.block_rows(), self.options.dtype
         room, batch = block_shape(len(self.samples), devices[0].platform, self.spec.route)
-        y, padded, used = _scratch((size, values.shape[1]), dtype), np.ones(size, dtype), np.zeros(size, bool)
+        y, used = _scratch((size, len(self.samples)), dtype), np.zeros(size, bool)
         for start, share in zip(range(0, size, room), np.array_split(rows, len(devices)), strict=True):
-            end = start + len(share)
-            np.subtract(values if len(share) == len(values) else values[share], baseline[share, None], out=y[start:end])
+            end, values = start + len(share), genes.y if len(share) == len(genes.y) else genes.y[share]
+            np.subtract(values, genes.baseline[share, None], out=y[start:end])
             y[end : min(end + batch, start + room)] = 0  # the rest of the last batch; later rows are never read
-            padded[start:end], used[start:end] = parameter[share], True
+            used[start:end] = True
+
+        def padded(field: jax.Array) -> jax.Array:
+            whole = np.ones((size, *field.shape[1:]), dtype)
+            whole[used] = field[rows]
+            return staged(whole)
+
+        weights = None if genes.weights is None else padded(genes.weights)
+        block = Gene(staged(y), padded(genes.parameter), padded(genes.baseline), weights)
         spec = self.spec._replace(batch=batch, devices=devices, complete=complete)
-        sent = jax.device_put((Gene(staged(y), staged(padded)), used), sharding(devices, "genes"))
+        sent = jax.device_put((block, used), sharding(devices, "genes"))
         with _LOCK:  # so that two threads do not compile one kernel; the call returns before the work is done
             kernel = compiled_for(devices[0].platform)
             packed = kernel(spec, *self._on_devices(attempt), *sent)

@@ -28,7 +28,7 @@ def build_design(options: Options, samples: Samples) -> Design:
 
     to_user = np.diag([*np.ones(curve), *(1 / sd)])
     to_user[0, curve:] = -mean / sd
-    people = People.of(samples.subject) if samples.subject is not None and samples.people < len(samples) else None
+    people = None if samples.subject is None else People.of(samples.subject)
     first_guess = _first_guess(options, gains, samples.unknown.mean(), len(tested))
     return Design(
         tested=staged(tested),
@@ -36,6 +36,7 @@ def build_design(options: Options, samples: Samples) -> Design:
         corrected=staged(corrected),
         mixing=staged(mixing),
         log_depth=staged(samples.log_depth),
+        weights=staged(np.ones(len(samples)) if samples.weights is None else samples.weights),
         to_user=staged(to_user),
         first_guess=staged(first_guess),
         people=people,

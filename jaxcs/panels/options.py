@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcs.core import cycle
 from jaxcs.core.gains import Filter, frequencies
-from jaxcs.core.minimisers import Solver, checked_solver
+from jaxcs.core.minimisers import Solver, check_solver
 from jaxcs.losses import Loss, is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
@@ -33,7 +33,7 @@ class Options:
 
     def __post_init__(self) -> None:
         checked_offset(self.offset)
-        checked_solver(self.solver)
+        check_solver(self.solver, np.zeros(3))
         limits.whole_number("harmonics", self.harmonics, 1, limits.MAX_HARMONICS)
         limits.number_between("period", self.period, 0)
         limits.number_between("level", self.level, 0, 1)

@@ -1,7 +1,6 @@
 """Run a fit over a panel, and gather its slabs into arrays that hold the result and nothing more."""
 
 import functools
-import math
 import os
 import sys
 from collections.abc import Callable
@@ -12,21 +11,24 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcs.engine.kernel_loss import kernel_loss
-from jaxcs.inputs.panel import Panel
+from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
+from jaxcs.engine.smoothness import check_smooth, may_have_kink
+from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import PerSample, Samples, matched
 from jaxcs.inputs.size_factors import log_size_factors
 from jaxcs.losses import LINKS, Loss
 from jaxcs.panels import tables
-from jaxcs.panels.block_fitter import BlockFitter, OutOfRange
+from jaxcs.panels.block_fitter import BlockFitter
+from jaxcs.panels.block_values import BadValue
 from jaxcs.panels.options import Options
 from jaxcs.support.messages import counted, listing, warn
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-ByGene = TypeVar("ByGene")
+Joined = TypeVar("Joined")
 
+_GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
 _SECONDS_BEFORE_A_BAR = 2.0
 # Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
 _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
@@ -45,18 +47,25 @@ class PanelFit:
     options: Options
     panel: Panel
     samples: Samples
+    loss: KernelLoss  # as it was then, so that a later run is of the same loss
     parameter: np.ndarray | None  # of the loss, by gene, if it was given
 
     @classmethod
     def of(cls, options: Options, panel: Panel, samples: Samples, size_factors: PerSample | None) -> "PanelFit":
+        loss = kernel_loss(options.loss, len(samples), options.dtype)
         if size_factors is not None:
-            if kernel_loss(options.loss).link != LINKS["log"]:
+            if loss.link != LINKS["log"]:
                 raise ValueError(
                     f"Size factors need a loss with a log link, such as 'poisson' or 'negative_binomial', and "
-                    f"'{options.loss}' has none. Normalise the values first, or change the loss."
+                    f"'{options.loss}' has none. Normalise the values first, or change the loss. If eta is a log "
+                    "mean in a loss of your own, say so with jaxcs.Loss(function, link='log')."
                 )
             samples = replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
-        return cls(options, panel, samples, _parameter_by_gene(options.loss, panel))
+        return cls(options, panel, samples, loss, _parameter_by_gene(options.loss, panel))
+
+    def of_samples(self, keep: np.ndarray) -> "PanelFit":
+        samples = self.samples.subset(keep)
+        return replace(self, samples=samples, loss=kernel_loss(self.options.loss, len(samples), self.options.dtype))
 
     def subset(self, rows: np.ndarray) -> "PanelFit":
         parameter = None if self.parameter is None else self.parameter[rows]
@@ -66,14 +75,21 @@ class PanelFit:
         return replace(self, options=replace(self.options, **changes))
 
     def fitter(self, keep_influence: bool = False) -> BlockFitter:
-        return BlockFitter(self.options, self.samples, self.parameter, keep_influence)
+        weighted = self.samples.weights is not None or self.panel.weights is not None
+        fitter = BlockFitter(
+            self.options, self.samples, self.loss, self.parameter, weighted=weighted, keep_influence=keep_influence
+        )
+        if fitter.spec.route.sums_series and may_have_kink(self.loss):
+            first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
+            check_smooth(self.loss, first.dense()[:, self.samples.columns])
+        return fitter
 
     def run(self) -> Fitted:
         fitter = self.fitter()
         return self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
 
-    def collect(self, function: Callable[[np.ndarray, int], ByGene], rows: int) -> ByGene:
-        """Join ``function(slab, first row)`` over the panel. It returns a pytree of arrays by gene."""
+    def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
+        """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
         try:
             with _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
@@ -84,23 +100,15 @@ class PanelFit:
                         target[done : done + len(leaf)] = leaf
                     done += len(leaves[0])
                     bar.update(len(leaves[0]))
-        except OutOfRange as fault:
-            raise ValueError(self._out_of_range(*fault.args)) from None
+        except BadValue as fault:
+            row, column, found, problem = fault.args
+            gene, sample = self.panel.genes[row], self.panel.sample_name(column)
+            raise ValueError(f"Gene {gene} has {found} in sample {sample}, but {problem}") from None
         return jax.tree.unflatten(structure, whole or [])
 
-    def _out_of_range(self, row: int, column: int, value: float) -> str:
-        low, high = self.options.loss.y_range
-        allowed = f"of {low:g} or more" if high == math.inf else f"of {low:g} to {high:g}"
-        allowed = "above 0" if low == math.ulp(0.0) else allowed
-        return (
-            f"Gene {self.panel.genes[row]} has the value {value:g} in sample {self.panel.sample_name(column)}, "
-            f"but the loss '{self.options.loss}' takes values {allowed}. "
-            "Correct the value, or use a loss that suits the data, such as 'squared' for log values."
-        )
 
-
-def _fit_slab(fitter: BlockFitter, values: np.ndarray, first_row: int) -> Fitted:
-    fits, infinite = fitter(values, first_row)
+def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
+    fits, infinite = fitter(slab)
     return Fitted(tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.options), infinite)
 
 

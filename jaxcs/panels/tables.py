@@ -39,6 +39,7 @@ class Estimates(NamedTuple):
     naive: np.ndarray
     published: np.ndarray
     parameter: np.ndarray
+    nuisance: np.ndarray
     n: np.ndarray
     status: np.ndarray
 

@@ -52,9 +52,9 @@ def _taylor_derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array
     return jnp.stack([value, *higher])
 
 
-def operations_on(jaxpr: Jaxpr) -> Iterator[str]:
-    """The primitives that the jaxpr's first input reaches, with all those inside a call that it reaches."""
-    reached = {id(jaxpr.invars[0])}
+def operations_on(jaxpr: Jaxpr, position: int = 0) -> Iterator[str]:
+    """The primitives that the input at this position reaches, with all those inside a call that it reaches."""
+    reached = {id(jaxpr.invars[position])}
     for equation in jaxpr.eqns:
         if any(id(variable) in reached for variable in equation.invars):
             reached.update(map(id, equation.outvars))

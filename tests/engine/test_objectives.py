@@ -4,9 +4,10 @@ import pytest
 
 import jaxcs
 from experiments import studies
+from experiments.zoo import nested_step
 from jaxcs import fit, losses, offsets
 from tests import helpers
-from tests.helpers import OFFSET, SAMPLES, assert_same, nested_step
+from tests.helpers import OFFSET, SAMPLES, assert_same
 
 
 @pytest.mark.parametrize("loss", [losses.poisson(), losses.negative_binomial(0.1)], ids=["pooled", "general"])

@@ -1,4 +1,3 @@
-
 import anndata
 import dask.array as da
 import numpy as np

@@ -1,0 +1,102 @@
+"""How a user's own loss fares at each order of the series, by simulation."""
+
+from collections.abc import Callable, Iterable
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jaxcs.core.minimisers import Solver
+from jaxcs.core.roots import Root
+from jaxcs.core.sample_loss import SampleLoss
+from jaxcs.core.series import Series
+from jaxcs.core.solve_inputs import Inputs, person_codes
+from jaxcs.core.solving import checked_call
+from jaxcs.core.status import Status
+from jaxcs.offsets import Offset
+from jaxcs.offsets.base import checked_offset
+from jaxcs.support.arrays import PyTree
+from jaxcs.support.limits import checked_order, number_between, whole_number
+
+
+def simulate_orders(
+    loss: SampleLoss,
+    truth: PyTree,
+    draw: Callable[[PyTree, np.ndarray, np.random.Generator], ArrayLike],
+    time: ArrayLike,
+    *,
+    offset: Offset,
+    orders: Iterable[int | None] | None = None,
+    trials: int = 200,
+    center: bool = False,
+    period: float | None = None,
+    args: tuple[PyTree, ...] = (),
+    solver: Solver = "newton",
+    max_steps: int | None = None,
+    max_gain: float | None = None,
+    subject: ArrayLike | None = None,
+    equation: bool = False,
+    level: float = 0.95,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Repeat a study with new offsets and noise, and solve each repeat at each order, starting from the truth.
+
+    Args:
+        loss: As for ``solve``, whose options the other arguments are.
+        truth: The true theta.
+        draw: ``draw(truth, time, rng)`` returns one study's y, from a NumPy Generator.
+        time: The samples' internal times. Their recorded times are these plus an offset for each person.
+        offset: Any that ``sample`` can draw from.
+        orders: By default 0, 1, 2 and 4 and, with a period, 6 and the whole series (None).
+        trials: How many repeats. Every order sees the same ones.
+        level: Of the intervals whose coverage is counted.
+
+    Returns:
+        A row for each parameter and order: ``truth``, ``bias``, ``bias_se`` (its Monte Carlo error), ``spread``
+        (the estimates' SD), ``se`` (their median standard error), ``coverage`` and ``converged``. Bias and
+        spread are over the trials that converged; one that did not counts as not covering.
+    """
+    if checked_offset(offset) is None:
+        raise ValueError("simulate_orders compares orders of the correction, so it needs an offset.")
+    if orders is None:
+        orders = (0, 1, 2, 4) if period is None else (0, 1, 2, 4, 6, None)
+    if not (orders := [None if order is None else checked_order(order) for order in orders]):
+        raise ValueError("orders must list at least one order.")
+    trials, level = whole_number("trials", trials, 2, 10**7), number_between("level", level, 0, 1)
+    internal, rng = np.asarray(time, dtype=float), np.random.default_rng(seed)
+    if internal.ndim != 1:
+        raise ValueError("time must hold one internal time for each sample, as from rng.uniform(0, 24, 200).")
+    person = np.arange(len(internal)) if subject is None else person_codes(subject, len(internal))
+    recorded = internal + offset.sample((trials, person.max() + 1), rng)[:, person]
+    y = np.array([draw(truth, internal, rng) for _ in range(trials)], dtype=float)
+    if y.shape != recorded.shape:
+        raise ValueError(f"draw must return one y for each of the {len(internal)} times, not the shape {y.shape[1:]}.")
+
+    series = Series(offset, None if period is not None and None in orders else 2, center, period, max_gain)
+    call = checked_call(loss, Inputs.of(truth, recorded, y, args, subject), series, solver, max_steps, equation)
+    true = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]).astype(float)
+    quantile = special.stdtrit(max(person.max(), 1), 0.5 + level / 2)
+    parts = [_summary(root, true, quantile).set_axis(call.names) for root in call.by_order(orders)]
+    table = pd.concat(
+        parts, keys=["whole" if order is None else order for order in orders], names=["order", "parameter"]
+    )
+    return table.swaplevel().loc[call.names]
+
+
+def _summary(root: Root, truth: np.ndarray, quantile: float) -> pd.DataFrame:
+    converged = np.asarray(root.status) == Status.OK
+    errors = pd.DataFrame(np.asarray(root.theta, float) - truth)[converged]
+    se = pd.DataFrame(np.sqrt(np.einsum("gaa->ga", np.asarray(root.covariance, float))))[converged]
+    return pd.DataFrame(
+        {
+            "truth": truth,
+            "bias": errors.mean(),
+            "bias_se": errors.sem(),
+            "spread": errors.std(),
+            "se": se.median(),
+            "coverage": (errors.abs() <= quantile * se).sum() / len(converged),
+            "converged": converged.mean(),
+        }
+    )

@@ -1,0 +1,83 @@
+"""The search for a kink in a loss, for ``fit`` and ``solve`` alike.
+
+Autodiff cannot see a kink, so Theorem 1 does not hold for a loss with one. The loss here is
+``loss(theta, x, y, *args)``; ``fit`` passes eta as x.
+"""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxcs.core.frozen import Frozen
+from jaxcs.support.arrays import PyTree
+from jaxcs.support.derivatives import nested_derivatives, operations_on
+
+NOT_SMOOTH = (
+    "The loss is not smooth: it has a kink or a jump, as absolute, Huber and quantile losses do. Autodiff "
+    "cannot see one, so the corrected score is biased. Use a smooth alternative, such as pseudo-Huber "
+    "(loss='pseudo_huber') or log-cosh. If it clips a probability, use a function such as logcdf instead."
+)
+TRIALS = 24
+
+_BRANCHES = {
+    *("abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "floor", "ceil", "round", "rem"),
+    *("select_n", "cond", "lt", "le", "gt", "ge"),
+    *("sqrt", "pow", "cbrt"),  # the root of a square is a kink too
+}
+_SCAN = np.linspace(0.0, 1.0, 513)
+
+
+def may_branch(loss: Frozen, position: int) -> bool:
+    """Whether the input at this position passes through an operation that can make a kink."""
+    return not _BRANCHES.isdisjoint(operations_on(loss.traced.jaxpr, position))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _scan(loss: Frozen, depth: int, trials: PyTree, times: jax.Array) -> jax.Array:
+    def at(trial: PyTree, x: jax.Array) -> jax.Array:
+        theta, y, args = trial
+        return nested_derivatives(lambda time: loss(theta, time, y, *args), x, depth)
+
+    return jax.vmap(jax.vmap(at, (None, 0)))(trials, times)
+
+
+def scanned(loss: Frozen, depth: int, trials: PyTree, times: np.ndarray) -> np.ndarray:
+    """Derivatives 0..depth in x, as trials × times × derivatives. Each trial is (theta, y, args)."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        values = np.asarray(_scan(loss, depth, trials, times))
+    return np.where(np.abs(values) < 1e150, values, np.nan)
+
+
+@np.errstate(all="ignore")
+def has_kink(loss: Frozen, trials: PyTree, low: np.ndarray, high: np.ndarray, depth: int) -> bool:
+    """Whether the loss, or one of its first derivatives, jumps for some trial between x = low and high.
+
+    Zooming in on the roughest spot flattens a smooth function, but leaves a jump as it was.
+    """
+    rows, size = np.arange(len(low)), np.zeros(len(low))
+    for derivative in range(depth + 1):
+        start, width, jumps = low, high - low, []
+        rounding = 1e-9 * size / width  # a derivative that is this small beside the last one is noise
+        for zoom in range(4):
+            times = start[:, None] + width[:, None] * _SCAN
+            values = scanned(loss, depth, trials, times)
+            if zoom == 0:
+                size = np.nan_to_num(np.abs(values[..., derivative])).max(axis=1)
+            roughness = np.nan_to_num(np.abs(np.diff(values[..., derivative], n=3, axis=1)))
+            jumps.append(roughness.max(axis=1))
+            # The odd fraction keeps the scan off exact ties, where autodiff of abs and max is arbitrary.
+            start, width = times[rows, roughness.argmax(axis=1)], 2.9871 * width / (len(_SCAN) - 1)
+        lasting = (jumps[-1] > 1e-4 * size + rounding) & (jumps[-1] > 0.3 * jumps[-2])
+        if (lasting & ~_is_rounding(times, values, roughness)).any():
+            return True
+    return False
+
+
+def _is_rounding(times: np.ndarray, values: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """Far in a tail, rounding makes jumps too. It is rough everywhere, or a staircase with level steps."""
+    everywhere = np.sort(roughness, axis=1)[:, -16] > roughness.max(axis=1) / 30
+    loss, slope, step = values[..., 0], values[:, 1:, 1], np.diff(times, axis=1)
+    mismatch = np.abs(np.diff(loss, axis=1) - slope * step)
+    level = mismatch > 0.05 * np.abs(slope * step) + 16 * np.finfo(float).eps * np.abs(loss[:, 1:])
+    return everywhere | (level.mean(axis=1) > 0.75) | np.isnan(values).any(axis=(1, 2))

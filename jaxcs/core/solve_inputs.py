@@ -1,0 +1,142 @@
+"""The start values and data of ``solve``, and which of their axes run over genes and samples."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
+
+from jaxcs.core.people import People
+from jaxcs.support.arrays import Array, PyTree, is_traced, namespace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ByGene:
+    """Marks start values or an argument of ``solve`` as having a first axis over genes. It may hold any pytree."""
+
+    values: PyTree
+
+
+class _Axes(NamedTuple):
+    gene: bool
+    sample: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Inputs:
+    """The leaves of (theta0, x, y, args)."""
+
+    leaves: list[Array]
+    people: People | None
+    structure: PyTreeDef = field(metadata={"static": True})
+    axes: tuple[_Axes, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls, theta0: PyTree, x: ArrayLike, y: ArrayLike, args: tuple[PyTree, ...], subject: ArrayLike | None
+    ) -> "Inputs":
+        if not isinstance(args, tuple | list):
+            raise TypeError("args must be a tuple, as in args=(covariate,).")
+        _check_same_order(y, subject)
+        x, y = _floats(x), _floats(y)
+        if y.ndim not in (1, 2) or y.size == 0 or x.shape not in (y.shape, y.shape[-1:]):
+            raise ValueError(
+                f"y must be (samples,) or (genes, samples), with x to match; got x {x.shape} and y {y.shape}."
+            )
+        theta0, start_axes = _unmarked(jax.tree.map(_floats, theta0), y.shape, is_data=False)
+        data, data_axes = _unmarked((x, y, jax.tree.map(_array, tuple(args))), y.shape, is_data=True)
+        leaves, structure = jax.tree.flatten((theta0, *data))
+        people = None if subject is None else People.of(person_codes(subject, y.shape[-1]))
+        return cls(leaves, people, structure, (*start_axes, *data_axes))
+
+    def unpacked(self) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of y."""
+        return self.unpacked()[2].shape
+
+    def genes(self, index: Array | int) -> "Inputs":
+        """One gene, or several."""
+        leaves = [leaf[index] if axes.gene else leaf for leaf, axes in zip(self.leaves, self.axes, strict=True)]
+        axes = self.axes if np.ndim(index) else tuple(axes._replace(gene=False) for axes in self.axes)
+        return dataclasses.replace(self, leaves=leaves, axes=axes)
+
+    def sample(self, index: Array | int) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
+        """Of one gene's inputs."""
+        leaves = [leaf[index] if axes.sample else leaf for leaf, axes in zip(self.leaves, self.axes, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def examples(self, count: int) -> tuple[PyTree, PyTree]:
+        """A start value, and (x, y, args) for a few samples of one gene that span its values."""
+        _, x, y, _ = self.unpacked()
+        if is_traced((x, y)):
+            gene, samples = self.genes(0), [0]
+        else:
+            present = np.atleast_2d(np.isfinite(np.asarray(x) + np.asarray(y)))
+            row = int(present.any(axis=1).argmax())
+            gene = self.genes(row)
+            ranked = np.argsort(np.where(present[row], np.atleast_2d(y)[row], np.inf))
+            samples = ranked[np.linspace(0, max(present[row].sum() - 1, 0), count).astype(int)].tolist()
+        picked = [gene.sample(sample)[1:] for sample in samples]
+        return gene.unpacked()[0], jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *picked)
+
+
+def _array(leaf: ArrayLike) -> Array:
+    return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+
+
+def _floats(leaf: ArrayLike) -> Array:
+    if isinstance(leaf, np.ma.MaskedArray):
+        return np.ma.filled(leaf.astype(float), np.nan)
+    return jnp.asarray(leaf, dtype=float) if is_traced(leaf) else np.asarray(leaf, dtype=float)
+
+
+def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTree, list[_Axes]]:
+    """The tree without its ByGene marks, and the axes of each leaf. ``shape`` is y's."""
+    parts, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, ByGene))
+    axes = []
+    for part in parts:
+        for leaf in jax.tree.leaves(part):
+            if isinstance(part, ByGene) and (len(shape) != 2 or leaf.shape[:1] != shape[:1]):
+                raise ValueError(
+                    f"ByGene takes arrays whose first axis runs over the genes of y, which is {shape}, but one has "
+                    f"the shape {leaf.shape}."
+                )
+            by_gene = isinstance(part, ByGene) or (is_data and len(shape) == 2 and leaf.shape == shape)
+            axes.append(_Axes(by_gene, is_data and leaf.shape[by_gene:][:1] == shape[-1:]))
+    return jax.tree.unflatten(structure, [part.values if isinstance(part, ByGene) else part for part in parts]), axes
+
+
+def _check_same_order(y: ArrayLike, subject: ArrayLike | None) -> None:
+    """solve matches by position, so labels that say otherwise are a mistake."""
+    labels = y.columns if isinstance(y, pd.DataFrame) else y.index if isinstance(y, pd.Series) else None
+    if labels is None or not isinstance(subject, pd.Series):
+        return
+    if not subject.index.equals(labels) and set(subject.index) == set(labels):
+        raise ValueError(
+            "subject has the labels of y's samples in another order. solve matches by position: reorder it."
+        )
+
+
+def person_codes(subject: ArrayLike, samples: int) -> np.ndarray:
+    if is_traced(subject):
+        raise TypeError("subject sets the shapes of sums, so it cannot be traced. Close over it, as a NumPy array.")
+    labels = np.asarray(subject, dtype=object)
+    if labels.shape != (samples,):
+        raise ValueError(
+            f"subject must hold one label for each of the {samples} samples, but its shape is {labels.shape}."
+        )
+    if ((codes := pd.factorize(labels)[0]) < 0).any():
+        raise ValueError(
+            f"Sample {codes.argmin()} has no subject. Give each one, a new one if it is a person's only sample."
+        )
+    return codes

@@ -1,0 +1,91 @@
+"""Minimise an objective: its tolerance, the scales of its parameters, and the limits on a step."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core import minimisers
+from jaxcs.core.linalg import invert
+from jaxcs.core.minimisers import Outcome, Point, Solver, Tolerance, Totals
+from jaxcs.engine.objectives import Objective
+from jaxcs.losses import LINKS
+
+_LONGEST_LOG_STEP = 3.0
+_PATIENCE = 30
+_NUISANCE_TOLERANCE = 1e-3
+
+
+def scales(objective: Objective, curvatures: jax.Array) -> jax.Array:
+    """What change of the intercept moves the loss as much as a unit of each parameter. Coefficients count as 1.
+
+    Judged so, a nuisance parameter that heads for a boundary, as a share of 0 does in logits, is no runaway:
+    it settles once it no longer matters.
+    """
+    coefficients = jnp.ones_like(objective.coefficients(curvatures))
+    ratios = jnp.sqrt(jnp.abs(curvatures[len(coefficients) :] / curvatures[0]))
+    return jnp.append(coefficients, jnp.where((ratios > 0) & jnp.isfinite(ratios), ratios, 1.0))
+
+
+def tolerance(objective: Objective, share: jax.Array, unit: jax.Array, theta: jax.Array, scale: jax.Array) -> Tolerance:
+    """A change is negligible if it is this share of the noise, whose size on eta's scale is ``unit``."""
+    magnitude = jnp.abs(objective.coefficients(theta)).max()
+    if not objective.spec.loss.nuisance:
+        return Tolerance(share * unit, magnitude)
+    is_nuisance = jnp.arange(len(theta)) >= len(objective.design.tested)
+    share = jnp.where(is_nuisance, jnp.maximum(share, _NUISANCE_TOLERANCE), share)
+    return Tolerance(share * unit / scale, jnp.where(is_nuisance, jnp.abs(theta), magnitude))
+
+
+def minimise(
+    objective: Objective,
+    theta: jax.Array,
+    unit: jax.Array,
+    max_steps: jax.Array,
+    solver: Solver,
+    free: jax.Array | None = None,
+) -> Outcome:
+    """``free`` is 0 for the parameters that stay as they start."""
+    loss = objective.spec.loss
+    # Slopes alone guide Newton safely through the usual likelihoods, which spares their logarithms.
+    logarithmic = loss.shortcuts.affine and loss.link in (LINKS["log"], LINKS["logit"]) and solver == "newton"
+
+    def assess(theta: jax.Array) -> Point:
+        value, size, gradient, hessian = objective.totals(theta)
+        if logarithmic:
+            value = size = jnp.zeros_like(value)
+        if free is not None:
+            gradient = gradient * free
+            hessian = hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(hessian[0, 0])
+        totals, scale = Totals(value, size, gradient, hessian), scales(objective, jnp.diagonal(hessian))
+        negligible = tolerance(objective, objective.attempt.step_tolerance, unit, theta, scale)
+        if not loss.nuisance:
+            return Point.of(totals, *invert(hessian), negligible)
+        inverse, curvature = invert(hessian / scale / scale[:, None])
+        point = Point.of(totals, inverse / scale / scale[:, None], curvature, negligible)
+        # A long step could land a nuisance parameter where the loss is flat, and leave it there.
+        count = len(objective.design.tested)
+        overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[count:].max()
+        return point._replace(step=point.step / jnp.maximum(overshoot, 1.0), length=point.length * scale)
+
+    if solver == "newton":
+        radius = _LONGEST_LOG_STEP if logarithmic else jnp.inf
+        return minimisers.newton(assess, theta, max_steps, radius=radius, patience=_PATIENCE)
+    steps = jnp.where(max_steps > 0, minimisers.OPTAX_STEPS, 0)
+    return minimisers.descend(assess, theta, steps, solver=solver, objective=_mean_loss(objective))
+
+
+def _mean_loss(objective: Objective) -> Callable[[jax.Array], jax.Array]:
+    """For optax. The objective supplies the gradient, since JAX cannot reverse its loop over points."""
+
+    @jax.custom_vjp
+    def with_gradient(theta: jax.Array, value: jax.Array, gradient: jax.Array) -> jax.Array:
+        return value
+
+    with_gradient.defvjp(lambda _, value, gradient: (value, gradient), lambda gradient, g: (g * gradient, None, None))
+
+    def mean_loss(theta: jax.Array) -> jax.Array:
+        totals = objective.totals(jax.lax.stop_gradient(theta))
+        return with_gradient(theta, totals.value, totals.gradient) / objective.weights.sum()
+
+    return mean_loss
