@@ -12,6 +12,7 @@ from jaxcs.core.minimisers import Solver
 from jaxcs.core.roots import Root
 from jaxcs.core.sample_loss import SampleLoss
 from jaxcs.core.series import Series
+from jaxcs.core.solution import SPARE_STEPS
 from jaxcs.core.solve_inputs import Inputs, person_codes
 from jaxcs.core.solving import checked_call
 from jaxcs.core.status import Status
@@ -51,6 +52,7 @@ def simulate_orders(
         offset: Any that ``sample`` can draw from.
         orders: By default 0, 1, 2 and 4 and, with a period, 6 and the whole series (None).
         trials: How many repeats. Every order sees the same ones.
+        max_steps: 20 for Newton by default, since it starts from the truth.
         level: Of the intervals whose coverage is counted.
 
     Returns:
@@ -74,6 +76,7 @@ def simulate_orders(
     if y.shape != recorded.shape:
         raise ValueError(f"draw must return one y for each of the {len(internal)} times, not the shape {y.shape[1:]}.")
 
+    max_steps = SPARE_STEPS if max_steps is None and solver == "newton" else max_steps
     series = Series(offset, None if period is not None and None in orders else 2, center, period, max_gain)
     call = checked_call(loss, Inputs.of(truth, recorded, y, args, subject), series, solver, max_steps, equation)
     true = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]).astype(float)

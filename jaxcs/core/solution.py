@@ -15,8 +15,11 @@ from jaxcs.core.roots import Root, Target, roots, scores_at
 from jaxcs.core.series import Correction, Series, term_sizes
 from jaxcs.core.solve_inputs import Inputs
 from jaxcs.core.status import Status
-from jaxcs.support.arrays import Array, Number, PyTree, namespace
+from jaxcs.support.arrays import Number, PyTree, namespace
 from jaxcs.support.limits import checked_order
+
+# An order at which the series breaks the fit should not take all of Newton's steps to show it.
+SPARE_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Call:
         return names
 
 
-def kept(root: Root) -> Array:
+def kept(root: Root) -> jax.Array:
     """The flat theta, with NaN where it is no estimate."""
     usable = (root.status == Status.OK) | (root.status == Status.UNIDENTIFIED)
     return namespace(root).where(usable[..., None], root.theta, np.nan)
@@ -92,7 +95,7 @@ class Solution(_Fields):
         """Each sample's corrected score at theta: (genes ×) samples × parameters. A missing sample has 0."""
         call, root = self._call_and_root("scores")
         with jax.enable_x64(call.x64):
-            return scores_at(call.target, False, call.correction, call.inputs, jnp.asarray(kept(root)))
+            return scores_at(call.target, False, call.correction, call.inputs, kept(root))
 
     def convergence(self, genes: ArrayLike | None = None, *, max_order: int | None = None) -> pd.DataFrame:
         """Solve again at each order from 0 to ``max_order``: one row for each gene and order.
@@ -100,11 +103,14 @@ class Solution(_Fields):
         ``term_size`` is how far that order's term moves theta. One warning follows if the terms grow for the
         typical gene. ``genes`` are positions. ``max_order`` is 8 by default, or 4 without a period.
         """
-        call, _ = self._call_and_root("convergence")
+        call, root = self._call_and_root("convergence")
         max_order = checked_order((4 if call.series.period is None else 8) if max_order is None else max_order)
         count = call.inputs.shape[0] if len(call.inputs.shape) == 2 else 1
         rows = np.arange(count)[slice(None) if genes is None else np.atleast_1d(genes)]
-        found = replace(call, inputs=call.inputs.genes(rows)).by_order([*range(max_order + 1)])
+        again = replace(call, inputs=call.inputs.genes(rows))
+        if call.solver == "newton":
+            again = replace(again, max_steps=int(np.max(root.steps)) + SPARE_STEPS)
+        found = again.by_order([*range(max_order + 1)])
         estimates = np.stack([np.atleast_2d(kept(root)) for root in found])
         errors = np.stack([np.atleast_2d(np.diagonal(root.covariance, axis1=-2, axis2=-1)) ** 0.5 for root in found])
         columns = {"order": np.indices(estimates.shape[:2])[0], "term_size": term_sizes(estimates)}

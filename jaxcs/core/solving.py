@@ -109,17 +109,15 @@ def _warn_if_terms_remain(call: Call, root: Root) -> None:
     )
     change = -np.einsum("gab,gb->ga", bread, score)
     in_errors = np.abs(change) / np.sqrt(np.einsum("gaa->ga", covariance))
-    # Without noise any change is many standard errors, so it must also be 2% of the parameter.
-    in_errors = np.where(
-        np.abs(change) > 0.02 * np.abs(theta[..., 0]) + 1e-3 * np.abs(theta).max(axis=1), in_errors, 0.0
-    )
-    if (moved := in_errors.max(axis=1) > 1).mean() < 0.1:
+    # In a very large study any change is many standard errors, so it must also be 2% of the parameter.
+    in_errors = np.where(np.abs(change) > 0.02 * np.abs(theta[..., 0]), in_errors, 0.0)
+    if (moved := in_errors.max(axis=1) > 0.5).mean() < 0.1:
         return
     gene, at = np.unravel_index(in_errors.argmax(), in_errors.shape)
     where = f" in {moved.sum():,} of {len(moved):,} genes" if len(fitted) > 1 else ""
     warn(
         f"The series has not settled at order {order}{where}: its next two terms would move {call.names[at]} from "
-        f"{theta[gene, at, 0]:.4g} by about {change[gene, at]:+.2g}, which is over a standard error. See whether "
+        f"{theta[gene, at, 0]:.4g} by about {change[gene, at]:+.2g}, which is over half a standard error. See whether "
         "the terms fall or grow with solution.convergence(). Then raise the order, use center=True, or sum the "
         "whole series with order=None and period=."
     )

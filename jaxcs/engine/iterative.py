@@ -13,7 +13,7 @@ from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
 from jaxcs.engine.objectives import OBJECTIVES, Linear, Objective
 from jaxcs.engine.regression import Sampling
-from jaxcs.engine.search import minimise, scales, tolerance
+from jaxcs.engine.search import assess, minimise, scales, tolerance
 from jaxcs.engine.significance import no_rhythm_test
 from jaxcs.losses import LINKS
 
@@ -41,14 +41,15 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
     max_steps = jnp.where(status == Status.OK, attempt.max_steps, 0)
     solved = minimise(objective, _first_guess(plain, naive, unit), unit, max_steps, spec.solver)
     scores = objective.scores(solved.theta)
-    # A nuisance parameter on its way to a boundary leaves a gradient on both grids.
-    left = objective.totals(solved.theta).gradient if spec.loss.nuisance else 0.0
-    gap = apply(solved.inverse, scores.sum(axis=-1) - left)
-    scale = scales(objective, 1 / jnp.diagonal(solved.inverse))
+    bread, gradient = solved.inverse, jnp.zeros_like(solved.theta)
+    if spec.loss.nuisance:  # its last step is longer than the curve's, and near a boundary it leaves a gradient
+        final = assess(objective, unit, spec.solver, None, solved.theta)
+        bread, gradient = final.inverse, final.gradient
+    gap = apply(bread, scores.sum(axis=-1) - gradient)
+    scale = scales(objective, 1 / jnp.diagonal(bread))
     resolved = tolerance(objective, attempt.grid_tolerance, unit, solved.theta, scale).admits(gap)
-    theta = (
-        solved.theta - gap / 2
-    )  # aliasing has opposite signs on the two grids, so their midpoint is better than either
+    # Aliasing has opposite signs on the two grids, so their midpoint is better than either.
+    theta = solved.theta - gap / 2
     derivatives = finish.if_perturbed(attempt, gap, lambda: -objective.score_derivatives(solved.theta))
     unit_scores = -by_unit(scores, design.people)
     return GeneFit(
@@ -64,7 +65,7 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
         status=first_fault(
             (status != Status.OK, status), (solved.status != Status.OK, solved.status), (~resolved, Status.UNRESOLVED)
         ),
-        **finish.uncertainty(spec, design, sampling.small_sample, solved.inverse, derivatives, unit_scores),
+        **finish.uncertainty(spec, design, sampling.small_sample, bread, derivatives, unit_scores),
     )
 
 

@@ -1,5 +1,6 @@
 """Minimise an objective: its tolerance, the scales of its parameters, and the limits on a step."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -37,6 +38,31 @@ def tolerance(objective: Objective, share: jax.Array, unit: jax.Array, theta: ja
     return Tolerance(share * unit / scale, jnp.where(is_nuisance, jnp.abs(theta), magnitude))
 
 
+def _is_logarithmic(objective: Objective, solver: Solver) -> bool:
+    """Slopes alone guide Newton safely through the usual likelihoods, which spares their logarithms."""
+    loss = objective.spec.loss
+    return loss.shortcuts.affine and loss.link in (LINKS["log"], LINKS["logit"]) and solver == "newton"
+
+
+def assess(objective: Objective, unit: jax.Array, solver: Solver, free: jax.Array | None, theta: jax.Array) -> Point:
+    """``free`` is 0 for the parameters that stay as they are."""
+    value, size, gradient, hessian = objective.totals(theta)
+    if _is_logarithmic(objective, solver):
+        value = size = jnp.zeros_like(value)
+    if free is not None:
+        gradient = gradient * free
+        hessian = hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(hessian[0, 0])
+    totals, scale = Totals(value, size, gradient, hessian), scales(objective, jnp.diagonal(hessian))
+    negligible = tolerance(objective, objective.attempt.step_tolerance, unit, theta, scale)
+    if not objective.spec.loss.nuisance:
+        return Point.of(totals, *invert(hessian), negligible)
+    inverse, curvature = invert(hessian / scale / scale[:, None])
+    point = Point.of(totals, inverse / scale / scale[:, None], curvature, negligible)
+    # A long step could land a nuisance parameter where the loss is flat, and leave it there.
+    overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[len(objective.design.tested) :].max()
+    return point._replace(step=point.step / jnp.maximum(overshoot, 1.0), length=point.length * scale)
+
+
 def minimise(
     objective: Objective,
     theta: jax.Array,
@@ -45,34 +71,12 @@ def minimise(
     solver: Solver,
     free: jax.Array | None = None,
 ) -> Outcome:
-    """``free`` is 0 for the parameters that stay as they start."""
-    loss = objective.spec.loss
-    # Slopes alone guide Newton safely through the usual likelihoods, which spares their logarithms.
-    logarithmic = loss.shortcuts.affine and loss.link in (LINKS["log"], LINKS["logit"]) and solver == "newton"
-
-    def assess(theta: jax.Array) -> Point:
-        value, size, gradient, hessian = objective.totals(theta)
-        if logarithmic:
-            value = size = jnp.zeros_like(value)
-        if free is not None:
-            gradient = gradient * free
-            hessian = hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(hessian[0, 0])
-        totals, scale = Totals(value, size, gradient, hessian), scales(objective, jnp.diagonal(hessian))
-        negligible = tolerance(objective, objective.attempt.step_tolerance, unit, theta, scale)
-        if not loss.nuisance:
-            return Point.of(totals, *invert(hessian), negligible)
-        inverse, curvature = invert(hessian / scale / scale[:, None])
-        point = Point.of(totals, inverse / scale / scale[:, None], curvature, negligible)
-        # A long step could land a nuisance parameter where the loss is flat, and leave it there.
-        count = len(objective.design.tested)
-        overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[count:].max()
-        return point._replace(step=point.step / jnp.maximum(overshoot, 1.0), length=point.length * scale)
-
+    at = functools.partial(assess, objective, unit, solver, free)
     if solver == "newton":
-        radius = _LONGEST_LOG_STEP if logarithmic else jnp.inf
-        return minimisers.newton(assess, theta, max_steps, radius=radius, patience=_PATIENCE)
+        radius = _LONGEST_LOG_STEP if _is_logarithmic(objective, solver) else jnp.inf
+        return minimisers.newton(at, theta, max_steps, radius=radius, patience=_PATIENCE)
     steps = jnp.where(max_steps > 0, minimisers.OPTAX_STEPS, 0)
-    return minimisers.descend(assess, theta, steps, solver=solver, objective=_mean_loss(objective))
+    return minimisers.descend(at, theta, steps, solver=solver, objective=_mean_loss(objective))
 
 
 def _mean_loss(objective: Objective) -> Callable[[jax.Array], jax.Array]:

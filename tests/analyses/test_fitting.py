@@ -1,4 +1,5 @@
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -213,6 +214,7 @@ def test_weak_rhythms_do_not_look_precise(rng):
         ({"dtype": "float16"}, "dtype must be"),
         ({"loss": "huber"}, "pseudo_huber"),
         ({"solver": "adam"}, "optax"),
+        ({"solver": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "cannot be driven"),
         ({"error_model": "other"}, "'classical' or 'berkson'"),
         ({"error_model": "berkson", "order": 2}, "Leave order out"),
         ({"size_factors": "total"}, "log link"),

@@ -64,6 +64,19 @@ def test_options_keep_their_meaning(run, study):
     assert list(losses.BUILT_IN) == commands._LOSSES
 
 
+def test_weights_come_from_a_column_or_a_file(run, study, rng):
+    y, sheet = study
+    weights, rows = helpers.labelled(rng.uniform(0.2, 3, y.shape)), sheet.index[:SAMPLES]
+    weights.iloc[::-1, ::-1].to_csv("weights.csv")
+    for spec, given in (("weights.csv", weights[rows]), ("DLMO", sheet["dlmo"])):
+        _, out, _ = run(*f"fit {FILES} --offset none --where group=a --weights {spec}".split())
+        assert_same(pd.read_csv(io.StringIO(out)), jaxcs.fit(y[rows], sheet["time"], offset=None, weights=given).table)
+    _, out, _ = run(*f"compare {FILES} --offset none --group group --weights weights.csv".split())
+    expected = jaxcs.compare(y, sheet["time"], sheet["group"], offset=None, weights=weights).table
+    assert_same(pd.read_csv(io.StringIO(out)), expected, columns=["peak_shift", "p_value"])
+    assert "is an input" in run(*f"fit {FILES} --offset none --weights weights.csv --out weights.csv".split())[2]
+
+
 def test_compare_gives_each_group_its_own_offset(run, study):
     y, sheet = study
     code, out, _ = run(
@@ -100,6 +113,8 @@ def test_a_report_is_self_contained_and_escapes_names(run, study):
         (f"{FILES} --offset none --period nan", "period must be"),
         (f"{FILES} --offset none --loss logistic", "Gene g0 has the value"),
         (f"{FILES} --offset none --loss poisson --size-factors group", "size factor must be a number"),
+        (f"{FILES} --offset none --weights gone.csv", "neither a file nor a column"),
+        (f"{FILES} --offset none --weights group", "A weight must be a number"),
         (f"{FILES} --offset none --out sheet.csv", "is an input"),
         (f"{FILES} --offset none --report ./y.csv", "is an input"),
         (f"{FILES} --offset none --out a.csv --report a.csv", "another output"),

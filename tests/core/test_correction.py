@@ -106,3 +106,38 @@ def test_a_smooth_loss_gets_none(penalty):
 def test_the_callers_precision_is_followed():
     with jax.enable_x64(False):
         assert jaxcs.corrected_score(poisson, SKEWED, 1)(jnp.asarray(THETA), 1.0, 2.0).dtype == jnp.float32
+
+
+def von_mises(concentration, x, y, xp=jnp):
+    return (y - xp.exp(concentration * (xp.cos(x) - 1))) ** 2
+
+
+@pytest.mark.slow
+def test_a_sharp_peak_has_its_terms_at_order_10():
+    concentration, x, offset = *sympy.symbols("concentration x"), offsets.Normal(-0.5, 0.46)
+    derivative, expected = von_mises(concentration, x, 0.7, sympy).diff(concentration).expand(), []
+    for m, kappa in enumerate(offset.kappa(10)):
+        expected.append(kappa / math.factorial(m) * float(derivative.subs({concentration: 4.0, x: 0.3})))
+        derivative = derivative.diff(x).expand()
+    terms = jax.jit(jaxcs.series_terms(von_mises, offset, 10, period=2 * np.pi))
+    np.testing.assert_allclose(terms(4.0, 0.3, 0.7), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [jax.vmap, lambda function: jax.jit(jax.vmap(function))], ids=["vmap", "jit"])
+def test_terms_that_cannot_be_resolved_come_with_one_warning(wrap):
+    terms = jaxcs.series_terms(von_mises, offsets.Normal(0, 0.46), 10, period=2 * np.pi)
+    over_peaks = wrap(lambda concentration: terms(concentration, 0.3, 0.7))
+    assert np.isfinite(over_peaks(np.array([1.0, 2, 3]))).all()
+    with pytest.warns(jaxcs.JaxcsWarning, match="is NaN.*too sharp") as caught:
+        assert np.isnan(over_peaks(np.array([1.0, 300, 400]))).all(axis=1).tolist() == [False, True, True]
+    assert len(caught) == 1
+    assert np.isnan(over_peaks(np.array([1.0, 2, np.nan]))[2]).all()  # a NaN that was given needs no word
+
+
+def test_the_terms_of_an_equation_have_its_structure():
+    def equation(theta, x, y):
+        return {"level": y - theta["level"] * x**2, "other": theta["other"] * x}
+
+    terms = jaxcs.series_terms(equation, offsets.Normal(1, 0.5), 2, equation=True)
+    found = jax.jit(terms)({"level": 2.0, "other": 3.0}, 4.0, 1.0)
+    np.testing.assert_allclose([found["level"], found["other"]], [[-31, 16, -1.5], [12, -3, 0]])

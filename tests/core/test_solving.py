@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxcs
-from jaxcs import Status, offsets
+from jaxcs import ByGene, Status, offsets
 from tests import helpers
 from tests.helpers import OFFSET
 
@@ -116,3 +118,167 @@ def test_solve_works_under_jit_vmap_and_grad(rng):
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(slope)))(sd)
     denominator = x @ x - 30 * sd**2
     np.testing.assert_allclose([values, gradients], [x @ y / denominator, x @ y * 60 * sd / denominator**2])
+
+
+def test_with_people_it_is_the_sandwich_over_people(rng):
+    time, subject = np.tile([0.0, 5, 11, 19], 12), np.repeat(list("abcdefghijkl"), 4)
+    y = helpers.waves(time) + rng.normal(size=(4, 48))
+    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=None, subject=subject)
+    for values, covariance in zip(y, solution.covariance, strict=True):
+        own = np.linalg.lstsq(helpers.basis(time[:4]), values.reshape(12, 4).T)[0]
+        np.testing.assert_allclose(covariance, np.cov(own) / 12, rtol=1e-9)
+    y[0, 4:] = np.nan
+    assert jaxcs.solve(cosinor, np.zeros(3), time, y, offset=None, subject=subject).status[0] == Status.TOO_FEW_PEOPLE
+
+
+def peaked(theta, x, y):
+    return (y - theta["mesor"] - theta["amplitude"] * jnp.cos((x - theta["peak"]) * jnp.pi / 12)) ** 2
+
+
+@pytest.mark.slow
+def test_with_people_intervals_cover(rng, optimised):
+    subject, offset = np.repeat(np.arange(40), 8), offsets.Normal(0, 1.5)
+    internal = rng.uniform(0, 24, (1500, 40))[:, subject] + np.tile(np.arange(8) * 3, 40)
+    y = rng.normal(np.cos((internal - 9) * np.pi / 12), 0.5) + rng.normal(0, 0.3, (1500, 40))[:, subject]
+    time, truth = internal + offset.sample((1500, 40), rng)[:, subject], {"amplitude": 1.0, "mesor": 0.0, "peak": 9.0}
+
+    def covered(**options):
+        solution = jaxcs.solve(peaked, truth, time, y, offset=offset, **options)
+        errors = np.column_stack([solution.theta[name] - truth[name] for name in truth])
+        return (np.abs(errors) < 1.96 * np.sqrt(np.einsum("gaa->ga", solution.covariance))).mean(axis=0)
+
+    assert (np.abs(covered(subject=subject) - 0.95) < 0.03).all() and covered()[2] < 0.8
+
+
+def test_start_values_and_arguments_by_gene(rng):
+    y, time = rng.normal(size=(3, 3)), np.zeros(3)  # square, so that no shape tells genes from samples
+
+    def two_wells(theta, x, y, scale, shift):
+        return (theta["root"] ** 2 - 9) ** 2 + (scale * y + shift - theta["mean"]) ** 2
+
+    start, scale, shift = {"root": ByGene(np.array([2, -2, 2])), "mean": 0}, np.array([1, 2, 3]), np.array([0, 3, 9])
+    solution = jaxcs.solve(two_wells, start, time, y, offset=None, args=(ByGene(scale), shift))
+    np.testing.assert_allclose(solution.theta["root"], [3, -3, 3])
+    np.testing.assert_allclose(solution.theta["mean"], scale * y.mean(axis=1) + 4)
+
+
+def test_scores_are_each_samples_and_a_solution_is_still_six_fields(rng):
+    y, time = helpers.panel(rng)
+    y[1, :5] = np.nan
+    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=None)
+    theta, *_, last_theta = solution
+    residuals = np.nan_to_num(theta @ helpers.basis(time).T - y)
+    np.testing.assert_allclose(solution.scores, residuals[..., None] * helpers.basis(time), atol=1e-12)
+    assert len(solution) == len(jax.tree.leaves(solution)) == 6 and (theta == last_theta).all()
+    for copy in (pickle.loads(pickle.dumps(solution)), jax.tree.map(np.asarray, solution)):
+        assert (copy.theta == theta).all() and copy.message == solution.message
+        with pytest.raises(AttributeError, match="that solve itself returns"):
+            copy.scores  # noqa: B018
+
+
+def instrumented(theta, x, y, instrument):
+    """Its derivative is not symmetric, so it is the gradient of no loss."""
+    return jnp.array([1.0, instrument * x]) * (y - theta[0] - theta[1] * x)
+
+
+@pytest.mark.parametrize(
+    "solver", ["newton", pytest.param(optax.lbfgs(), marks=pytest.mark.slow)], ids=["newton", "lbfgs"]
+)
+def test_an_estimating_equation_equals_its_closed_form(rng, solver):
+    x, z = rng.normal(2, 1, 60), rng.uniform(0, 2, 60)
+    y, options = rng.normal(1 + 2 * x), {"offset": offsets.Normal(0, 0.3), "args": (z,), "equation": True}
+    solution = jaxcs.solve(instrumented, np.zeros(2), x, y, solver=solver, **options)
+    slopes = np.array([[1 + 0 * x, x], [z * x, z * (x**2 - 0.09)]])
+    targets, bread = np.array([y, z * x * y]), np.linalg.inv(slopes.sum(axis=-1))
+    theta = bread @ targets.sum(axis=1)
+    scores = targets - theta @ slopes
+    np.testing.assert_allclose(solution.theta, theta, rtol=1e-9)
+    np.testing.assert_allclose(solution.scores, scores.T, atol=1e-8)
+    np.testing.assert_allclose(solution.covariance, bread @ scores @ scores.T @ bread.T, rtol=1e-7)
+    score = jaxcs.corrected_score(instrumented, options["offset"], equation=True)
+    np.testing.assert_allclose(jax.jit(score)(theta, x[0], y[0], z[0]), scores[:, 0])
+
+
+def von_mises(theta, x):
+    return 2 * jnp.exp(theta["concentration"] * (jnp.cos((x - theta["peak"]) * jnp.pi / 12) - 1))
+
+
+@pytest.mark.slow
+def test_two_terms_that_do_not_suffice_are_reported_and_the_table_shows_more(rng, optimised):
+    truth, offset, internal = {"concentration": 4.0, "peak": 9.0}, offsets.Normal(0, 1.3), rng.uniform(0, 24, 20_000)
+    y, time = rng.normal(von_mises(truth, internal), 0.1), internal + offset.sample(20_000, rng)
+    arguments = lambda theta, x, y: (y - von_mises(theta, x)) ** 2, truth, time, y
+    with pytest.warns(
+        jaxcs.JaxcsWarning, match=r"not settled at order 2.*concentration from 3\.\d+ by about \+"
+    ) as caught:
+        solution = jaxcs.solve(*arguments, offset=offset, period=24)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    table = solution.convergence(max_order=4).set_index("order")
+    assert table.loc[2, "concentration"] == pytest.approx(solution.theta["concentration"], rel=1e-7)
+    assert table.loc[2, "peak_se"] ** 2 == pytest.approx(solution.covariance[1, 1], rel=1e-6)
+    assert (np.diff(table["concentration"][::2]) > 0.05).all() and abs(table.loc[4, "concentration"] - 4) < 0.2
+
+
+@pytest.mark.slow
+def test_the_table_by_order_has_the_known_terms_and_warns_when_they_grow():
+    time, y = np.arange(48) / 2, helpers.waves(np.arange(48) / 2)
+    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=offsets.Normal(0, 2), order=None, period=24)
+    table, half = solution.convergence([2], max_order=6), (2 * np.pi / 12) ** 2 / 2
+    np.testing.assert_allclose(table["term_size"], [1, 0, half, 0, half**2 / 2, 0, half**3 / 6], atol=1e-7)
+    assert set(table.index) == {2} and list(table)[:3] == ["order", "term_size", "theta[0]"]
+    wild = offsets.Kappa([0, -1, 0, 10, 0, -5000])
+    with pytest.warns(jaxcs.JaxcsWarning, match="terms of the series grow"):
+        jaxcs.solve(cosinor, np.zeros(3), time, y, offset=wild, order=6, period=24).convergence([2], max_order=6)
+
+
+@pytest.mark.slow
+def test_a_neural_network_gives_its_curve_and_says_that_theta_is_not_identified(rng, optimised):
+    def network(theta, x):
+        waves = jnp.array([jnp.sin(x * jnp.pi / 12), jnp.cos(x * jnp.pi / 12)])
+        return theta["out"] @ jnp.tanh(theta["in"] @ waves + theta["bias"]) + theta["level"]
+
+    def curve(time):
+        return np.exp(np.cos((time - 9) * np.pi / 12))
+
+    def loss(theta, x, y):
+        return (y - network(theta, x)) ** 2
+
+    start = {"in": rng.normal(size=(6, 2)), "bias": np.zeros(6), "out": rng.normal(0, 0.3, 6), "level": 0.0}
+    internal, offset, grid = rng.uniform(0, 24, 600), offsets.Normal(-2, 1), np.arange(48) / 2
+    y, time = rng.normal(curve(internal), 0.2), internal + offset.sample(600, rng)
+    options = {"offset": offset, "center": True, "solver": optax.adam(0.02)}
+    solution = jaxcs.solve(loss, start, time, y, max_steps=1500, **options)
+    assert (solution.status, solution.converged) == (Status.UNIDENTIFIED, False) and np.isnan(solution.covariance).all()
+    assert np.sqrt(np.mean((jax.vmap(network, (None, 0))(solution.theta, grid) - curve(grid)) ** 2)) < 0.07
+    early = jaxcs.solve(loss, start, time, y, max_steps=10, **options)
+    assert early.status == Status.TOO_MANY_STEPS and np.isnan(early.theta["level"])
+
+
+@pytest.mark.slow
+def test_a_runaway_under_optax_is_not_taken_for_a_redundant_model(rng):
+    x = rng.normal(size=40)
+    solution = jaxcs.solve(
+        lambda theta, x, y: optax.losses.sigmoid_binary_cross_entropy(theta[0] + theta[1] * x, y),
+        *(np.zeros(2), x, 1.0 * (x > 0.3)),
+        offset=None,
+        solver=optax.adam(0.1),
+    )
+    assert solution.status == Status.RUNAWAY and np.isnan(solution.theta).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"solver": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "cannot be driven"),
+        ({"subject": np.arange(5)}, "one label for each of the 48 samples"),
+        ({"subject": [None, *range(47)]}, "Sample 0 has no subject"),
+        ({"theta0": ByGene(np.zeros(3))}, r"genes of y, which is \(4, 48\)"),
+        ({"theta0": np.zeros((4, 3))}, "one scalar.*ByGene"),
+        ({"equation": True}, "one number for each of theta's 3, but it returned 1"),
+        ({"loss": lambda theta, x, y: theta - y}, "equation=True"),
+    ],
+)
+def test_bad_input_names_its_cause(rng, change, message):
+    y, time = helpers.panel(rng)
+    with pytest.raises(ValueError, match=message):
+        jaxcs.solve(**{"loss": cosinor, "theta0": np.zeros(3), "x": time, "y": y, "offset": OFFSET, **change})

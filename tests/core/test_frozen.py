@@ -1,0 +1,97 @@
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcs
+from jaxcs.core.frozen import Frozen
+from tests import helpers
+from tests.helpers import OFFSET, assert_same
+
+DELTA = 1.0
+TABLE = np.ones(3)
+
+
+def reads_a_global(x):
+    return DELTA * jax.nn.softplus(x)
+
+
+@jax.custom_jvp
+def has_a_rule(x):
+    return x
+
+
+has_a_rule.defjvp(lambda primals, tangents: (primals[0], DELTA * tangents[0]))
+
+
+@pytest.fixture
+def set_delta(monkeypatch):
+    return lambda value: monkeypatch.setitem(globals(), "DELTA", value)
+
+
+@pytest.mark.parametrize(
+    "function", [reads_a_global, jax.jit(reads_a_global), has_a_rule], ids=["plain", "jit", "rule"]
+)
+def test_a_function_is_known_by_what_it_computes(set_delta, function):
+    before, slope = Frozen(function, 1.0), jax.grad(function)(0.0)
+    assert before == Frozen(function, 1.0) and hash(before) == hash(Frozen(function, 1.0))
+    set_delta(1 + 2e-7)
+    assert before != Frozen(function, 1.0)
+    set_delta(3.0)
+    assert (jax.grad(before)(0.0), jax.grad(Frozen(function, 1.0))(0.0)) == (slope, 3 * slope)
+
+
+def test_an_array_that_is_changed_in_place_is_seen():
+    table = np.ones(5000, np.float32)
+    before = Frozen(function := lambda x: (x * table).sum(), 1.0)
+    table[2500] = 2
+    assert before != Frozen(function, 1.0) and before(1.0) == 5000
+
+
+def test_a_function_that_differs_where_it_is_unpickled_is_refused(set_delta, monkeypatch):
+    monkeypatch.setitem(sys.modules, __name__, type(sys)(__name__))
+    sys.modules[__name__].reads_a_global = reads_a_global
+    stored = pickle.dumps(Frozen(reads_a_global, 1.0))
+    assert pickle.loads(stored)(0.0) == reads_a_global(0.0)
+    set_delta(2.0)
+    with pytest.raises(ValueError, match="does not compute here"):
+        pickle.loads(stored)(0.0)
+
+
+class Robust:
+    delta = 0.3
+
+    def __call__(self, y, eta):
+        return jnp.sqrt(1 + ((y - eta) / self.delta) ** 2)
+
+
+@pytest.mark.slow
+def test_fit_sees_a_changed_attribute_and_an_earlier_result_does_not(rng, compilations):
+    (y, time), loss = helpers.panel(rng), Robust()
+    first = jaxcs.fit(y, time, offset=OFFSET, loss=loss)
+    compilations.clear()
+    assert_same(jaxcs.fit(y, time, offset=OFFSET, loss=loss).table, first.table)
+    assert not compilations
+    loss.delta = 3.0
+    for delta, result in ((0.3, first), (3.0, jaxcs.fit(y, time, offset=OFFSET, loss=loss))):
+        built_in = jaxcs.fit(y, time, offset=OFFSET, loss=jaxcs.losses.pseudo_huber(delta))
+        assert_same(result.table, built_in.table, rtol=1e-3)
+    np.testing.assert_allclose(first.sensitivity([OFFSET])["amplitude_ratio"], 1)
+
+
+def test_solve_sees_a_changed_global(set_delta, compilations, x64):
+    def shifted_mean(theta, x, y):
+        return (y - theta - DELTA) ** 2
+
+    def solved():
+        return jaxcs.solve(shifted_mean, 0.0, np.zeros(3), np.array([4.0, 5, 6]), offset=None)
+
+    first = solved()
+    compilations.clear()
+    assert solved().converged and not compilations
+    set_delta(2.0)
+    assert (first.theta, solved().theta) == (4, 3)
+    np.testing.assert_allclose(first.scores.ravel(), [2, 0, -2])
