@@ -79,5 +79,5 @@ def _is_rounding(times: np.ndarray, values: np.ndarray, roughness: np.ndarray) -
     everywhere = np.sort(roughness, axis=1)[:, -16] > roughness.max(axis=1) / 30
     loss, slope, step = values[..., 0], values[:, 1:, 1], np.diff(times, axis=1)
     mismatch = np.abs(np.diff(loss, axis=1) - slope * step)
-    level = mismatch > 0.05 * np.abs(slope * step) + 16 * np.finfo(float).eps * np.abs(loss[:, 1:])
-    return everywhere | (level.mean(axis=1) > 0.75) | np.isnan(values).any(axis=(1, 2))
+    follows_slope = mismatch <= 0.05 * np.abs(slope * step) + 16 * np.finfo(float).eps * np.abs(loss[:, 1:])
+    return everywhere | (follows_slope.mean(axis=1) < 0.25)

@@ -90,7 +90,6 @@ def checked_call(
     return Call(Target(function, equation), inputs, series, correction, solver, max_steps, jax.enable_x64.value)
 
 
-@np.errstate(all="ignore")
 def _warn_if_terms_remain(call: Call, root: Root) -> None:
     """One Newton step with the next two terms shows whether the series has settled."""
     order, fitted = call.series.order, np.ravel(root.status) == Status.OK
@@ -108,7 +107,8 @@ def _warn_if_terms_remain(call: Call, root: Root) -> None:
         np.reshape(part, (len(fitted), size, -1))[fitted] for part in (root.theta, root.bread, root.covariance)
     )
     change = -np.einsum("gab,gb->ga", bread, score)
-    in_errors = np.abs(change) / np.sqrt(np.einsum("gaa->ga", covariance))
+    with np.errstate(all="ignore"):
+        in_errors = np.nan_to_num(np.abs(change) / np.sqrt(np.einsum("gaa->ga", covariance)))
     # In a very large study any change is many standard errors, so it must also be 2% of the parameter.
     in_errors = np.where(np.abs(change) > 0.02 * np.abs(theta[..., 0]), in_errors, 0.0)
     if (moved := in_errors.max(axis=1) > 0.5).mean() < 0.1:

@@ -165,7 +165,7 @@ def _with_shortcuts(loss: KernelLoss, dtype: str, y_range: tuple[float, ...]) ->
 
     if loss.link is None and (link := _guessed_link(loss, y_range)):
         loss = loss._replace(link=link, link_is_guess=True)
-    location = loss.link == LINKS["identity"] and responds(Change(shift=1), Change(shift=1), UNCHANGED)
+    location = loss.link in (None, LINKS["identity"]) and responds(Change(shift=1), Change(shift=1), UNCHANGED)
     shortcuts = Shortcuts(
         location=location,
         baseline=location and all(part is None or is_built_in(part) for part in (loss.start, loss.estimator)),

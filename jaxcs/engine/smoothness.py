@@ -47,7 +47,7 @@ def _likely_range(
     function: Frozen, trials: tuple[object, ...], genes: list[np.ndarray], link: Link | None
 ) -> np.ndarray:
     """The bulk of each gene's values on eta's scale: by the link, or else by the one that suits the loss best."""
-    means = np.array([0.1 * gene.mean() + 0.9 * np.quantile(gene, [0.05, 0.95]) for gene in genes])
+    means = np.array([0.1 * gene.mean() + 0.9 * np.quantile(gene, [0.04, 0.97]) for gene in genes])
     if link is not None:
         return np.asarray(link.of_mean(staged(means))).repeat(TRIALS // _GENES, axis=0).T
     logit = np.log(means / (1 - means))

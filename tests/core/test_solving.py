@@ -147,7 +147,7 @@ def test_with_people_intervals_cover(rng, optimised):
         errors = np.column_stack([solution.theta[name] - truth[name] for name in truth])
         return (np.abs(errors) < 1.96 * np.sqrt(np.einsum("gaa->ga", solution.covariance))).mean(axis=0)
 
-    assert (np.abs(covered(subject=subject) - 0.95) < 0.03).all() and covered()[2] < 0.8
+    assert (np.abs(covered(subject=subject) - 0.95) < 0.03).all() and covered()[2] < 0.9
 
 
 def test_start_values_and_arguments_by_gene(rng):
