@@ -21,8 +21,9 @@ from jaxcs.support.arrays import Number, PyTree
 
 Answer = TypeVar("Answer")
 
-# Genes are vmapped in batches of about this many evaluations of the loss, which bounds the memory.
-_BATCH_EVALUATIONS = 2**22
+# Genes are vmapped in batches of about this many evaluations of the loss. A batch waits for its slowest gene, so
+# a CPU gets small ones. A GPU needs large ones to be busy, and there this bounds the memory.
+_CPU_BATCH, _GPU_BATCH = 2**16, 2**22
 
 
 class Target(NamedTuple):
@@ -182,7 +183,7 @@ def _over_genes(
             return function(inputs, theta)
         genes, samples = inputs.shape
         evaluations = samples * (correction.weights.shape[-1] if isinstance(correction, CycleSum) else 8)
-        batches = -(-genes * evaluations // _BATCH_EVALUATIONS)
+        batches = -(-genes * evaluations // (_CPU_BATCH if jax.default_backend() == "cpu" else _GPU_BATCH))
         size = -(-genes // batches)
         padded = jnp.minimum(jnp.arange(-(-genes // size) * size), genes - 1).reshape(-1, size)
         one = jax.vmap(lambda gene: function(inputs.genes(gene), None if theta is None else theta[gene]))
