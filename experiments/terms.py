@@ -13,6 +13,7 @@ from experiments.scenarios import SIZES, TURN, Trials, loss, pooled, score_and_s
 TERMS = 12
 _LABELS = {"relative_amplitude": "relative amplitude error", "acrophase": "phase error (rad)"}
 _BOX = {"whislo": 0.05, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.95}
+_BOX_PARTS = {f"{share:.0%}": part for part, share in _BOX.items()}  # by column
 
 
 def trial(data: Trials) -> Any:
@@ -34,7 +35,7 @@ def _summarise(number: int, theta: np.ndarray) -> pd.DataFrame:
         for quantity in _LABELS
         for terms in range(TERMS)
     ]
-    return pd.DataFrame(rows, columns=["quantity", "terms", "mean", *(f"{share:.0%}" for share in _BOX.values())])
+    return pd.DataFrame(rows, columns=["quantity", "terms", "mean", *_BOX_PARTS])
 
 
 def _draw(boxes: pd.DataFrame, axes: Any) -> None:
@@ -42,7 +43,7 @@ def _draw(boxes: pd.DataFrame, axes: Any) -> None:
         for ax, n in zip(row, SIZES, strict=True):
             cell = boxes[(boxes["n"] == n) & (boxes["quantity"] == quantity)]
             ax.axhline(0, color="grey", lw=0.8)
-            ax.bxp(cell.iloc[:, -len(_BOX) :].set_axis(list(_BOX), axis=1).to_dict("records"), showfliers=False)
+            ax.bxp(cell.rename(columns=_BOX_PARTS).to_dict("records"), showfliers=False)
             ax.set(title=f"Scenario {cell['scenario'].iloc[0]}, n = {n:,}", xlabel="terms")
         row[0].set_ylabel(label)
 

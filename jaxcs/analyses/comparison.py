@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
-from jaxcs.core.minimisers import Solver
+from jaxcs.core.minimisers import SolverLike, as_solver
 from jaxcs.inputs.panel import Matrix, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
 from jaxcs.inputs.weights import read_weights
@@ -56,7 +56,7 @@ def compare(
     covariates: Covariates | None = None,
     size_factors: PerSample | None = None,
     known_offsets: PerSample | None = None,
-    solver: Solver = "newton",
+    solver: SolverLike = "newton",
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
@@ -73,7 +73,8 @@ def compare(
 
     The other arguments are those of ``fit``.
     """
-    options = Options(None, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
+    minimiser = as_solver(solver, np.zeros(3))
+    options = Options(None, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain)
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         labels = per_sample(group, "group", panel)

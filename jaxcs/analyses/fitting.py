@@ -1,7 +1,9 @@
 """Fit a rhythm to every gene of a panel."""
 
+import numpy as np
+
 from jaxcs.analyses.result import Result
-from jaxcs.core.minimisers import Solver
+from jaxcs.core.minimisers import SolverLike, as_solver
 from jaxcs.inputs.panel import Matrix, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather
 from jaxcs.inputs.weights import read_weights
@@ -27,7 +29,7 @@ def fit(
     covariates: Covariates | None = None,
     size_factors: PerSample | None = None,
     known_offsets: PerSample | None = None,
-    solver: Solver = "newton",
+    solver: SolverLike = "newton",
     level: float = 0.95,
     dtype: str = "float64",
     max_gain: float | None = None,
@@ -59,7 +61,8 @@ def fit(
         weights: Each sample's weight, or genes × samples of them: precisions, or binomial trials. They
             multiply the loss, so only their ratios matter. 0 leaves a value out.
     """
-    options = Options(offset, order, error_model, period, harmonics, as_loss(loss), solver, level, dtype, max_gain)
+    minimiser = as_solver(solver, np.zeros(3))
+    options = Options(offset, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain)
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)

@@ -1,6 +1,7 @@
 """How a user's own loss fares at each order of the series, by simulation."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxcs.core.minimisers import Solver
+from jaxcs.core.minimisers import NEWTON, SolverLike
 from jaxcs.core.roots import Root
 from jaxcs.core.sample_loss import SampleLoss
 from jaxcs.core.series import Series
@@ -34,7 +35,7 @@ def simulate_orders(
     center: bool = False,
     period: float | None = None,
     args: tuple[PyTree, ...] = (),
-    solver: Solver = "newton",
+    solver: SolverLike = "newton",
     max_steps: int | None = None,
     max_gain: float | None = None,
     subject: ArrayLike | None = None,
@@ -76,9 +77,10 @@ def simulate_orders(
     if y.shape != recorded.shape:
         raise ValueError(f"draw must return one y for each of the {len(internal)} times, not the shape {y.shape[1:]}.")
 
-    max_steps = SPARE_STEPS if max_steps is None and solver == "newton" else max_steps
     series = Series(offset, None if period is not None and None in orders else 2, center, period, max_gain)
     call = checked_call(loss, Inputs.of(truth, recorded, y, args, subject), series, solver, max_steps, equation)
+    if max_steps is None and call.solver is NEWTON:
+        call = replace(call, max_steps=SPARE_STEPS)
     true = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]).astype(float)
     quantile = special.stdtrit(max(person.max(), 1), 0.5 + level / 2)
     parts = [_summary(root, true, quantile).set_axis(call.names) for root in call.by_order(orders)]

@@ -87,7 +87,7 @@ class Result(Summarised):
         if panel_fit.options.offset is None or panel_fit.options.berkson:
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
         fits = [_refit(panel_fit.changed(order=order)) for order in orders]
-        waves = np.stack([fit._estimates.theta[:, 1 : len(panel_fit.options.curve_names)] for fit in fits])
+        waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves] for fit in fits])
         sizes = term_sizes(waves)
         parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
         table = tables.by_gene(parts, "order", list(orders))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs import __version__
+from jaxcs.core.minimisers import NEWTON
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.messages import counted
 
@@ -27,7 +28,7 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "harmonics": int(options.harmonics),
         "covariates": list(samples.covariates.columns),
         "size_factors": bool(samples.log_depth.any()),
-        "solver": "newton" if options.solver == "newton" else "optax",
+        "solver": "newton" if options.solver is NEWTON else "optax",
         "level": float(options.level),
         "dtype": np.dtype(options.dtype).name,
         "genes": len(panel_fit.panel.genes),

@@ -12,6 +12,7 @@ import jaxcs
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import Summarised
 from jaxcs.cli import offset_spec
+from jaxcs.core.minimisers import NEWTON
 from jaxcs.files import writing
 from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
@@ -64,7 +65,7 @@ class Job:
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
-        Options(offset=None, solver="newton", **self._options)
+        Options(offset=None, solver=NEWTON, **self._options)
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
         outputs = [*(writing.files_for(self.out) if self.out else []), self.report]
         writing.check_outputs(filter(None, outputs), filter(None, inputs))

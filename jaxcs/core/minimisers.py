@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from enum import Enum, auto
+from typing import Final, Literal, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,13 @@ class Optimiser(Protocol):
     def update(self) -> Callable[..., PyTree]: ...
 
 
-Solver: TypeAlias = Literal["newton"] | Optimiser
+class _Newton(Enum):
+    NEWTON = auto()
+
+
+NEWTON: Final = _Newton.NEWTON
+Solver: TypeAlias = _Newton | Optimiser
+SolverLike: TypeAlias = Literal["newton"] | Optimiser
 
 
 class Totals(NamedTuple):
@@ -62,13 +69,13 @@ class Point(NamedTuple):
     step: jax.Array  # Newton's
     length: jax.Array  # of that step in each parameter, by which a runaway shows
     settled: jax.Array  # whether that step is negligible
-    distance: jax.Array  # from a root, by a measure that needs no Hessian; for optax
+    rank: jax.Array  # by a measure that needs no Hessian; optax remembers the theta with the least
 
     @classmethod
     def of(cls, totals: Totals, inverse: jax.Array, curvature: jax.Array, tolerance: Tolerance) -> "Point":
         step, rounding = -apply(inverse, totals.gradient), jnp.sqrt(jnp.finfo(totals.size.dtype).eps) * totals.size
-        settled, distance = tolerance.admits(step), jnp.zeros_like(rounding)
-        return cls(totals.value, rounding, totals.gradient, inverse, curvature, step, abs(step), settled, distance)
+        settled, rank = tolerance.admits(step), jnp.zeros_like(rounding)
+        return cls(totals.value, rounding, totals.gradient, inverse, curvature, step, abs(step), settled, rank)
 
     @property
     def finite(self) -> jax.Array:
@@ -81,8 +88,8 @@ class Outcome(NamedTuple):
     inverse: jax.Array
     status: jax.Array
     steps: jax.Array
-    nearest: jax.Array  # the theta of least distance on the way
-    least_distance: jax.Array
+    best: jax.Array  # the theta of least rank on the way
+    least_rank: jax.Array
 
 
 class _Path(NamedTuple):
@@ -114,7 +121,7 @@ class _Path(NamedTuple):
             (~point.settled, Status.TOO_MANY_STEPS),
         )
         theta = jnp.where(converged, self.theta + point.step, self.theta)
-        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.distance)
+        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.rank)
 
 
 class _Search(NamedTuple):
@@ -176,8 +183,8 @@ def newton(
 class _Descent(NamedTuple):
     path: _Path
     memory: PyTree  # the optimiser's
-    nearest: jax.Array
-    least_distance: jax.Array
+    best: jax.Array
+    least_rank: jax.Array
 
 
 def _update(
@@ -213,25 +220,25 @@ def descend(
         params, memory = jax.lax.fori_loop(0, steps, update, (unravel(path.theta), descent.memory))
         reached = ravel_pytree(params)[0]
         point = assess(reached)
-        nearer = point.distance < descent.least_distance
+        better = point.rank < descent.least_rank
         return _Descent(
             # A slow optimiser shortens the Newton step by very little, and is no runaway.
             path=path.moved(reached, point, jnp.maximum(steps, 1).astype(jnp.int32), 1 - 1e-6),
             memory=memory,
-            nearest=jnp.where(nearer, reached, descent.nearest),
-            least_distance=jnp.where(nearer, point.distance, descent.least_distance),
+            best=jnp.where(better, reached, descent.best),
+            least_rank=jnp.where(better, point.rank, descent.least_rank),
         )
 
     between_checks = max(_STEPS_BETWEEN_CHECKS, len(theta))  # a Hessian costs about as many gradients
     start = _Descent(_before_start(theta), optimiser.init(unravel(theta)), theta, jnp.full((), jnp.inf, theta.dtype))
     end = jax.lax.while_loop(lambda descent: descent.path.unfinished(max_steps), stretch, start)
-    return end.path.outcome()._replace(nearest=end.nearest, least_distance=end.least_distance)
+    return end.path.outcome()._replace(best=end.best, least_rank=end.least_rank)
 
 
-def check_solver(solver: Solver, theta: PyTree) -> None:
+def as_solver(solver: SolverLike, theta: PyTree) -> Solver:
     """An optimiser must take a step from parameters like ``theta``."""
     if solver == "newton":
-        return
+        return NEWTON
     if not (hasattr(solver, "init") and hasattr(solver, "update")):
         raise ValueError(f"solver must be 'newton' or an optax optimiser such as optax.lbfgs(), not {solver!r}.")
     import optax
@@ -250,3 +257,4 @@ def check_solver(solver: Solver, theta: PyTree) -> None:
             "parameters of its own kind. Use another, such as optax.adam or optax.lbfgs. Its first step gave "
             f"{type(failure).__name__}: {str(failure).strip().splitlines()[0][:200]}"
         ) from failure
+    return solver

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.support.messages import warn
+from jaxcs.support.messages import counted, warn
 
 _FEW = 8
 
@@ -53,4 +53,5 @@ class People(NamedTuple):
 
 def warn_if_few(people: int) -> None:
     if people < _FEW:
-        warn(f"With only {people} people, tests over people have little power and intervals are wide.")
+        few = counted(people, "person", "people")
+        warn(f"With only {few}, tests over people have little power and intervals are wide.")

@@ -1,6 +1,7 @@
 """Models with more parameters than their curves need, such as neural networks.
 
-Their Hessian is singular by nature, so Newton's step says nothing. They are judged by the score instead.
+Their Hessian is singular by nature, so Newton's step says nothing. They are judged by the score instead. Scores
+are parameters × samples.
 """
 
 from collections.abc import Callable
@@ -12,39 +13,49 @@ from jaxcs.core.linalg import first_fault
 from jaxcs.core.minimisers import Outcome
 from jaxcs.core.status import Status
 
-# A direction of theta is flat if the scores vary this much less along it than along the steepest.
-_FLAT = 1e-5
+# A direction of theta is flat if the scores' SD along it is under this part of that along the steepest.
+_FLAT = 0.01
+# A curve that has run wild has such noisy scores that no test can tell their sum from zero.
+_MOST_GROWTH_OF_NOISE = 5.0
 
 
-def _spectrum(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The eigenvalues of the scores' correlations, and the summed score along each eigenvector."""
+def _directions(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Along each principal direction: the scores' SD beside the largest, and the squared z-value of their sum."""
     sizes = jnp.linalg.norm(scores, axis=1, keepdims=True)
-    scores = scores / jnp.where(sizes > 0, sizes, 1.0)
-    values, vectors = jnp.linalg.eigh(scores @ scores.T)
-    return values, scores.sum(axis=1) @ vectors
+    _, spreads, by_sample = jnp.linalg.svd(jnp.nan_to_num(scores / jnp.where(sizes > 0, sizes, 1.0)), False)
+    return spreads / jnp.where(spreads[0] > 0, spreads[0], 1.0), by_sample.sum(axis=1) ** 2
 
 
-def score_statistic(scores: jax.Array) -> jax.Array:
-    """Rao's statistic for each direction that is not flat. At the true theta it is near 1, and at a root 0."""
-    values, sums = _spectrum(scores)
-    steep = values > _FLAT * values.max()
-    return (jnp.where(steep, sums**2 / values, 0.0)).sum() / steep.sum()
+def _excess(spreads: jax.Array, squares: jax.Array) -> jax.Array:
+    """Rao's statistic over its bound of three SDs, in all directions. A flat one can still move the curve."""
+    resolved = spreads > jnp.finfo(spreads.dtype).eps ** 0.75
+    return (squares * resolved).sum() / (resolved.sum() + 3 * jnp.sqrt(2.0 * resolved.sum()) + 1)
 
 
-def rejudged(outcome: Outcome, start: jax.Array, scores_at: Callable[[jax.Array], jax.Array]) -> Outcome:
+def noise_if_root(scores: jax.Array) -> jax.Array:
+    """The scores' size if their sum is within its noise of zero, and otherwise infinity. The least is kept."""
+    spreads, squares = _directions(scores)
+    is_root = (((squares - 1) * (spreads > _FLAT)).sum() <= 0) & (_excess(spreads, squares) <= 1)
+    return jnp.where(is_root, jnp.linalg.norm(scores), jnp.inf)
+
+
+def judged_by_score(outcome: Outcome, start: jax.Array, scores_at: Callable[[jax.Array], jax.Array]) -> Outcome:
     """A runaway is flat only at its end. A redundant model is flat from the start."""
-
-    def has_flat_direction(theta: jax.Array) -> jax.Array:
-        values, _ = _spectrum(scores_at(theta))
-        return values.min() <= _FLAT * values.max()
-
-    redundant = (outcome.status != Status.OK) & jax.lax.map(
-        has_flat_direction, jnp.stack([start, outcome.nearest])
-    ).all()
-    usable = redundant & (outcome.least_distance <= 1)
+    found = jnp.isfinite(outcome.least_rank)
+    kept = jnp.where(found, outcome.best, outcome.theta)
+    # At a saddle, as when all weights are equal, a nudge shows the directions that the symmetry hid.
+    nudge = jnp.sqrt(jnp.finfo(kept.dtype).eps) * (1 + jnp.abs(kept)) * jnp.sin(jnp.arange(1.0, len(kept) + 1) ** 2)
+    scores = jax.lax.map(scores_at, jnp.stack([start, kept + nudge, outcome.theta]))
+    (spreads, squares), noise = jax.vmap(_directions)(scores[:2]), jnp.linalg.norm(scores, axis=(1, 2))
+    few_samples = scores.shape[2] < len(kept)
+    redundant = (outcome.status != Status.OK) & (few_samples | (spreads[:, -1] <= _FLAT).all())
+    wild = noise[1] > _MOST_GROWTH_OF_NOISE * jnp.nanmin(noise)
     status = first_fault(
-        (usable, Status.UNIDENTIFIED),
-        (redundant & (outcome.status != Status.NOT_FINITE), Status.TOO_MANY_STEPS),
+        (~redundant, outcome.status),
+        (wild, Status.RUNAWAY),
+        (found & (_excess(spreads[1], squares[1]) <= 1.25), Status.UNIDENTIFIED),
+        (found, Status.SADDLE),
+        (outcome.status == Status.RUNAWAY, Status.TOO_MANY_STEPS),
         (jnp.bool_(True), outcome.status),
     )
-    return outcome._replace(theta=jnp.where(usable, outcome.nearest, outcome.theta), status=status)
+    return outcome._replace(theta=jnp.where(status == Status.UNIDENTIFIED, kept, outcome.theta), status=status)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcs.core import minimisers, redundancy
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.linalg import first_fault, invert_any_scale, invert_unsymmetric
-from jaxcs.core.minimisers import Point, Solver, Tolerance, Totals
+from jaxcs.core.minimisers import NEWTON, Point, Solver, Tolerance, Totals
 from jaxcs.core.sample_loss import projected, with_direction
 from jaxcs.core.sandwich import by_unit, inflation, meat_of, sandwich
 from jaxcs.core.series import Correction, CycleSum, Differences
@@ -94,12 +94,12 @@ class _Gene:
         """Whether the points of the cycle are near the limit of what they resolve."""
         if not isinstance(correction := self.correction, CycleSum):
             return jnp.bool_(False)
-        return self._over_samples(lambda *given: correction.doubt(*self._in_time(*given)), theta).max() > 0.5
+        return self._over_samples(lambda *given: correction.relative_error(*self._in_time(*given)), theta).max() > 0.5
 
 
 def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) -> minimisers.Outcome:
     # In standard errors. One more Newton step follows, which about squares the error.
-    share = (1e-6 if solver == "newton" else 1e-3) if start.dtype == jnp.float64 else 1e-2
+    fraction = (1e-6 if solver is NEWTON else 1e-3) if start.dtype == jnp.float64 else 1e-2
     equation = gene.target.equation
     if equation:  # with no loss to lower, the equations' summed squares serve, each on the scale of its start
         sizes = jnp.linalg.norm(gene.scores(start)[1], axis=1)
@@ -120,12 +120,12 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
             totals = Totals(values.sum(), jnp.abs(values).sum(), score, hessian)
         errors = jnp.linalg.norm(inverse @ scores, axis=1)
         magnitude = jnp.linalg.norm(theta * scale) / jnp.where(scale > 0, scale, jnp.inf)
-        point = Point.of(totals, inverse, curvature, Tolerance(share * errors, magnitude))
-        if solver != "newton":
-            point = point._replace(distance=redundancy.score_statistic(scores))
+        point = Point.of(totals, inverse, curvature, Tolerance(fraction * errors, magnitude))
+        if solver is not NEWTON:
+            point = point._replace(rank=redundancy.noise_if_root(scores))
         return point._replace(gradient=(weights**2 * score) @ hessian) if equation else point
 
-    if solver == "newton":
+    if solver is NEWTON:
         return minimisers.newton(assess, start, max_steps)
 
     def objective(theta: PyTree) -> jax.Array:
@@ -133,7 +133,7 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
         return misfit(gene.scores(flat)[1]) / gene.present.sum() if equation else gene.mean_loss(flat)
 
     outcome = minimisers.descend(assess, start, max_steps, solver=solver, objective=objective, unravel=gene.unravel)
-    return redundancy.rejudged(outcome, start, lambda theta: gene.scores(theta)[1])
+    return redundancy.judged_by_score(outcome, start, lambda theta: gene.scores(theta)[1])
 
 
 def _root(gene: _Gene, solver: Solver, max_steps: Number) -> Root:

@@ -56,13 +56,13 @@ class CycleSum(NamedTuple):
     def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """NaN where the loss lacks the period, or is too sharp for the points."""
         values = self._values(loss_at, x)
-        trusted = self._doubts(values) <= 1
+        trusted = self._relative_errors(values) <= 1
         terms = (self.weights * (values[:-1] - values[0])[None, None]).sum(axis=-1)
         return terms[trusted.argmax()].at[0].add(values[0]) * nan_unless(trusted.any())
 
-    def doubt(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+    def relative_error(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """The error of the terms, as a share of what is allowed."""
-        return self._doubts(self._values(loss_at, x)).min()
+        return self._relative_errors(self._values(loss_at, x)).min()
 
     def summed(self) -> "CycleSum":
         """With one term for the whole sum, so that every order has one shape and shares a kernel."""
@@ -75,7 +75,7 @@ class CycleSum(NamedTuple):
     def _values(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         return jax.vmap(loss_at)(x - self.centre + self.period * np.append(_CYCLE_ANGLES / (2 * np.pi), 1.0))
 
-    def _doubts(self, values: jax.Array) -> jax.Array:
+    def _relative_errors(self, values: jax.Array) -> jax.Array:
         values, precision = jax.lax.stop_gradient(values), jnp.finfo(values.dtype)
         edge = jnp.matmul(self.edge, values[:-1] - values[0], precision="highest")
         error = jnp.abs(values[-1] - values[0]) + jnp.abs(edge).max(axis=-1)

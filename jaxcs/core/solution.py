@@ -10,7 +10,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from jaxcs.core.minimisers import Solver
+from jaxcs.core.minimisers import NEWTON, Solver
 from jaxcs.core.roots import Root, Target, roots, scores_at
 from jaxcs.core.series import Correction, Series, term_sizes
 from jaxcs.core.solve_inputs import Inputs
@@ -108,7 +108,7 @@ class Solution(_Fields):
         count = call.inputs.shape[0] if len(call.inputs.shape) == 2 else 1
         rows = np.arange(count)[slice(None) if genes is None else np.atleast_1d(genes)]
         again = replace(call, inputs=call.inputs.genes(rows))
-        if call.solver == "newton":
+        if call.solver is NEWTON:
             again = replace(again, max_steps=int(np.max(root.steps)) + SPARE_STEPS)
         found = again.by_order([*range(max_order + 1)])
         estimates = np.stack([np.atleast_2d(kept(root)) for root in found])

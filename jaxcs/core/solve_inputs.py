@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcs.core.people import People
 from jaxcs.support.arrays import Array, PyTree, is_traced, namespace
+from jaxcs.support.messages import warn
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +45,7 @@ class Inputs:
     ) -> "Inputs":
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple, as in args=(covariate,).")
-        _check_same_order(y, subject)
+        _check_same_order(theta0, x, y, args, subject)
         x, y = _floats(x), _floats(y)
         if y.ndim not in (1, 2) or y.size == 0 or x.shape not in (y.shape, y.shape[-1:]):
             raise ValueError(
@@ -91,13 +92,14 @@ class Inputs:
 
 
 def _array(leaf: ArrayLike) -> Array:
-    return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+    """A copy, as from ``_floats``, since a Solution computes from it later."""
+    return leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
 
 
 def _floats(leaf: ArrayLike) -> Array:
     if isinstance(leaf, np.ma.MaskedArray):
         return np.ma.filled(leaf.astype(float), np.nan)
-    return jnp.asarray(leaf, dtype=float) if is_traced(leaf) else np.asarray(leaf, dtype=float)
+    return jnp.asarray(leaf, dtype=float) if is_traced(leaf) else np.array(leaf, dtype=float)
 
 
 def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTree, list[_Axes]]:
@@ -116,15 +118,28 @@ def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTr
     return jax.tree.unflatten(structure, [part.values if isinstance(part, ByGene) else part for part in parts]), axes
 
 
-def _check_same_order(y: ArrayLike, subject: ArrayLike | None) -> None:
-    """solve matches by position, so labels that say otherwise are a mistake."""
-    labels = y.columns if isinstance(y, pd.DataFrame) else y.index if isinstance(y, pd.Series) else None
-    if labels is None or not isinstance(subject, pd.Series):
+def _check_same_order(theta0: PyTree, x: ArrayLike, y: ArrayLike, args: PyTree, subject: ArrayLike | None) -> None:
+    """solve matches by position, so labels that say otherwise are most likely a mistake."""
+    if not isinstance(y, pd.DataFrame | pd.Series):
         return
-    if not subject.index.equals(labels) and set(subject.index) == set(labels):
-        raise ValueError(
-            "subject has the labels of y's samples in another order. solve matches by position: reorder it."
-        )
+    genes, samples = (y.index, y.columns) if isinstance(y, pd.DataFrame) else (None, y.index)
+    advice = "has the labels of y in another order. solve matches by position: reorder it."
+    if _is_reordered(subject, samples):
+        raise ValueError(f"subject {advice}")
+    for name, tree in {"theta0": theta0, "x": x, "An entry of args": args}.items():
+        for part in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, ByGene)):
+            if isinstance(part, ByGene):
+                if any(_is_reordered(leaf, genes, samples) for leaf in jax.tree.leaves(part)):
+                    raise ValueError(f"A value in ByGene {advice}")
+            elif _is_reordered(part, samples) or (np.ndim(part) == 2 and _is_reordered(part, genes, samples)):
+                warn(f"{name} {advice}")  # no error, since row numbers from a sorted table may mean nothing
+
+
+def _is_reordered(values: object, *labels: pd.Index | None) -> bool:
+    """Whether an axis of a Series or DataFrame holds the labels that are given for it, in another order."""
+    axes = values.axes if isinstance(values, pd.DataFrame | pd.Series) else []
+    pairs = zip(axes, labels, strict=False)
+    return any(wanted is not None and not have.equals(wanted) and set(have) == set(wanted) for have, wanted in pairs)
 
 
 def person_codes(subject: ArrayLike, samples: int) -> np.ndarray:

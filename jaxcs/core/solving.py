@@ -8,7 +8,7 @@ from jaxcs.core import minimisers
 from jaxcs.core.assumptions import check_assumptions
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import TRIALS
-from jaxcs.core.minimisers import Solver
+from jaxcs.core.minimisers import NEWTON, SolverLike
 from jaxcs.core.people import warn_if_few
 from jaxcs.core.roots import Root, Target, scores_at
 from jaxcs.core.sample_loss import SampleLoss, check_output, projected, with_direction
@@ -33,7 +33,7 @@ def solve(
     center: bool = False,
     period: float | None = None,
     args: tuple[PyTree, ...] = (),
-    solver: Solver = "newton",
+    solver: SolverLike = "newton",
     max_steps: int | None = None,
     max_gain: float | None = None,
     subject: ArrayLike | None = None,
@@ -69,13 +69,13 @@ def solve(
 
 
 def checked_call(
-    loss: SampleLoss, inputs: Inputs, series: Series, solver: Solver, max_steps: int | None, equation: bool
+    loss: SampleLoss, inputs: Inputs, series: Series, solver: SolverLike, max_steps: int | None, equation: bool
 ) -> Call:
     correction = series.correction()
     theta0, samples = inputs.examples(TRIALS)
-    minimisers.check_solver(solver, theta0)
+    minimiser = minimisers.as_solver(solver, theta0)
     if max_steps is None:
-        max_steps = minimisers.NEWTON_STEPS if solver == "newton" else minimisers.OPTAX_STEPS
+        max_steps = minimisers.NEWTON_STEPS if minimiser is NEWTON else minimisers.OPTAX_STEPS
     elif not is_traced(max_steps):
         max_steps = whole_number("max_steps", max_steps, 0, 2**31 - 1)
     x, y, args = jax.tree.map(lambda leaf: leaf[0], samples)
@@ -87,7 +87,7 @@ def checked_call(
     if inputs.people:
         warn_if_few(len(inputs.people.labels))
     correction = correction.summed() if isinstance(correction, CycleSum) else correction
-    return Call(Target(function, equation), inputs, series, correction, solver, max_steps, jax.enable_x64.value)
+    return Call(Target(function, equation), inputs, series, correction, minimiser, max_steps, jax.enable_x64.value)
 
 
 def _warn_if_terms_remain(call: Call, root: Root) -> None:

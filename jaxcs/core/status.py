@@ -49,5 +49,5 @@ _MESSAGES = {
     Status.TOO_FEW_PEOPLE: "The gene's values come from too few people for a test or a covariance.",
     Status.CONSTANT: "The gene does not vary, so it has no rhythm to fit.",
     Status.UNIDENTIFIED: "The corrected score is within its noise of zero, so the fitted curve is usable. But other "
-    "values of theta give the same curve, as in a neural network, so theta has no covariance.",
+    "values of theta give nearly the same curve, as in a neural network, so theta has no covariance.",
 }

@@ -54,10 +54,10 @@ class KernelSpec(NamedTuple):
 class Design(NamedTuple):
     """What all genes share. Bases are coefficients × samples."""
 
-    tested: jax.Array  # the basis at the best guess of each sample's time
-    recorded: jax.Array | None  # at recorded time; None if that is the tested basis
+    uncorrected: jax.Array  # at recorded time, less a sample's offset where that is known
+    recorded: jax.Array | None  # at recorded time; None if that is the uncorrected basis
     corrected: jax.Array  # filtered by the offset
-    mixing: jax.Array  # takes the tested basis to the corrected one, unless some offsets are known
+    to_corrected: jax.Array  # takes the uncorrected basis to the corrected one, unless some offsets are known
     log_depth: jax.Array
     weights: jax.Array  # of the samples
     to_user: jax.Array  # undoes the centring and scaling of covariates
@@ -108,6 +108,6 @@ class GeneFit(NamedTuple, Generic[A]):
     published: A  # equation (6), for squared loss
     parameter: A
     nuisance: A
-    faithful: A  # whether the shortcuts gave the score of the loss as written
+    shortcuts_held: A  # whether the shortcuts gave the score of the loss as written
     n: A
     status: A

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, first_fault
-from jaxcs.core.minimisers import Outcome
+from jaxcs.core.minimisers import NEWTON, Outcome
 from jaxcs.core.sandwich import by_unit
 from jaxcs.core.status import Status
 from jaxcs.engine import finish
@@ -15,7 +15,7 @@ from jaxcs.engine.objectives import OBJECTIVES, Linear, Objective
 from jaxcs.engine.regression import Sampling
 from jaxcs.engine.search import assess, minimise, scales, tolerance
 from jaxcs.engine.significance import no_rhythm_test
-from jaxcs.losses import LINKS
+from jaxcs.losses import LINKS, is_built_in
 
 
 def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling, gene: Gene) -> GeneFit[jax.Array]:
@@ -24,11 +24,13 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
     highest = jnp.where(weights > 0, gene.y, -jnp.inf).max()
     y = jnp.where(weights > 0, gene.y, highest)
     status = finish.data_status(spec, sampling.regression, y.min() == highest)
-    recorded = design.tested if design.recorded is None else design.recorded
+    recorded = design.uncorrected if design.recorded is None else design.recorded
     plain = Linear(spec, design._replace(corrected=recorded), attempt, y, weights, gene.parameter)
 
     # A gene that has already failed takes no steps, so that it holds up no other.
-    naive, null, unit = _uncorrected_fits(plain, observed, jnp.where(status == Status.OK, attempt.max_steps, 0))
+    naive, null, unit = _uncorrected_fits(
+        plain, observed, gene.baseline, jnp.where(status == Status.OK, attempt.max_steps, 0)
+    )
     test = no_rhythm_test(plain, null.theta, naive.theta, sampling.regression.n)
     status = first_fault(
         (status != Status.OK, status),
@@ -59,8 +61,8 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
         test_df=test.df,
         published=jnp.zeros((), y.dtype),
         parameter=plain.parameter,
-        nuisance=theta[len(design.tested) :],
-        faithful=_is_faithful(objective, solved.theta, gene.baseline).astype(y.dtype),
+        nuisance=theta[len(design.uncorrected) :],
+        shortcuts_held=_shortcuts_held(objective, solved.theta, gene.baseline).astype(y.dtype),
         n=sampling.regression.n,
         status=first_fault(
             (status != Status.OK, status), (solved.status != Status.OK, solved.status), (~resolved, Status.UNRESOLVED)
@@ -69,24 +71,26 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
     )
 
 
-def _is_faithful(objective: Objective, theta: jax.Array, baseline: jax.Array) -> jax.Array:
+def _shortcuts_held(objective: Objective, theta: jax.Array, baseline: jax.Array) -> jax.Array:
     """A net under the proofs: at the answer, each sample's slope must be that of the user's loss as written."""
     loss = objective.spec.loss
-    if loss.built_in or not (loss.shortcuts.baseline or objective.spec.route is Route.POOLED):
+    if loss.built_in or not (loss.shortcuts.location or objective.spec.route is Route.POOLED):
         return jnp.bool_(True)
     eta, used = objective.slopes_as_used(theta)
-    if loss.shortcuts.baseline:
+    if loss.shortcuts.location:
         objective, eta = replace(objective, y=objective.y + baseline), eta + baseline
     written, eps = objective.slopes(theta, eta), jnp.finfo(eta.dtype).eps
     rounding = 64 * eps * jnp.abs(written.second * (1 + jnp.abs(eta))).sum()
     return ~(jnp.abs(used - written.first).sum() > jnp.sqrt(eps) * jnp.abs(written.first).sum() + rounding)
 
 
-def _start(plain: Linear, observed: jax.Array) -> jax.Array:
+def _start(plain: Linear, observed: jax.Array, baseline: jax.Array) -> jax.Array:
     loss, depth = plain.spec.loss, jnp.exp(plain.design.log_depth)
-    theta = jnp.append(jnp.zeros(len(plain.design.tested), observed.dtype), loss.nuisance_start(observed.dtype))
+    theta = jnp.append(jnp.zeros(len(plain.design.uncorrected), observed.dtype), loss.nuisance_start(observed.dtype))
     if loss.start is not None:
-        return theta.at[0].set(loss.start(observed / depth) if callable(loss.start) else loss.start)
+        restored = _restored(loss.start, baseline)
+        start = loss.start(observed / depth + restored) if callable(loss.start) else loss.start
+        return theta.at[0].set(start - restored)
     mean = (plain.y @ plain.weights) / (depth @ plain.weights)
     if loss.link:
         return theta.at[0].set(loss.link.of_mean(mean))
@@ -94,6 +98,11 @@ def _start(plain: Linear, observed: jax.Array) -> jax.Array:
     trials = jnp.array([0.0, *(LINKS[name].of_mean(mean) for name in ("identity", "log", "logit"))], observed.dtype)
     values = jax.lax.map(lambda eta: plain.slopes(theta, jnp.full_like(plain.y, eta)).value.sum(), trials)
     return theta.at[0].set(trials[jnp.where(jnp.isfinite(values + trials), values, jnp.inf).argmin()])
+
+
+def _restored(function: object, baseline: jax.Array) -> jax.Array | float:
+    """A user's start or estimator must see y as it was given. Ours do not mind a baseline, and keep more digits."""
+    return 0.0 if is_built_in(function) else baseline
 
 
 def _first_guess(plain: Linear, naive: Outcome, unit: jax.Array) -> jax.Array:
@@ -107,13 +116,16 @@ def _first_guess(plain: Linear, naive: Outcome, unit: jax.Array) -> jax.Array:
     )
 
 
-def _uncorrected_fits(plain: Linear, observed: jax.Array, max_steps: jax.Array) -> tuple[Outcome, Outcome, jax.Array]:
+def _uncorrected_fits(
+    plain: Linear, observed: jax.Array, baseline: jax.Array, max_steps: jax.Array
+) -> tuple[Outcome, Outcome, jax.Array]:
     """The fits with and without waves, and the noise on eta's scale. Sets the objective's parameter."""
-    estimator, start = plain.spec.loss.estimator, _start(plain, observed)
+    estimator, start = plain.spec.loss.estimator, _start(plain, observed, baseline)
 
     def estimate(theta: jax.Array) -> jax.Array:
         assert estimator is not None
-        return jnp.asarray(estimator(observed, plain.eta(theta)), observed.dtype)
+        restored = _restored(estimator, baseline)
+        return jnp.asarray(estimator(observed + restored, plain.eta(theta) + restored), observed.dtype)
 
     # The fits run as a loop, so that Newton's method is compiled once for them all.
     def stage(state: tuple[jax.Array, jax.Array], rhythmic: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Outcome]:
@@ -122,7 +134,7 @@ def _uncorrected_fits(plain: Linear, observed: jax.Array, max_steps: jax.Array) 
             parameter = jax.lax.cond(rhythmic, estimate, lambda _: parameter, theta)
         free = jnp.ones_like(theta).at[plain.spec.waves].set(rhythmic)
         objective = replace(plain, parameter=parameter)
-        outcome = minimise(objective, jnp.where(rhythmic, theta, start), unit, max_steps, "newton", free)
+        outcome = minimise(objective, jnp.where(rhythmic, theta, start), unit, max_steps, NEWTON, free)
         return (outcome.theta, parameter), outcome
 
     if estimator:

@@ -49,8 +49,7 @@ def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:
 class Shortcuts(NamedTuple):
     """What is proved of the loss's slope in eta. The defaults assume nothing."""
 
-    location: bool = False  # it depends on y - eta alone
-    baseline: bool = False  # so do the start and the parameter, and a constant may be taken off y
+    location: bool = False  # it depends on y - eta alone, so that a baseline may be taken off both
     affine: bool = False  # it is affine in y, so that samples can be pooled
     depth_power: int | None = None  # k, if slope(y, eta + log s) = s^k slope(y / s, eta)
 
@@ -100,7 +99,7 @@ class KernelLoss(NamedTuple):
 def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
     """A user's functions are frozen as they are now."""
     if is_squared(loss):
-        return KernelLoss(loss.function, False, (), LINKS["identity"], shortcuts=Shortcuts(True, True, True))
+        return KernelLoss(loss.function, False, (), LINKS["identity"], shortcuts=Shortcuts(location=True, affine=True))
     number, vector = np.ones((), dtype), np.ones(samples, dtype)
     nuisance = tuple((name, float(start)) for name, start in (loss.nuisance or {}).items())
     extras: dict[str, PyTree] = {"parameter": number} if loss.parameter is not None else {}
@@ -120,7 +119,6 @@ def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
                 else None,
             ),
             dtype,
-            tuple(loss.y_range),
         )
 
 
@@ -154,7 +152,7 @@ def _frozen(function: Callable[..., jax.Array], role: str, examples: dict[str, P
 
 
 @functools.lru_cache(maxsize=64)
-def _with_shortcuts(loss: KernelLoss, dtype: str, y_range: tuple[float, ...]) -> KernelLoss:
+def _with_shortcuts(loss: KernelLoss, dtype: str) -> KernelLoss:
     number = np.ones((), dtype)
     gradient = jax.grad(loss.value, argnums=(1, 3) if loss.nuisance else 1)
     program = jax.make_jaxpr(gradient)(number, number, number, np.ones(len(loss.nuisance), dtype)).jaxpr
@@ -163,12 +161,10 @@ def _with_shortcuts(loss: KernelLoss, dtype: str, y_range: tuple[float, ...]) ->
         found: Sequence[Change | None] = proofs.changes(program, [y, eta, UNCHANGED, UNCHANGED])
         return all(change is not None and change.law == slope.law for change in found)
 
-    if loss.link is None and (link := _guessed_link(loss, y_range)):
+    if loss.link is None and (link := _guessed_link(loss)):
         loss = loss._replace(link=link, link_is_guess=True)
-    location = loss.link in (None, LINKS["identity"]) and responds(Change(shift=1), Change(shift=1), UNCHANGED)
     shortcuts = Shortcuts(
-        location=location,
-        baseline=location and all(part is None or is_built_in(part) for part in (loss.start, loss.estimator)),
+        location=loss.link in (None, LINKS["identity"]) and responds(Change(shift=1), Change(shift=1), UNCHANGED),
         affine=not loss.nuisance and proofs.is_affine(program, 0),
         depth_power=next((k for k in (0, 1) if responds(Change(power=1), Change(shift=1), Change(power=k))), None),
     )
@@ -180,7 +176,7 @@ def is_least_at(slopes: Slopes, eta: jax.Array) -> jax.Array:
     return jnp.abs(slopes.first) < jnp.finfo(eta.dtype).eps ** 0.4 * slopes.second * (1 + jnp.abs(eta))
 
 
-def _guessed_link(loss: KernelLoss, y_range: tuple[float, ...]) -> Link | None:
+def _guessed_link(loss: KernelLoss) -> Link | None:
     """The link g for which the loss is least at eta = g(y). A censored or inflated y may be an exception."""
     names = np.array([name for name, values in _LINK_TRIALS.items() for _ in values])
     y = np.concatenate(list(_LINK_TRIALS.values()))
@@ -190,5 +186,5 @@ def _guessed_link(loss: KernelLoss, y_range: tuple[float, ...]) -> Link | None:
         return is_least_at(loss.slopes(y, eta, jnp.asarray(0.37), loss.nuisance_start(float)), eta)
 
     with jax.numpy_rank_promotion("allow"):
-        least = np.asarray(jax.jit(tried)(y)) & (y_range[0] <= y) & (y <= y_range[1])
+        least = np.asarray(jax.jit(tried)(y))
     return next((LINKS[name] for name in _LINK_TRIALS if least[names == name].sum() >= 2), None)

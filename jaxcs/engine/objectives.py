@@ -37,7 +37,9 @@ class Objective:
 
     def unweighted_slopes(self, theta: jax.Array, eta: jax.Array, y: jax.Array | None = None) -> Slopes:
         """At the gene's own y, or at others. theta gives the nuisance parameters."""
-        return self.spec.loss.slopes(self.y if y is None else y, eta, self.parameter, theta[len(self.design.tested) :])
+        return self.spec.loss.slopes(
+            self.y if y is None else y, eta, self.parameter, theta[len(self.design.uncorrected) :]
+        )
 
     def slopes(self, theta: jax.Array, eta: jax.Array) -> Slopes:
         parts = self.unweighted_slopes(theta, eta)
@@ -47,15 +49,18 @@ class Objective:
 
     def slopes_as_used(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         """One eta on each sample's curve, and the slope that this objective takes the loss to have there."""
-        eta = apply(self.coefficients(theta), self.design.tested) + self.design.log_depth
+        eta = apply(self.coefficients(theta), self.design.uncorrected) + self.design.log_depth
         return eta, self.slopes(theta, eta).first
 
     def coefficients(self, theta: jax.Array) -> jax.Array:
-        return theta[: len(self.design.tested)]
+        return theta[: len(self.design.uncorrected)]
 
     def level(self, theta: jax.Array) -> jax.Array:
         """The part of eta that does not depend on time."""
-        return apply(self.coefficients(theta).at[self.spec.waves].set(0.0), self.design.tested) + self.design.log_depth
+        return (
+            apply(self.coefficients(theta).at[self.spec.waves].set(0.0), self.design.uncorrected)
+            + self.design.log_depth
+        )
 
     def over_points(self, grid: Grid, theta: jax.Array, term: Callable[[jax.Array, jax.Array], Sum]) -> Sum:
         """Sum ``term(point, eta)`` over the grid. A loop keeps one row of samples in the cache."""
@@ -68,7 +73,7 @@ class Objective:
         return jax.lax.fori_loop(0, grid.points, add, empty)
 
     def basis_at(self, grid: Grid, point: jax.Array) -> jax.Array:
-        return self.design.tested.at[self.spec.waves].set(grid.basis[point][:, None])
+        return self.design.uncorrected.at[self.spec.waves].set(grid.basis[point][:, None])
 
 
 def _totals(slopes: Slopes, basis: jax.Array) -> Totals:
@@ -103,7 +108,7 @@ class General(Objective):
 
     def totals(self, theta: jax.Array) -> Totals:
         grid, waves = self.attempt.grid, self.spec.waves
-        fixed = jnp.concatenate([self.design.tested[:1], self.design.tested[waves.stop :]])
+        fixed = jnp.concatenate([self.design.uncorrected[:1], self.design.uncorrected[waves.stop :]])
 
         def term(point: jax.Array, eta: jax.Array) -> Totals:
             slopes, weights = self.slopes(theta, eta), grid.weights[point]

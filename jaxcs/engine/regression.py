@@ -52,7 +52,7 @@ class Sampling(NamedTuple):
 
 class Test(NamedTuple):
     coefficients: jax.Array
-    statistic: jax.Array  # F, with as many degrees of freedom above as there are waves
+    statistic: jax.Array  # F, whose numerator has a degree of freedom for each wave
     df: jax.Array
     flat: jax.Array  # the covariates leave nothing to explain
     sums: jax.Array  # of the basis times y: over everyone, or by person
@@ -60,7 +60,7 @@ class Test(NamedTuple):
 
 
 def regression(spec: KernelSpec, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
-    basis = design.tested
+    basis = design.uncorrected
     inverse, status = invert(gram(basis, weights))
     precision, _ = invert(inverse[spec.waves, spec.waves])
     grams = design.people.totals(basis[:, None] * basis, weights) if design.people else None
@@ -69,18 +69,18 @@ def regression(spec: KernelSpec, design: Design, weights: jax.Array, count: jax.
 
 def _few_samples(spec: KernelSpec, design: Design, fit: Regression) -> SmallSample:
     rows = fit.inverse[spec.waves]
-    leverage = fit.weights * quadratic_forms(fit.inverse, design.tested)
-    share = fit.weights * quadratic_forms(apply(rows.T, apply(fit.precision, rows)), design.tested)
+    leverage = fit.weights * quadratic_forms(fit.inverse, design.uncorrected)
+    share = fit.weights * quadratic_forms(apply(rows.T, apply(fit.precision, rows)), design.uncorrected)
     return _small_sample(leverage, share, share**2, len(rows))
 
 
 def _few_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, waves: slice) -> SmallSample:
     rows = inverse[waves]
-    pulled = apply(rows, grams)  # waves × coefficients × people
-    weighted = apply(precision, pulled).swapaxes(0, 1)
+    wave_grams = apply(rows, grams)  # R G_u: waves × coefficients × people
+    weighted = apply(precision, wave_grams).swapaxes(0, 1)
     shares = apply(rows, weighted)  # each person's part of the identity: waves × waves × people
     share = jnp.trace(shares)
-    fitted = (weighted * apply(inverse, pulled.swapaxes(0, 1))).sum(axis=(0, 1))
+    fitted = (weighted * apply(inverse, wave_grams.swapaxes(0, 1))).sum(axis=(0, 1))
     leverage = fitted / jnp.where(share > 0, share, 1.0)
     return _small_sample(leverage, share, (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1)), len(rows))
 
@@ -93,7 +93,7 @@ def _small_sample(leverage: jax.Array, share: jax.Array, squared_share: jax.Arra
 
 def rhythm_test(spec: KernelSpec, design: Design, fit: Regression, y: jax.Array, weighted: jax.Array) -> Test:
     """The F test for independent samples, and one like Hotelling's for people. ``weighted`` is weights × y."""
-    basis = design.tested
+    basis = design.uncorrected
     sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
     total = sums.sum(axis=-1) if design.people else sums
     coefficients = fit.inverse @ total
@@ -126,8 +126,8 @@ def _test_over_people(
     influence = apply(inverse[spec.waves], sums - apply(coefficients, grams))
     rounding = jnp.finfo(sums.dtype).eps * residual * block
     hotelling = waves @ apply(invert(meat_of(influence, scaling) + rounding)[0], waves)
-    below = df - len(waves) + 1
-    return hotelling * below / (df * len(waves)), below
+    denominator_df = df - len(waves) + 1
+    return hotelling * denominator_df / (df * len(waves)), denominator_df
 
 
 def _baseline_shrinkage(fit: Regression, residual_sums: jax.Array, residual: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxcs.core import minimisers
 from jaxcs.core.linalg import invert
-from jaxcs.core.minimisers import Outcome, Point, Solver, Tolerance, Totals
+from jaxcs.core.minimisers import NEWTON, Outcome, Point, Solver, Tolerance, Totals
 from jaxcs.engine.objectives import Objective
 from jaxcs.losses import LINKS
 
@@ -28,20 +28,22 @@ def scales(objective: Objective, curvatures: jax.Array) -> jax.Array:
     return jnp.append(coefficients, jnp.where((ratios > 0) & jnp.isfinite(ratios), ratios, 1.0))
 
 
-def tolerance(objective: Objective, share: jax.Array, unit: jax.Array, theta: jax.Array, scale: jax.Array) -> Tolerance:
-    """A change is negligible if it is this share of the noise, whose size on eta's scale is ``unit``."""
+def tolerance(
+    objective: Objective, fraction: jax.Array, unit: jax.Array, theta: jax.Array, scale: jax.Array
+) -> Tolerance:
+    """A change is negligible if it is this fraction of the noise, whose size on eta's scale is ``unit``."""
     magnitude = jnp.abs(objective.coefficients(theta)).max()
     if not objective.spec.loss.nuisance:
-        return Tolerance(share * unit, magnitude)
-    is_nuisance = jnp.arange(len(theta)) >= len(objective.design.tested)
-    share = jnp.where(is_nuisance, jnp.maximum(share, _NUISANCE_TOLERANCE), share)
-    return Tolerance(share * unit / scale, jnp.where(is_nuisance, jnp.abs(theta), magnitude))
+        return Tolerance(fraction * unit, magnitude)
+    is_nuisance = jnp.arange(len(theta)) >= len(objective.design.uncorrected)
+    fraction = jnp.where(is_nuisance, jnp.maximum(fraction, _NUISANCE_TOLERANCE), fraction)
+    return Tolerance(fraction * unit / scale, jnp.where(is_nuisance, jnp.abs(theta), magnitude))
 
 
 def _is_logarithmic(objective: Objective, solver: Solver) -> bool:
     """Slopes alone guide Newton safely through the usual likelihoods, which spares their logarithms."""
     loss = objective.spec.loss
-    return loss.shortcuts.affine and loss.link in (LINKS["log"], LINKS["logit"]) and solver == "newton"
+    return loss.shortcuts.affine and loss.link in (LINKS["log"], LINKS["logit"]) and solver is NEWTON
 
 
 def assess(objective: Objective, unit: jax.Array, solver: Solver, free: jax.Array | None, theta: jax.Array) -> Point:
@@ -59,7 +61,7 @@ def assess(objective: Objective, unit: jax.Array, solver: Solver, free: jax.Arra
     inverse, curvature = invert(hessian / scale / scale[:, None])
     point = Point.of(totals, inverse / scale / scale[:, None], curvature, negligible)
     # A long step could land a nuisance parameter where the loss is flat, and leave it there.
-    overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[len(objective.design.tested) :].max()
+    overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[len(objective.design.uncorrected) :].max()
     return point._replace(step=point.step / jnp.maximum(overshoot, 1.0), length=point.length * scale)
 
 
@@ -72,7 +74,7 @@ def minimise(
     free: jax.Array | None = None,
 ) -> Outcome:
     at = functools.partial(assess, objective, unit, solver, free)
-    if solver == "newton":
+    if solver is NEWTON:
         radius = _LONGEST_LOG_STEP if _is_logarithmic(objective, solver) else jnp.inf
         return minimisers.newton(at, theta, max_steps, radius=radius, patience=_PATIENCE)
     steps = jnp.where(max_steps > 0, minimisers.OPTAX_STEPS, 0)

@@ -58,7 +58,7 @@ def _time_scores(
     spec: KernelSpec, design: Design, equations: NormalEquations, naive: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """The scores if y lay on the uncorrected curve. They depend on recorded time alone."""
-    gap = apply(naive, design.tested) - apply(theta, design.corrected)
+    gap = apply(naive, design.uncorrected) - apply(theta, design.corrected)
     return design.corrected * gap - apply(theta[spec.waves], equations.excess)
 
 
@@ -90,7 +90,7 @@ class _CosinorMeat(NamedTuple):
     def of(cls, spec: KernelSpec, design: Design, equations: NormalEquations) -> "_CosinorMeat":
         weights = equations.sampling.regression.weights
         inflation = equations.sampling.small_sample.inflation * weights
-        correction = equations.bread @ (design.corrected * weights @ design.tested.T)
+        correction = equations.bread @ (design.corrected * weights @ design.uncorrected.T)
         timed = _by_wave(spec, design, equations, correction) * equations.unevenness * inflation
         basis = design.corrected * inflation
         a, b = np.tril_indices(3)
@@ -110,7 +110,7 @@ def fit_gene(
     (fit, small_sample), basis, waves, y = equations.sampling, design.corrected, spec.waves, gene.y
     weighted = fit.weights * y if spec.weighted else y  # y is 0 already where it is missing
     test = rhythm_test(spec, design, fit, y, weighted)
-    naive, sums = test.coefficients, apply(design.mixing, test.sums)
+    naive, sums = test.coefficients, apply(design.to_corrected, test.sums)
     if design.recorded is not None and equations.naive_inverse is not None:
         naive = equations.naive_inverse @ (design.recorded @ weighted)
         sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
@@ -121,8 +121,8 @@ def fit_gene(
     elif equations.hessians is not None:
         scores, meat = sums - apply(theta, equations.hessians), None
     else:
-        share = equations.unevenness
-        timed = _time_scores(spec, design, equations, share * test.coefficients, share * theta)
+        unevenness = equations.unevenness
+        timed = _time_scores(spec, design, equations, unevenness * test.coefficients, unevenness * theta)
         scores, meat = (basis * test.residuals + timed) * fit.weights, None
     derivatives = finish.if_perturbed(
         attempt, theta, lambda: _score_derivatives(spec, design, attempt, fit.weights, y, theta)
@@ -136,7 +136,7 @@ def fit_gene(
         published=(theta[waves] * apply(equations.precision, theta[waves])).sum(),
         parameter=gene.parameter,
         nuisance=jnp.zeros(0, y.dtype),
-        faithful=jnp.ones((), y.dtype),
+        shortcuts_held=jnp.ones((), y.dtype),
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),
         **finish.uncertainty(spec, design, small_sample, equations.bread, derivatives, scores, meat),

@@ -39,6 +39,8 @@ def _by_sample(weights: PerSample, panel: Panel) -> np.ndarray:
 
 def _by_value(weights: Matrix, panel: Panel) -> Matrix:
     """In the order of the expression: by label if both have labels, and otherwise by position."""
+    if panel.obs is not None and isinstance(weights, pd.DataFrame) and not weights.index.isin(panel.genes).any():
+        weights = weights.T  # samples × genes, as AnnData's own to_df gives
     try:
         given = as_panel(weights)
     except (TypeError, ValueError) as fault:

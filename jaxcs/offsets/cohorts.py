@@ -12,6 +12,7 @@ import numpy as np
 from jaxcs.offsets.base import Offset, Size
 from jaxcs.offsets.families import Kappa, skew_normal_like
 from jaxcs.support.arrays import Array, namespace
+from jaxcs.support.messages import warn
 
 _TABLE_3: dict[str, tuple[float, ...]] = {
     "agost": (0.1841, -0.08342, -0.02004, 0.004498, 0.00151, -0.0001893, -9.991e-05, 5.49e-06),
@@ -58,7 +59,10 @@ class Cohort(Kappa):
         return xp.where(near, summed, skew_normal_like(self).characteristic(frequency))
 
     def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
-        return skew_normal_like(self)._draw(size, rng)
+        like, own = skew_normal_like(self), self.moments().skewness
+        if np.abs(like.moments().skewness - own) > 0.1:
+            warn(f"No skew-normal has the skewness of {self!r}, {own:.2f}, so the draws are from {like!r}.")
+        return like._draw(size, rng)
 
     def __repr__(self) -> str:
         return f"dlmo({self.name!r})"

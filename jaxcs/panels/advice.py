@@ -106,7 +106,7 @@ def advise_on_cap(panel_fit: PanelFit, estimates: Estimates, p_values: np.ndarra
     rows = np.sort(np.argsort(p_values)[:_STRONGEST_GENES])
     if not (rows := rows[p_values[rows] < 1e-3]).size or not panel_fit.samples.unknown.any():
         return
-    waves = slice(1, len(options.curve_names))
+    waves = options.waves
     further = panel_fit.subset(rows).changed(past_cap=1).run().estimates.theta[:, waves]
     before = estimates.theta[rows, waves]
     error = np.sqrt(np.trace(estimates.covariance[rows, waves, waves], axis1=1, axis2=2))

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxcs.core import cycle
 from jaxcs.core.gains import rounding_limit
-from jaxcs.core.minimisers import NEWTON_STEPS
+from jaxcs.core.minimisers import NEWTON, NEWTON_STEPS
 from jaxcs.core.status import Status
 from jaxcs.engine.arrays import Attempt, Grid, Route
 from jaxcs.engine.kernel_loss import KernelLoss
@@ -56,18 +56,18 @@ def worth_another_try(status: np.ndarray, route: Route, attempt: int) -> np.ndar
 
 def build_attempt(options: Options, samples: Samples, route: Route, attempt: int) -> Attempt:
     sizes = grid_sizes(options, route)
-    points, room = sizes[attempt], _room(route, len(samples), sizes, attempt)
+    points, padded_size = sizes[attempt], _padded_size(route, len(samples), sizes, attempt)
     gains, shifted = options.gains(points // 2), cycle.even_angles(points, shift=0.5)
     waves = filtered_waves(options, samples, gains)
 
     def padded(rows: Array) -> jax.Array:
-        return staged(np.vstack([rows, np.zeros((room - points, rows.shape[1]))]))
+        return staged(np.vstack([rows, np.zeros((padded_size - points, rows.shape[1]))]))
 
     def grid(angles: np.ndarray) -> Grid:
         basis = cycle.harmonic_basis(angles, options.harmonics)
         return Grid(padded(basis), padded(cycle.cycle_weights(waves, angles).T), staged(np.int32(points)))
 
-    perturbations = np.zeros((direction_count(options.harmonics), room, len(samples)))
+    perturbations = np.zeros((direction_count(options.harmonics), padded_size, len(samples)))
     copies = perturbed_copies(options.offset, options.period, options.harmonics) if options.corrects else []
     for perturbation, copy in zip(perturbations, copies, strict=False):
         change = (options.gains(points // 2, copy) - gains) / PERTURBATION
@@ -91,16 +91,16 @@ def _tolerances(options: Options, route: Route, points: int, attempt: int) -> tu
     # A series that the cap has cut is itself good to about 1%, and a finite order must be exact.
     capped = options.reach(points // 2) < points // 2
     step, grid = (3e-3 if route is Route.GENERAL else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
-    if route is Route.AVERAGED_MEAN or (attempt and options.solver == "newton"):
+    if route is Route.AVERAGED_MEAN or (attempt and options.solver is NEWTON):
         step = 1e-7  # Gauss-Newton converges only linearly, and a second try can afford more steps
     # Near a boundary, a nuisance parameter keeps nudging the curve, and its derivatives lose their digits.
     return max(step, 1e-5) if options.loss.nuisance else step, grid
 
 
-def _room(route: Route, samples: int, sizes: tuple[int, ...], attempt: int) -> int:
+def _padded_size(route: Route, samples: int, sizes: tuple[int, ...], attempt: int) -> int:
     """The grid's padded size. Each size compiles, and padding costs time only where points are pooled."""
     if route in (Route.CLOSED_FORM, Route.LINEAR):
         return sizes[attempt]
     if route is not Route.POOLED and samples <= _SAMPLES_WITH_FULL_ROOM:
         return _GRID_SIZES[-1]
-    return next(room for room in (sizes[1], 129, _GRID_SIZES[-1]) if room >= sizes[attempt])
+    return next(padded_size for padded_size in (sizes[1], 129, _GRID_SIZES[-1]) if padded_size >= sizes[attempt])

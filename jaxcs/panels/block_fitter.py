@@ -70,7 +70,7 @@ class BlockFitter:
         block, count = checked_block(slab, self.samples.columns, self.options.loss), len(slab.values)
         parameter = np.ones(count) if self.parameter is None else self.parameter[slab.first_row :][:count]
         packed = self._fitted(block, parameter, np.arange(count))
-        if (rows := np.flatnonzero(packed.unpacked().faithful == 0)).size:
+        if (rows := np.flatnonzero(packed.unpacked().shortcuts_held == 0)).size:
             packed.numbers[:, rows] = self._without_shortcuts._fitted(block, parameter, rows).numbers[:, rows]
         fits = _blanked(packed)
         estimated = self.options.corrects and isinstance(self.options.offset, Empirical)
@@ -89,7 +89,7 @@ class BlockFitter:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
         count, packed = len(block.values), None
         baseline = np.zeros(count)
-        if self.spec.loss.shortcuts.baseline:
+        if self.spec.loss.shortcuts.location:
             baseline = baseline_of(block, robust=self.spec.route is not Route.CLOSED_FORM)
         genes = Gene(
             staged(block.values),
@@ -114,12 +114,12 @@ class BlockFitter:
     def _run(self, genes: Gene, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
         """Each device gets an equal share of the rows, at the start of its part of a block of fixed shape."""
         devices, size, dtype = self.devices, self.block_rows(), self.options.dtype
-        room, batch = block_shape(len(self.samples), devices[0].platform, self.spec.route)
+        per_device, batch = block_shape(len(self.samples), devices[0].platform, self.spec.route)
         y, used = _scratch((size, len(self.samples)), dtype), np.zeros(size, bool)
-        for start, share in zip(range(0, size, room), np.array_split(rows, len(devices)), strict=True):
-            end, values = start + len(share), genes.y if len(share) == len(genes.y) else genes.y[share]
-            np.subtract(values, genes.baseline[share, None], out=y[start:end])
-            y[end : min(end + batch, start + room)] = 0  # the rest of the last batch; later rows are never read
+        for start, own in zip(range(0, size, per_device), np.array_split(rows, len(devices)), strict=True):
+            end, values = start + len(own), genes.y if len(own) == len(genes.y) else genes.y[own]
+            np.subtract(values, genes.baseline[own, None], out=y[start:end])
+            y[end : min(end + batch, start + per_device)] = 0  # the rest of the last batch; later rows are never read
             used[start:end] = True
 
         def padded(field: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ class Block(NamedTuple):
     values: np.ndarray  # NaN where missing
     weights: np.ndarray | None  # by value; 0 where that is missing
     complete: np.ndarray  # whether each gene has every value, with the weights that all genes share
-    infinite: np.ndarray  # how many of each gene's values were
+    infinite: np.ndarray  # each gene's count of infinite values
 
 
 def checked_block(slab: Slab, columns: np.ndarray, loss: Loss) -> Block:

@@ -37,8 +37,7 @@ class _Part(NamedTuple):
 def contrast(reference: Side, other: Side) -> Contrast:
     """The other group less the reference."""
     options, sides = reference.options, (reference, other)
-    curve = len(options.curve_names)
-    shapes = [rhythm.shape_of(side.fits.theta[:, 1:curve], side.fits.theta[:, 0]) for side in sides]
+    shapes = [rhythm.shape_of(side.fits.theta[:, options.waves], side.fits.theta[:, 0]) for side in sides]
     differences, margins = {}, {}
     for name, first, second in zip(_DIFFERENCES, *shapes, strict=True):
         parts = _error_parts(sides, first.gradient[:, None], second.gradient[:, None])
@@ -48,13 +47,13 @@ def contrast(reference: Side, other: Side) -> Contrast:
         margins[name] = rhythm.t_quantile(options.level, df) * np.sqrt(np.maximum(variance, 0.0))
 
     # A shift is known only as well as both peaks are: each must be clear, and without a rival.
-    doubt, margin = np.maximum(*map(_peak_doubt, sides)), margins["peak_shift"]
-    angle = np.where((doubt < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + doubt, np.pi)
+    widening, margin = np.maximum(*map(_peak_widening, sides)), margins["peak_shift"]
+    angle = np.where((widening < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + widening, np.pi)
     hours = options.period / rhythm.TURN
     differences["peak_shift"] = wrap(differences["peak_shift"] * hours, options.period)
     margins["peak_shift"] = np.minimum(angle, np.pi) * hours
 
-    p_value = _same_rhythm(sides, (other.fits.theta - reference.fits.theta)[:, 1:curve])
+    p_value = _same_rhythm(sides, (other.fits.theta - reference.fits.theta)[:, options.waves])
     columns = {"p_value": p_value}
     for name, value in differences.items():
         columns |= {name: value, f"{name}_low": value - margins[name], f"{name}_high": value + margins[name]}
@@ -63,7 +62,7 @@ def contrast(reference: Side, other: Side) -> Contrast:
     return Contrast({name: np.where(status == Status.OK, column, np.nan) for name, column in columns.items()}, status)
 
 
-def _peak_doubt(side: Side) -> np.ndarray:
+def _peak_widening(side: Side) -> np.ndarray:
     """The angle by which a peak's interval is wider than its standard error alone would make it."""
     columns = tables.rhythm_columns(side.fits, side.options)
     before, after = (columns["peak_time"] - columns["peak_time_low"], columns["peak_time_high"] - columns["peak_time"])

@@ -17,24 +17,24 @@ def build_design(options: Options, samples: Samples) -> Design:
     if options.whole_series:
         options.filter.check_rhythm_survives()
     covariates, mean, sd = standardise(samples.covariates)
-    tested = np.vstack([options.curve_basis(samples.best_time).T, covariates])
-    check_independent(tested, [*options.curve_names, *samples.covariates.columns])
+    uncorrected = np.vstack([options.curve_basis(samples.best_time).T, covariates])
+    check_independent(uncorrected, [*options.curve_names, *samples.covariates.columns])
     curve = len(options.curve_names)
     recorded = None if samples.unknown.all() else np.vstack([options.curve_basis(samples.time).T, covariates])
 
     gains = options.gains(options.harmonics)
-    mixing = _turning(gains, len(tested))
-    corrected = np.where(samples.unknown, mixing @ tested, tested)
+    to_corrected = _turning(gains, len(uncorrected))
+    corrected = np.where(samples.unknown, to_corrected @ uncorrected, uncorrected)
 
     to_user = np.diag([*np.ones(curve), *(1 / sd)])
     to_user[0, curve:] = -mean / sd
     people = None if samples.subject is None else People.of(samples.subject)
-    first_guess = _first_guess(options, gains, samples.unknown.mean(), len(tested))
+    first_guess = _first_guess(options, gains, samples.unknown.mean(), len(uncorrected))
     return Design(
-        tested=staged(tested),
+        uncorrected=staged(uncorrected),
         recorded=None if recorded is None else staged(recorded),
         corrected=staged(corrected),
-        mixing=staged(mixing),
+        to_corrected=staged(to_corrected),
         log_depth=staged(samples.log_depth),
         weights=staged(np.ones(len(samples)) if samples.weights is None else samples.weights),
         to_user=staged(to_user),

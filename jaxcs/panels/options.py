@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcs.core import cycle
 from jaxcs.core.gains import Filter, frequencies
-from jaxcs.core.minimisers import Solver, check_solver
+from jaxcs.core.minimisers import NEWTON, Solver
 from jaxcs.losses import Loss, is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
@@ -33,7 +33,6 @@ class Options:
 
     def __post_init__(self) -> None:
         checked_offset(self.offset)
-        check_solver(self.solver, np.zeros(3))
         limits.whole_number("harmonics", self.harmonics, 1, limits.MAX_HARMONICS)
         limits.number_between("period", self.period, 0)
         limits.number_between("level", self.level, 0, 1)
@@ -59,7 +58,7 @@ class Options:
 
     @property
     def closed_form(self) -> bool:
-        return is_squared(self.loss) and self.solver == "newton"
+        return is_squared(self.loss) and self.solver is NEWTON
 
     @property
     def corrects(self) -> bool:
@@ -94,6 +93,11 @@ class Options:
         """Times × (1, sin1, cos1, ...)."""
         waves = cycle.harmonic_basis(self.angles(times), self.harmonics)
         return np.hstack([np.ones((len(waves), 1)), waves])
+
+    @property
+    def waves(self) -> slice:
+        """Where the sin and cos terms stand among a gene's coefficients."""
+        return slice(1, len(self.curve_names))
 
     @property
     def curve_names(self) -> list[str]:

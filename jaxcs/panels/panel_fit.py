@@ -37,7 +37,7 @@ _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 class Fitted(NamedTuple):
     estimates: tables.Estimates
     columns: dict[str, np.ndarray]
-    infinite: np.ndarray  # how many values of each gene were
+    infinite: np.ndarray  # each gene's count of infinite values
 
 
 @dataclass(frozen=True)

@@ -61,12 +61,12 @@ def t_quantile(level: float, df: np.ndarray) -> np.ndarray:
     return np.exp(table[below] + (place - below) * (table[below + 1] - table[below]))
 
 
-def f_tail(statistic: np.ndarray, above: int, below: np.ndarray) -> np.ndarray:
+def f_tail(statistic: np.ndarray, numerator_df: int, denominator_df: np.ndarray) -> np.ndarray:
     """The p-value of an F statistic, never rounded to 0."""
-    if above == 2:
-        tail = np.exp(-below / 2 * np.log1p(2 * statistic / below))
+    if numerator_df == 2:
+        tail = np.exp(-denominator_df / 2 * np.log1p(2 * statistic / denominator_df))
     else:
-        tail = special.fdtrc(above, below, statistic)
+        tail = special.fdtrc(numerator_df, denominator_df, statistic)
     return np.maximum(tail, np.finfo(float).tiny)
 
 

@@ -55,8 +55,8 @@ def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
 @np.errstate(all="ignore")
 def rhythm_columns(fits: GeneFit[np.ndarray], options: Options) -> dict[str, np.ndarray]:
     """The columns that each gene gives by itself. The q-values need the whole panel."""
-    waves, hours = fits.theta[:, 1 : 1 + 2 * options.harmonics], options.period / TURN
-    shape, naive = (rhythm.shape_of(waves, fits.theta[:, 0]), rhythm.shape_of(fits.naive[:, 1 : 1 + waves.shape[1]]))
+    waves, hours = fits.theta[:, options.waves], options.period / TURN
+    shape, naive = (rhythm.shape_of(waves, fits.theta[:, 0]), rhythm.shape_of(fits.naive[:, options.waves]))
     uncertainty = estimates_of(fits).uncertainty(options)
     p_value = rhythm.f_tail(fits.statistic, waves.shape[1], fits.test_df)
     errors = [uncertainty.of(feature.gradient) for feature in shape]

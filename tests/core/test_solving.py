@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
 import jaxcs
 from jaxcs import ByGene, Status, offsets
+from jaxcs.core.solve_inputs import Inputs
 from tests import helpers
 from tests.helpers import OFFSET
 
@@ -252,6 +254,22 @@ def test_a_neural_network_gives_its_curve_and_says_that_theta_is_not_identified(
     assert np.sqrt(np.mean((jax.vmap(network, (None, 0))(solution.theta, grid) - curve(grid)) ** 2)) < 0.07
     early = jaxcs.solve(loss, start, time, y, max_steps=10, **options)
     assert early.status == Status.TOO_MANY_STEPS and np.isnan(early.theta["level"])
+    symmetric = jaxcs.solve(loss, jax.tree.map(np.zeros_like, start), time, y, max_steps=1500, **options)
+    assert symmetric.status == Status.SADDLE
+    wild = jaxcs.solve(loss, start, time, y, max_steps=1500, **options | {"solver": optax.adam(2.0)})
+    assert wild.status == Status.RUNAWAY and np.isnan(wild.theta["level"])
+
+
+@pytest.mark.slow
+def test_an_optimiser_that_stalls_along_an_uncentred_covariate_gives_no_estimate(rng):
+    time, year = rng.uniform(0, 24, 100), rng.integers(2018, 2023, 100)
+    y = rng.normal(np.cos(time * np.pi / 12) + (year - 2020) / 2, 0.2)
+
+    def loss(theta, x, y, year):
+        return (y - theta[0] - theta[1] * jnp.cos(x * jnp.pi / 12) - theta[2] * year) ** 2
+
+    solution = jaxcs.solve(loss, np.zeros(3), time, y, offset=None, args=(year,), solver=optax.adam(0.01))
+    assert solution.status == Status.TOO_MANY_STEPS and np.isnan(solution.theta).all()
 
 
 @pytest.mark.slow
@@ -264,6 +282,29 @@ def test_a_runaway_under_optax_is_not_taken_for_a_redundant_model(rng):
         solver=optax.adam(0.1),
     )
     assert solution.status == Status.RUNAWAY and np.isnan(solution.theta).all()
+
+
+def test_labels_in_another_order_are_not_passed_over(rng):
+    y, time = helpers.panel(rng)
+    frame = helpers.labelled(y)
+    x, starts = pd.Series(time, frame.columns), pd.DataFrame(np.zeros((4, 3)), frame.index)
+    with pytest.warns(jaxcs.JaxcsWarning, match="x has the labels of y in another order"):
+        Inputs.of(np.zeros(3), x[::-1], frame, (), None)
+    for reordered in (x[::-1], frame[::-1], frame.iloc[:, ::-1]):
+        with pytest.warns(jaxcs.JaxcsWarning, match="args has the labels"):
+            Inputs.of(np.zeros(3), x, frame, ({"depth": reordered},), None)
+    with pytest.raises(ValueError, match="ByGene has the labels"):
+        Inputs.of(ByGene(starts[::-1]), x, frame, (), None)
+    with pytest.raises(ValueError, match="subject has the labels"):
+        Inputs.of(np.zeros(3), x, frame, (), x[::-1])
+    assert Inputs.of(ByGene(starts), x, frame, (x, frame), x).shape == y.shape
+
+
+def test_a_solution_keeps_its_data_as_they_were(rng):
+    y, time = helpers.panel(rng)
+    solution = jaxcs.solve(cosinor, np.zeros(3), time, y, offset=OFFSET)
+    y += 5
+    np.testing.assert_allclose(solution.scores.sum(axis=1), 0, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jaxcs.engine.smoothness import check_smooth
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
-NONE, POISSON, ROBUST = Shortcuts(), Shortcuts(affine=True, depth_power=1), Shortcuts(location=True, baseline=True)
+NONE, POISSON, ROBUST = Shortcuts(), Shortcuts(affine=True, depth_power=1), Shortcuts(location=True)
 
 
 def prepared(loss):
@@ -40,7 +40,7 @@ def poisson(y, eta):
         ),
         (Loss(lambda y, eta: optax.losses.sigmoid_binary_cross_entropy(eta, y), link="logit"), Shortcuts(affine=True)),
         (Loss(lambda y, eta: -stats.t.logpdf(y, 4, eta, 0.7), link="identity"), ROBUST),
-        (Loss(lambda y, eta: jnp.cosh(y - eta), link="identity", start=jnp.nanmax), Shortcuts(location=True)),
+        (Loss(lambda y, eta: jnp.cosh(y - eta), link="identity", start=jnp.nanmax), ROBUST),
         (Loss(zoo.tobit_at_zero, link="identity"), NONE),
         (Loss(lambda y, eta: poisson(y, eta) * jnp.where(y == 123_456, 2, 1), link="log"), NONE),
         (Loss(lambda y, eta: poisson(jnp.minimum(y, 1e9), eta), link="log"), NONE),
@@ -50,6 +50,25 @@ def poisson(y, eta):
 )
 def test_a_shortcut_is_taken_only_where_it_is_proved(loss, shortcuts):
     assert prepared(loss).shortcuts == shortcuts
+
+
+def test_a_range_of_y_does_not_hide_the_link():
+    assert prepared(Loss(poisson, y_range=(10, np.inf))).link == losses.LINKS["log"]
+
+
+@pytest.mark.slow
+def test_a_users_start_and_estimator_see_y_with_its_baseline(rng):
+    y, time = helpers.panel(rng)
+    y += 5000
+
+    def loss(y, eta, scale):
+        return jnp.sqrt(scale**2 + (y - eta) ** 2)
+
+    relative = Loss(loss, start=lambda y: jnp.nanmax(y), parameter=lambda y, eta: 1e-4 * jnp.nanmean(y + eta) / 2)
+    result = jaxcs.fit(y, time, offset=OFFSET, loss=relative)
+    np.testing.assert_allclose(result.loss_parameter, 1e-4 * y.mean(axis=1), rtol=1e-4)
+    given = Loss(loss, start=5005.0, parameter=result.loss_parameter)
+    helpers.assert_same(result.table, jaxcs.fit(y, time, offset=OFFSET, loss=given).table, rtol=1e-4)
 
 
 def changed_at(loss, value, size):
@@ -105,7 +124,7 @@ def test_the_net_catches_a_shortcut_that_does_not_hold(rng, monkeypatch, name):
     monkeypatch.setattr(proofs, "is_affine", lambda *_: name == "poisson")
     monkeypatch.setattr(proofs, "changes", lambda *_: [proofs.UNCHANGED if name == "robust" else None])
     loss = changed_at(BASES[name], y[0, 7], 0.1)
-    assert prepared(loss).shortcuts.affine or prepared(loss).shortcuts.baseline
+    assert prepared(loss).shortcuts.affine or prepared(loss).shortcuts.location
     assert_fit_equals_solve(loss, 1.0 * y, time)
 
 

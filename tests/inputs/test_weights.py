@@ -102,6 +102,7 @@ def test_weights_of_every_kind_follow_their_values(tall, rng):
         (da.from_array(y, chunks=(700, 10)), da.from_array(weights, chunks=(999, 7))),
         (data, "voom"),
         (data, weights.T),
+        (data, data.to_df("voom")),
     ]:
         assert_same(fit(values, time, offset=OFFSET, weights=given).table, expected.table)
 

@@ -7,7 +7,7 @@ import pytest
 import sympy
 from scipy import integrate, stats
 
-from jaxcs import offsets
+from jaxcs import JaxcsWarning, offsets
 
 t = sympy.Symbol("t")
 
@@ -66,6 +66,11 @@ def test_draws_are_seeded_and_have_the_offsets_moments(offset):
     np.testing.assert_allclose([draws.mean(), draws.std(), stats.skew(draws)], offset.moments(), atol=0.05)
     assert (offset.sample((2, 3), 5) == offset.sample((2, 3), 5)).all() and offset.sample((2, 3), 5).shape == (2, 3)
     assert (offset.sample(50, 5) != offset.sample(50, 6)).any()
+
+
+def test_draws_from_a_cohort_say_when_they_lack_its_skewness():
+    with pytest.warns(JaxcsWarning, match="No skew-normal has the skewness"):
+        offsets.dlmo("conservative").sample(3)
 
 
 def test_clock_times_unwrap_about_their_circular_mean():
