@@ -75,9 +75,11 @@ def has_kink(loss: Frozen, trials: PyTree, low: np.ndarray, high: np.ndarray, de
 
 
 def _is_rounding(times: np.ndarray, values: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """Far in a tail, rounding makes jumps too. It is rough everywhere, or a staircase with level steps."""
+    """Far in a tail, rounding makes jumps too. It is rough everywhere, or most steps belie their derivative."""
     everywhere = np.sort(roughness, axis=1)[:, -16] > roughness.max(axis=1) / 30
-    loss, slope, step = values[..., 0], values[:, 1:, 1], np.diff(times, axis=1)
-    mismatch = np.abs(np.diff(loss, axis=1) - slope * step)
-    follows_slope = mismatch <= 0.05 * np.abs(slope * step) + 16 * np.finfo(float).eps * np.abs(loss[:, 1:])
-    return everywhere | (follows_slope.mean(axis=1) < 0.25)
+    expected = values[:, 1:, 1:] * np.diff(times, axis=1)[..., None]
+    mismatch = np.abs(np.diff(values[..., :-1], axis=1) - expected)
+    # A derivative has lost more digits than the loss itself.
+    precision = np.where(np.arange(expected.shape[-1]) == 0, 16 * np.finfo(float).eps, 1e-9)
+    follows = mismatch <= 0.05 * np.abs(expected) + precision * np.abs(values[:, 1:, :-1])
+    return everywhere | (follows.mean(axis=1) < 0.25).any(axis=1)

@@ -31,7 +31,7 @@ def _once_for_a_batch(on_host: Callable[[], np.ndarray], when_compiled: bool) ->
     def call_if(needed: jax.Array) -> jax.Array:
         return jax.lax.cond(needed, lambda: jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool)), lambda: True)
 
-    batched = custom_vmap(call_if if when_compiled else jnp.ones_like)
+    batched = custom_vmap(call_if if when_compiled else lambda _: jnp.ones((), bool))
 
     def report(needed: jax.Array) -> jax.Array:
         if is_traced(needed):

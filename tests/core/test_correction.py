@@ -43,6 +43,36 @@ def test_the_corrected_loss_averages_to_the_loss_on_internal_time():
     assert jax.vmap(corrected, (None, 0, None))(1.5, 2 + values, 1.0).mean() == pytest.approx(16, rel=1e-12)
 
 
+def _total(function):
+    return lambda theta: jax.vmap(function, (None, 0, 0))(theta, np.arange(4.0), np.arange(4.0)).sum()
+
+
+TRANSFORMS = {
+    "vmap": _total,
+    "grad of vmap": lambda function: jax.grad(_total(function)),
+    "hessian under jit": lambda function: jax.jit(jax.hessian(_total(function))),
+    "vmap of vmap": lambda function: lambda theta: jax.vmap(_total(function))(jnp.stack([theta, -theta])),
+    "vmap of jit": lambda function: _total(jax.jit(function)),
+    "grad of a loop": lambda function: jax.grad(
+        lambda theta: jax.lax.map(lambda x: jax.checkpoint(function)(theta, x, 2.0), jnp.arange(3.0)).sum()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize(
+    "options",
+    [{"order": 2}, pytest.param({"order": 4, "period": 2 * np.pi}, marks=pytest.mark.slow)],
+    ids=["nested", "cycle"],
+)
+def test_a_corrected_loss_works_under_jaxs_transformations(name, options):
+    def by_hand(theta, x, y):
+        return poisson(theta, x, y) - 0.04 * jax.grad(jax.grad(poisson, 1), 1)(theta, x, y)
+
+    corrected = jaxcs.corrected_loss(poisson, offsets.Laplace(0, 0.2), **options)
+    np.testing.assert_allclose(TRANSFORMS[name](corrected)(THETA), TRANSFORMS[name](by_hand)(THETA), rtol=1e-7)
+
+
 def test_centring_shifts_time_by_the_mean():
     centred = jaxcs.corrected_loss(poisson, SKEWED, 2, center=True)(THETA, 1.0, 2.0)
     assert centred == pytest.approx(jaxcs.corrected_loss(poisson, SKEWED.zero_mean(), 2)(THETA, 0.7, 2.0))

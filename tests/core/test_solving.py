@@ -216,8 +216,8 @@ def test_two_terms_that_do_not_suffice_are_reported_and_the_table_shows_more(rng
         solution = jaxcs.solve(*arguments, offset=offset, period=24)
     assert len(caught) == 1 and caught[0].filename == __file__
     table = solution.convergence(max_order=4).set_index("order")
-    assert table.loc[2, "concentration"] == pytest.approx(solution.theta["concentration"], rel=1e-7)
-    assert table.loc[2, "peak_se"] ** 2 == pytest.approx(solution.covariance[1, 1], rel=1e-6)
+    assert table.loc[2, "concentration"] == pytest.approx(float(solution.theta["concentration"]), rel=1e-7)
+    assert table.loc[2, "peak_se"] ** 2 == pytest.approx(float(solution.covariance[1, 1]), rel=1e-6)
     assert (np.diff(table["concentration"][::2]) > 0.05).all() and abs(table.loc[4, "concentration"] - 4) < 0.2
 
 

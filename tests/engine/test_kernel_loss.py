@@ -129,10 +129,11 @@ def test_the_net_catches_a_shortcut_that_does_not_hold(rng, monkeypatch, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("covariate", [False, True])
-@pytest.mark.parametrize("name", zoo.ZOO)
+@pytest.mark.parametrize(("name", "covariate"), [(name, at % 2 == 1) for at, name in enumerate(zoo.ZOO)])
 def test_a_loss_of_the_zoo_equals_nested_grad_and_recovers_the_truth(rng, optimised, name, covariate):
-    figures = zoo.figures(name, covariate, 10_000, 8, rng)
+    """experiments/zoo.py runs each both with and without the covariate."""
+    genes = 1 if name.startswith("beta") else 8  # it has little noise, and polygamma is slow
+    figures = zoo.figures(name, covariate, 10_000, genes, rng)
     assert figures["gap to nested grad"] < 1e-5
     assert abs(figures["amplitude error, %"]) < 3 and figures["naive amplitude error, %"] < -6
 
