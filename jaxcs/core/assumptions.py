@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import NOT_SMOOTH, TRIALS, has_kink, may_branch, scanned
 from jaxcs.core.sample_loss import SampleLoss
-from jaxcs.support.arrays import Array, Number, PyTree, is_traced
+from jaxcs.support.arrays import Array, Number, PyTree, has_random_key, is_traced
 from jaxcs.support.messages import warn
 
 
@@ -25,7 +25,7 @@ def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta
     x, y, args = samples
     # The period may be one of the args, so made-up args say nothing about it.
     cycle = None if period is None or is_traced((period, args)) else float(period)
-    if not depth and cycle is None:
+    if (not depth and cycle is None) or has_random_key((theta, samples)):  # NumPy cannot make trials of a key
         return
     rng = np.random.default_rng(0)
     start = rng.uniform(0.0, 1.0, TRIALS) * (cycle or 1.0) + (0.0 if is_traced(x) else np.resize(x, TRIALS))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from jaxcs.support.arrays import PyTree, is_traced
+from jaxcs.support.arrays import PyTree, has_random_key, is_traced
 
 
 class Frozen:
@@ -31,7 +31,7 @@ class Frozen:
         with jax.enable_x64(self._x64):
             traced, output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*self._examples)
             # NumPy constants can be changed in place.
-            traced = ClosedJaxpr(traced.jaxpr, [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts])
+            traced = ClosedJaxpr(traced.jaxpr, [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts])
             parts = [jax.tree.structure((self._examples, output)), *_parts(traced)]
             if any(isinstance(part, str) and part.startswith("custom_") for part in parts):
                 parts += _parts(_gradient_of(traced))  # a custom rule is traced only when it is used
@@ -132,6 +132,6 @@ def _parts_of_program(jaxpr: Jaxpr) -> Iterator[object]:
 def _value(constant: jax.Array) -> object:
     if is_traced(constant):
         return _Opaque(constant)
-    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+    if has_random_key(constant):
         constant = jax.random.key_data(constant)
     return hashlib.sha256(np.asarray(constant).tobytes()).hexdigest()

@@ -15,8 +15,7 @@ from jaxcs.core.status import Status
 
 # A direction of theta is flat if the scores' SD along it is under this part of that along the steepest.
 _FLAT = 0.01
-# A curve that has run wild has such noisy scores that no test can tell their sum from zero.
-_MOST_GROWTH_OF_NOISE = 5.0
+_FLAT_LINES = 64
 
 
 def _directions(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -39,22 +38,33 @@ def noise_if_root(scores: jax.Array) -> jax.Array:
     return jnp.where(is_root, jnp.linalg.norm(scores), jnp.inf)
 
 
-def judged_by_score(outcome: Outcome, start: jax.Array, scores_at: Callable[[jax.Array], jax.Array]) -> Outcome:
+def is_worse_than_flat(losses_at: Callable[[jax.Array | None], jax.Array], times: jax.Array) -> jax.Array:
+    """A curve that has run wild has such noisy scores that no test can tell their sum from zero. This finds one.
+
+    Giving all samples one time makes a flat line of the curve's height there.
+    """
+    tried = jnp.nanquantile(times, jnp.linspace(0, 1, _FLAT_LINES, dtype=times.dtype))
+    best = tried[jnp.nanargmin(jax.lax.map(lambda time: losses_at(time).sum(), tried))]
+    excess = losses_at(None) - losses_at(best)
+    return excess.sum() > 2 * jnp.linalg.norm(excess)
+
+
+def judged_by_score(
+    outcome: Outcome, start: jax.Array, scores_at: Callable[[jax.Array], jax.Array], wild: jax.Array
+) -> Outcome:
     """A runaway is flat only at its end. A redundant model is flat from the start."""
     found = jnp.isfinite(outcome.least_rank)
     kept = jnp.where(found, outcome.best, outcome.theta)
     # At a saddle, as when all weights are equal, a nudge shows the directions that the symmetry hid.
     nudge = jnp.sqrt(jnp.finfo(kept.dtype).eps) * (1 + jnp.abs(kept)) * jnp.sin(jnp.arange(1.0, len(kept) + 1) ** 2)
-    scores = jax.lax.map(scores_at, jnp.stack([start, kept + nudge, outcome.theta]))
-    (spreads, squares), noise = jax.vmap(_directions)(scores[:2]), jnp.linalg.norm(scores, axis=(1, 2))
+    scores = jax.lax.map(scores_at, jnp.stack([start, kept + nudge]))
+    spreads, squares = jax.vmap(_directions)(scores)
     few_samples = scores.shape[2] < len(kept)
     redundant = (outcome.status != Status.OK) & (few_samples | (spreads[:, -1] <= _FLAT).all())
-    wild = noise[1] > _MOST_GROWTH_OF_NOISE * jnp.nanmin(noise)
     status = first_fault(
         (~redundant, outcome.status),
-        (wild, Status.RUNAWAY),
+        (found & wild, Status.RUNAWAY),
         (found & (_excess(spreads[1], squares[1]) <= 1.25), Status.UNIDENTIFIED),
-        (found, Status.SADDLE),
         (outcome.status == Status.RUNAWAY, Status.TOO_MANY_STEPS),
         (jnp.bool_(True), outcome.status),
     )

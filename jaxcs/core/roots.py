@@ -90,6 +90,16 @@ class _Gene:
     def mean_loss(self, theta: jax.Array) -> jax.Array:
         return self._over_samples(self._sample_loss, theta) @ self.present / self.present.sum()
 
+    def plain_losses(self, theta: jax.Array, time: jax.Array | None = None) -> jax.Array:
+        """Each sample's loss with no correction: at the best guess of its time, or as if all were recorded at one."""
+        assert not isinstance(correction := self.correction, Differences)
+
+        def one(*given: jax.Array) -> jax.Array:
+            loss_at, x = self._in_time(*given)
+            return loss_at((x if time is None else time) - correction.mean_offset)
+
+        return self._over_samples(one, theta) * self.present
+
     def too_sharp(self, theta: jax.Array) -> jax.Array:
         """Whether the points of the cycle are near the limit of what they resolve."""
         if not isinstance(correction := self.correction, CycleSum):
@@ -121,8 +131,8 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
         errors = jnp.linalg.norm(inverse @ scores, axis=1)
         magnitude = jnp.linalg.norm(theta * scale) / jnp.where(scale > 0, scale, jnp.inf)
         point = Point.of(totals, inverse, curvature, Tolerance(fraction * errors, magnitude))
-        if solver is not NEWTON:
-            point = point._replace(rank=redundancy.noise_if_root(scores))
+        if solver is not NEWTON and not equation:  # where the Hessian is positive definite, Newton's test stands
+            point = point._replace(rank=jnp.where(curvature == Status.OK, jnp.inf, redundancy.noise_if_root(scores)))
         return point._replace(gradient=(weights**2 * score) @ hessian) if equation else point
 
     if solver is NEWTON:
@@ -133,7 +143,11 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
         return misfit(gene.scores(flat)[1]) / gene.present.sum() if equation else gene.mean_loss(flat)
 
     outcome = minimisers.descend(assess, start, max_steps, solver=solver, objective=objective, unravel=gene.unravel)
-    return redundancy.judged_by_score(outcome, start, lambda theta: gene.scores(theta)[1])
+    if equation:
+        return outcome
+    times = gene.inputs.unpacked()[1]
+    wild = redundancy.is_worse_than_flat(functools.partial(gene.plain_losses, outcome.best), times)
+    return redundancy.judged_by_score(outcome, start, lambda theta: gene.scores(theta)[1], wild)
 
 
 def _root(gene: _Gene, solver: Solver, max_steps: Number) -> Root:

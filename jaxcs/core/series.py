@@ -40,6 +40,10 @@ class Expansion(NamedTuple):
         return derivatives(loss_at, x - self.centre, order=len(self.weights) - 1) * self.weights
 
     @property
+    def mean_offset(self) -> Number:
+        return self.centre - self.weights[1:2].sum()
+
+    @property
     def depth(self) -> int:
         """How many derivatives of the loss in x are checked for jumps."""
         return min(len(self.weights) - 1, 3)
@@ -67,6 +71,12 @@ class CycleSum(NamedTuple):
     def summed(self) -> "CycleSum":
         """With one term for the whole sum, so that every order has one shape and shares a kernel."""
         return self._replace(weights=self.weights.sum(axis=1, keepdims=True))
+
+    @property
+    def mean_offset(self) -> Number:
+        """The circular one: by how much the sum turns a wave of the base frequency."""
+        gain = self.weights[0].sum(axis=0) @ np.exp(1j * _CYCLE_ANGLES)
+        return self.centre - jnp.angle(gain) * self.period / (2 * np.pi)
 
     @property
     def depth(self) -> int:

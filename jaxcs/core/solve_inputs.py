@@ -93,7 +93,7 @@ class Inputs:
 
 def _array(leaf: ArrayLike) -> Array:
     """A copy, as from ``_floats``, since a Solution computes from it later."""
-    return leaf if isinstance(leaf, jax.core.Tracer) else np.array(leaf)
+    return namespace(leaf).array(leaf)
 
 
 def _floats(leaf: ArrayLike) -> Array:

@@ -30,13 +30,11 @@ def check_smooth(loss: KernelLoss, values: np.ndarray) -> None:
         extras = np.full(TRIALS, 0.37), np.tile([start for _, start in loss.nuisance], (TRIALS, 1))
         trials = extras, y, ()
         if loss.shortcuts.location:
-            span = np.resize([0.5, 7.0, 300.0, 2e4, 0.02], TRIALS)
+            span = np.repeat(list(map(np.ptp, genes)), TRIALS // _GENES) * np.resize([0.1, 3.0, 100.0], TRIALS)
             low, high = y - 0.9137 * span, y + span
         elif loss.link in (LINKS["log"], LINKS["logit"]):
-            low, high = (
-                np.full(TRIALS, -11.0),
-                np.full(TRIALS, 12.0),
-            )  # a guard against overflow, further out, is no kink
+            # A guard against overflow, further out, is no kink.
+            low, high = np.full(TRIALS, -11.0), np.full(TRIALS, 12.0)
         else:
             low, high = _likely_range(function, trials, genes, loss.link)
         if has_kink(function, trials, low, high, depth=2):

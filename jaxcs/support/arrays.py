@@ -22,6 +22,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def has_random_key(tree: object) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)
+
+
 def namespace(*trees: object) -> ModuleType:
-    """NumPy for plain numbers, which keeps float64 and compiles nothing; jax.numpy for traced ones."""
-    return jnp if is_traced(trees) else np
+    """NumPy for plain numbers, which keeps float64 and compiles nothing; jax.numpy for what NumPy cannot hold."""
+    return jnp if is_traced(trees) or has_random_key(trees) else np

@@ -52,6 +52,7 @@ TRANSFORMS = {
     "grad of vmap": lambda function: jax.grad(_total(function)),
     "hessian under jit": lambda function: jax.jit(jax.hessian(_total(function))),
     "vmap of vmap": lambda function: lambda theta: jax.vmap(_total(function))(jnp.stack([theta, -theta])),
+    "export": lambda function: lambda theta: jax.export.export(jax.jit(_total(function)))(theta).call(theta),
     "vmap of jit": lambda function: _total(jax.jit(function)),
     "grad of a loop": lambda function: jax.grad(
         lambda theta: jax.lax.map(lambda x: jax.checkpoint(function)(theta, x, 2.0), jnp.arange(3.0)).sum()
@@ -71,6 +72,15 @@ def test_a_corrected_loss_works_under_jaxs_transformations(name, options):
 
     corrected = jaxcs.corrected_loss(poisson, offsets.Laplace(0, 0.2), **options)
     np.testing.assert_allclose(TRANSFORMS[name](corrected)(THETA), TRANSFORMS[name](by_hand)(THETA), rtol=1e-7)
+
+
+def test_an_argument_may_be_a_random_key():
+    def scaled(theta, x, y, key):
+        return poisson(theta, x, y) * jax.random.uniform(key)
+
+    key, corrected = jax.random.key(0), jaxcs.corrected_loss(scaled, SKEWED)
+    expected = float(jax.jit(jaxcs.corrected_loss(poisson, SKEWED))(THETA, 0.3, 2.0) * jax.random.uniform(key))
+    np.testing.assert_allclose([corrected(THETA, 0.3, 2.0, key), jax.jit(corrected)(THETA, 0.3, 2.0, key)], expected)
 
 
 def test_centring_shifts_time_by_the_mean():

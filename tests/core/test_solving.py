@@ -256,8 +256,12 @@ def test_a_neural_network_gives_its_curve_and_says_that_theta_is_not_identified(
     assert early.status == Status.TOO_MANY_STEPS and np.isnan(early.theta["level"])
     symmetric = jaxcs.solve(loss, jax.tree.map(np.zeros_like, start), time, y, max_steps=1500, **options)
     assert symmetric.status == Status.SADDLE
-    wild = jaxcs.solve(loss, start, time, y, max_steps=1500, **options | {"solver": optax.adam(2.0)})
-    assert wild.status == Status.RUNAWAY and np.isnan(wild.theta["level"])
+    # Steps that are far too long for the size of y: a curve that is kept must still beat a flat line.
+    small = rng.normal(curve(internal), 0.2, (8, 600)) / 1000
+    wild = jaxcs.solve(loss, start, time, small, max_steps=600, **options | {"solver": optax.adam(0.5)})
+    curves = 1000 * jax.vmap(jax.vmap(network, (None, 0)), (0, None))(wild.theta, grid)
+    assert Status.RUNAWAY in wild.status.tolist()
+    assert not (np.sqrt(np.mean((curves - curve(grid)) ** 2, axis=1)) > curve(grid).std()).any()
 
 
 @pytest.mark.slow

@@ -171,6 +171,15 @@ def test_rounding_in_a_far_tail_is_no_kink(rng, loss):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_search_for_a_kink_depends_on_no_unit(rng, unit):
+    y = unit * rng.normal(size=(4, SAMPLES))
+    check_smooth(prepared(lambda y, eta: optax.losses.log_cosh(eta / unit, y / unit)), y)
+    with pytest.raises(ValueError, match="not smooth"):
+        check_smooth(prepared(lambda y, eta: optax.losses.huber_loss(eta, y, delta=unit)), y)
+
+
+@pytest.mark.slow
 def test_a_mass_function_gets_the_built_in_losss_table(rng):
     y, time, depth = helpers.count_panel(rng)
     options = {"offset": OFFSET, "size_factors": depth, "order": 2}
