@@ -114,8 +114,11 @@ def _fit_rows(
         jax.vmap(_gene_fitter(spec, design, attempt, design.weights) if spec.complete else fit_incomplete)
     )
 
+    # Reshaped here, since inside the loop it costs a fifth of squared loss's time.
+    batches = jax.tree.map(lambda field: field.reshape(-1, spec.batch, *field.shape[1:]), genes)
+
     def batch_at(batch: jax.Array | int) -> Gene:
-        return jax.tree.map(lambda field: field.reshape(-1, spec.batch, *field.shape[1:])[batch], genes)
+        return jax.tree.map(lambda field: field[batch], batches)
 
     def fill(batch: jax.Array, numbers: jax.Array) -> jax.Array:
         fields = [field.reshape(spec.batch, -1) for field in fit_batch(batch_at(batch)) if field.size]

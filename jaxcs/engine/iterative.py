@@ -80,8 +80,8 @@ def _shortcuts_held(objective: Objective, theta: jax.Array, baseline: jax.Array)
     if loss.shortcuts.location:
         objective, eta = replace(objective, y=objective.y + baseline), eta + baseline
     written, eps = objective.slopes(theta, eta), jnp.finfo(eta.dtype).eps
-    rounding = 64 * eps * jnp.abs(written.second * (1 + jnp.abs(eta))).sum()
-    return ~(jnp.abs(used - written.first).sum() > jnp.sqrt(eps) * jnp.abs(written.first).sum() + rounding)
+    allowed = jnp.sqrt(eps) * jnp.abs(written.first) + 64 * eps * jnp.abs(written.second * (1 + jnp.abs(eta)))
+    return ~((jnp.abs(used - written.first) - allowed) @ jnp.ones_like(eta) > 0)
 
 
 def _start(plain: Linear, observed: jax.Array, baseline: jax.Array) -> jax.Array:

@@ -31,8 +31,10 @@ def _link_holds(plain: Linear, theta: jax.Array) -> jax.Array:
     loss = plain.spec.loss
     if not loss.link or not loss.link_is_guess or loss.shortcuts.location:
         return jnp.bool_(True)
-    eta = loss.link.of_mean(plain.y)
-    return (is_least_at(plain.unweighted_slopes(theta, eta), eta) | ~jnp.isfinite(eta)).all()
+    # If the slope scales with y and exp(eta) together, what holds at one y holds at all.
+    y = jnp.ones_like(plain.y[:1]) if loss.link == LINKS["log"] and loss.shortcuts.depth_power is not None else plain.y
+    eta = loss.link.of_mean(y)
+    return (is_least_at(plain.unweighted_slopes(theta, eta, y), eta) | ~jnp.isfinite(eta)).all()
 
 
 def _score_test(plain: Linear, theta: jax.Array, count: jax.Array, linked: jax.Array) -> Test:
