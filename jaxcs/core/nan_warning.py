@@ -30,7 +30,7 @@ def _has_nan(tree: PyTree) -> jax.Array:
     return jnp.array([jnp.isnan(leaf).any() for leaf in numbers], bool).any()
 
 
-def _on_host(needed: jax.Array | bool, message: str, when_compiled: bool = True) -> np.ndarray:
+def _on_host(needed: jax.Array | bool, message: str) -> np.ndarray:
     if needed:
         warn(message)
     return np.ones((), bool)
@@ -52,7 +52,7 @@ def _lowered(context: mlir.LoweringRuleContext, needed: object, message: str, wh
     return mlir.lower_fun(call_if, multiple_results=False)(context, needed)
 
 
-_warn_if.def_impl(lambda needed, **options: jnp.asarray(_on_host(needed, **options)))
+_warn_if.def_impl(lambda needed, message, **_: jnp.asarray(_on_host(needed, message)))
 _warn_if.def_abstract_eval(lambda needed, **_: needed)
 batching.primitive_batchers[_warn_if] = _once_for_a_batch
 mlir.register_lowering(_warn_if, _lowered, cacheable=False)

@@ -15,7 +15,7 @@ from jaxcs.core.status import Status
 
 # A direction of theta is flat if the scores' SD along it is under this part of that along the steepest.
 _FLAT = 0.01
-_FLAT_LINES = 64
+_FLAT_LINES = 64  # the heights along a curve that are tried as flat lines
 
 
 def _directions(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
