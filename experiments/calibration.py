@@ -1,6 +1,6 @@
-"""False calls, power and coverage on simulated genes, and agreement with edgeR on real ones.
+"""False calls, power and coverage on simulated genes.
 
-Rows on real designs and data need JAXCS_DATA.
+Rows on real designs need JAXCS_DATA.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,8 +31,6 @@ TARGETS = {
     "peak covered": (92, 98),
     "called different": (2, 7),
     "median shift, h": (1.9, 2.1),
-    "edgeR's genes found": (80, 100),
-    "median peak gap, h": (0, 0.25),
 }
 
 
@@ -117,7 +115,7 @@ def _observed(curves: np.ndarray, design: Design, rng: Rng, loss: str) -> np.nda
 
 
 def _model(errors: str) -> str:
-    """ "mismatched" data have Berkson error, and are fitted with the default model all the same."""
+    """ "mismatched" data have Berkson error, and are fitted with the classical model all the same."""
     return "berkson" if errors == "berkson" else "classical"
 
 
@@ -169,21 +167,6 @@ def delay_across_midnight(design: Design, genes: int, rng: Rng, errors: str = "c
     return {"median shift, h": table["peak_shift"].median(), "peak covered": 100 * covered.mean()}
 
 
-def agreement_with_edger(data: Path) -> Figures:
-    folder = data / "liver-counts"
-    edger = pd.read_csv(folder / "edger-normal-chow.csv", index_col="gene")
-    study = jaxcs.read_study(folder / "expression.csv.gz", folder / "samples.csv", where={"group": "NC"})
-    counts = study.expression.loc[edger.index]
-    ours = jaxcs.fit(counts, study.time, offset=None, loss="negative_binomial", size_factors="median_ratio").table
-    theirs = stats.false_discovery_control(edger["p_value"]) < 0.05
-    return {
-        "edgeR's genes": theirs.sum(),
-        "our genes": (ours["q_value"] < 0.05).sum(),
-        "edgeR's genes found": 100 * (ours["q_value"][theirs] < 0.05).mean(),
-        "median peak gap, h": np.nanmedian(np.abs(_hours_later(ours["peak_time"], edger["peak_time"])[theirs])),
-    }
-
-
 def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[int, Rng], Figures]]]:
     few, many = studies.independent(24), studies.independent(100)
     braun, moller = studies.visits(11, 14, 2), studies.visits(20, 9, 3)
@@ -212,8 +195,6 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, Callable[[in
         yield check, "the same 20 people × 9", partial(differ, moller, paired=True)
         yield check, "100 count samples each", partial(differ, many, loss="negative_binomial")
         yield check, "a delay from 23 h to 1 h", partial(delay_across_midnight, moller, errors=errors)
-    if data:
-        yield "edgeR", "liver, normal chow", lambda genes, rng: agreement_with_edger(data)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -227,9 +208,7 @@ def main(arguments: list[str] | None = None) -> None:
     with common.quietly():
         for check, case, measure in common.progress(_cases(common.data_folder(), rng), "calibration"):
             for figure, value in measure(options.genes // (2 if "," in check else 1), rng).items():
-                low, high = TARGETS.get(figure, (np.nan, np.nan))
-                verdict = "" if np.isnan(low) else "met" if low <= value <= high else "MISSED"
-                rows.append((check, case, figure, value, low, high, verdict))
+                rows.append((check, case, figure, value, *common.verdict(value, TARGETS.get(figure))))
     columns = ["check", "case", "figure", "value", "low", "high", "target"]
     common.save(pd.DataFrame(rows, columns=columns), options.out, "calibration.csv")
 

@@ -40,6 +40,13 @@ def progress(steps: Iterable[Any], what: str) -> Iterable[Any]:
     return tqdm(list(steps), desc=what, mininterval=0.5)
 
 
+def verdict(value: float, target: tuple[float, float] | None) -> tuple[float, float, str]:
+    """The target's limits, and whether the value met them."""
+    if target is None:
+        return np.nan, np.nan, ""
+    return *target, "met" if target[0] <= value <= target[1] else "MISSED"
+
+
 def save(table: pd.DataFrame, folder: Path, name: str, *, show: bool = True) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     table.to_csv(folder / name, index=False, float_format="%.6g")

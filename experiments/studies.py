@@ -29,6 +29,22 @@ def independent(samples: int) -> Design:
     return Design(np.arange(samples) * 24 / samples, np.arange(samples))
 
 
+def replicated(times: int, each: int) -> Design:
+    return Design(np.repeat(np.arange(times) * 24 / times, each), np.arange(times * each))
+
+
+def staggered() -> Design:
+    """Twelve people, each seen six times in a window of 10 h."""
+    subject = np.repeat(np.arange(12), 6)
+    return Design(2.0 * (subject + np.tile(np.arange(6), 12)), subject)
+
+
+def drop_outs() -> Design:
+    """Sixteen people start on eight visits, 3 h apart, and half of them leave early."""
+    stays = [8] * 8 + [1, 2, 3, 3, 4, 5, 6, 7]
+    return Design(np.concatenate([8 + 3.0 * np.arange(count) for count in stays]), np.repeat(np.arange(16), stays))
+
+
 def visits(people: int, each: int, step: float) -> Design:
     """Everyone on one schedule, every ``step`` hours."""
     return Design(np.tile(8 + step * np.arange(each), people), np.repeat(np.arange(people), each))
@@ -62,7 +78,11 @@ def noise(design: Design, genes: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def rhythms(
-    design: Design, genes: int, rng: np.random.Generator, peak: float = 9.0, offset: offsets.Normal = OFFSET
+    design: Design,
+    genes: int,
+    rng: np.random.Generator,
+    peak: np.ndarray | float = 9.0,
+    offset: offsets.Normal = OFFSET,
 ) -> np.ndarray:
     """Amplitude 1 on internal time. Each gene draws its own offsets, so each is a study of its own."""
     drawn = offset.sample((genes, design.people), rng)[:, design.subject]

@@ -13,7 +13,6 @@ from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
 from jaxcs.panels import rhythm
-from jaxcs.panels.tables import Estimates
 from jaxcs.support.arrays import staged
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
 
 
 def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
-    panel_fit, fit = result._panel_fit, Estimates(*(field[[row]] for field in result._estimates))
+    panel_fit, fit = result._panel_fit, result._estimates.rows(np.array([row]))
     options, samples, ax = panel_fit.options, panel_fit.samples, _axes(ax)
     link, curve = panel_fit.loss.link, len(options.curve_names)
     own = panel_fit.panel.subset(np.array([row]))
@@ -51,7 +50,8 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     )
 
     # Covariates are held at their means, where the data are.
-    effects = np.nan_to_num(samples.covariates.to_numpy() @ fit.theta[0, curve:])
+    covariates, used = samples.covariates.to_numpy(), fit.theta if np.isfinite(fit.theta[0, 0]) else fit.naive
+    effects = covariates @ np.nan_to_num(used[0, curve:])
     if link == LINKS["log"]:
         values = values / np.exp(effects - effects.mean() + samples.log_depth)
     elif link == LINKS["identity"]:
@@ -63,12 +63,14 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
             return eta if link is None else np.asarray(link.mean(staged(eta)))
 
     times = np.linspace(0, options.period, 241)
-    basis, typical = options.curve_basis(times), samples.covariates.to_numpy().mean(axis=0)
-    eta, naive = (basis @ theta[0, :curve] + typical @ theta[0, curve:] for theta in (fit.theta, fit.naive))
+    basis, typical = options.curve_basis(times), covariates.mean(axis=0)
+    eta, naive = (
+        basis @ theta[0, :curve] + typical @ np.nan_to_num(theta[0, curve:]) for theta in (fit.theta, fit.naive)
+    )
     if len(typical):
         basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
     with np.errstate(invalid="ignore"):
-        se, df = Estimates(*(field.repeat(len(times), axis=0) for field in fit)).uncertainty(options).of(basis)
+        se, df = fit.rows(np.zeros(len(times), int)).uncertainty(options).of(basis)
     margin = rhythm.t_quantile(options.level, df) * se
     if options.corrects or not samples.unknown.all():
         ax.plot(times, on_data_scale(naive), "--", color=_NAIVE, label="naive")
@@ -82,7 +84,9 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
 
 
 def _rhythmic(result: Result, q: float) -> pd.DataFrame:
-    return result.table[result.table["q_value"] < q].nsmallest(_MOST_POINTS, "p_value")
+    return result.table[(result.table["q_value"] < q) & (result.table["status"] == "ok")].nsmallest(
+        _MOST_POINTS, "p_value"
+    )
 
 
 def clock(result: Result, ax: "Axes | None" = None, *, q: float = 0.05) -> "Axes":

@@ -3,25 +3,30 @@
 import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
 from jaxcs.core.minimisers import SolverLike, as_solver
+from jaxcs.engine.arrays import GeneFit
 from jaxcs.inputs.panel import Matrix, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
 from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
-from jaxcs.panels import tables
+from jaxcs.panels import rhythm, tables
 from jaxcs.panels.advice import advise
 from jaxcs.panels.block_fitter import BlockFitter
-from jaxcs.panels.contrast import COLUMNS, Contrast, Side, contrast
+from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, same_rhythm
+from jaxcs.panels.contrast_errors import Side
+from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
+from jaxcs.panels.groups import Group, split_into_groups
 from jaxcs.panels.options import Options
-from jaxcs.panels.panel_fit import PanelFit, warn_about_genes
-from jaxcs.support.messages import listing, noting
+from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.panels.screening import screen_depth, screen_series
+from jaxcs.support.messages import listing, noting, warn
 
 
 class Comparison(Summarised):
@@ -48,7 +53,7 @@ def compare(
     offset: Offset | Mapping[Any, Offset | None] | None,
     reference: Hashable = None,
     order: int | None = None,
-    error_model: str = "classical",
+    error_model: str = "auto",
     period: float = 24,
     harmonics: int = 1,
     loss: LossLike = "squared",
@@ -61,6 +66,7 @@ def compare(
     dtype: str = "float64",
     max_gain: float | None = None,
     weights: PerSample | Matrix | None = None,
+    moderate: bool = False,
 ) -> Comparison:
     """Test whether each group's rhythm, on internal time, is that of the reference group.
 
@@ -74,24 +80,27 @@ def compare(
     The other arguments are those of ``fit``.
     """
     minimiser = as_solver(solver, np.zeros(3))
-    options = Options(None, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain)
+    options = Options(
+        None, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
+    )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         labels = per_sample(group, "group", panel)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, labels)
-        # Mesors are then compared at the same, typical, covariate values.
-        samples = replace(samples, covariates=samples.covariates - samples.covariates.mean())
         whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
         offsets = _offsets_by_group(offset, _groups(labels, reference))
-        fitters = [_fitter(whole, (labels == name).to_numpy(), name, one) for name, one in offsets.items()]
-        rows = min(fitter.block_rows() for fitter in fitters)
-        contrasts, infinite = whole.collect(functools.partial(_compare_slab, fitters), rows)
-        warn_about_genes(panel.genes, infinite)
-        for fitter in fitters:
-            advise(fitter.options, fitter.samples)
-    first, *others = offsets
-    table = tables.by_gene([tables.as_table(*one, panel.genes, COLUMNS) for one in contrasts], "group", others)
-    settings = settings_of(whole.changed(offset=offsets[first]), table)
+        groups = split_into_groups(whole, labels, offsets)
+        compared = _compared(whole, groups)
+        warn_about_genes(panel.genes, compared.infinite)
+        for one in groups:
+            advise(one.panel_fit.options, one.panel_fit.samples)
+            screen_series(one.panel_fit)
+        if size_factors is None:
+            screen_depth(whole)
+        table = _table(compared, groups, panel.genes)
+        advise_on_moderation(options, table["p_value"].notna().sum() // (len(groups) - 1))
+    first = groups[0].name
+    settings = settings_of(replace(whole, options=groups[0].panel_fit.options), table)
     if isinstance(offset, Mapping):
         settings["offset"] = ", ".join(f"{name}: {one!r}" for name, one in offsets.items())
     return Comparison(table, {**settings, "reference": str(first)}, notes)
@@ -117,23 +126,45 @@ def _offsets_by_group(
     return {name: offset[name] for name in names}
 
 
-def _fitter(whole: PanelFit, members: np.ndarray, name: Hashable, offset: Offset | None) -> BlockFitter:
-    samples = whole.samples.subset(members)
-    shared = (
-        samples.subject is not None and samples.people + whole.samples.subset(~members).people > whole.samples.people
+class _Compared(NamedTuple):
+    contrasts: list[Contrast]
+    overall: np.ndarray | None  # the p-value over three groups or more
+    infinite: np.ndarray
+
+
+def _compared(whole: PanelFit, groups: list[Group]) -> _Compared:
+    fitters = [one.fitter for one in groups]
+    rows = min(fitter.block_rows() for fitter in fitters)
+    if whole.options.moderate:  # which needs every gene's fit first
+        return _contrasts(fitters, whole.collect(functools.partial(_fit_slab, fitters), rows))
+    return whole.collect(functools.partial(_compare_slab, fitters), rows)
+
+
+def _fit_slab(fitters: list[BlockFitter], slab: Slab) -> list[tuple[GeneFit[np.ndarray], np.ndarray]]:
+    return [fitter(slab) for fitter in fitters]
+
+
+def _compare_slab(fitters: list[BlockFitter], slab: Slab) -> _Compared:
+    return _contrasts(fitters, _fit_slab(fitters, slab))
+
+
+def _contrasts(fitters: list[BlockFitter], fitted: list[tuple[GeneFit[np.ndarray], np.ndarray]]) -> _Compared:
+    sides = [
+        Side.of(fits, fitter.options, fitter.design.people.labels if fitter.design.people else fitter.samples.subject)
+        for fitter, (fits, _) in zip(fitters, fitted, strict=True)
+    ]
+    contrasts = [contrast(sides[0], side) for side in sides[1:]]
+    return _Compared(
+        contrasts, same_rhythm(sides) if sides[2:] else None, np.sum([count for _, count in fitted], axis=0)
     )
-    try:
-        return whole.changed(offset=offset).of_samples(members).fitter(keep_influence=shared)
-    except ValueError as fault:
-        raise ValueError(f"In group {name}: {fault}") from None
 
 
-def _compare_slab(fitters: list[BlockFitter], slab: Slab) -> tuple[list[Contrast], np.ndarray]:
-    sides, infinite = [], np.zeros(len(slab.values), int)
-    for fitter in fitters:
-        fits, count = fitter(slab)
-        people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
-        sides.append(Side(fits, fitter.options, people))
-        infinite += count
-    reference, *others = sides
-    return [contrast(reference, side) for side in others], infinite
+def _table(compared: _Compared, groups: list[Group], genes: pd.Index) -> pd.DataFrame:
+    parts = [tables.as_table(*one, genes, COLUMNS) for one in compared.contrasts]
+    for part, group in zip(parts, groups[1:], strict=True):
+        if not group.mesor_compares:
+            warn(f"The covariates tell {group.name} from {groups[0].name}, so their mesors cannot be compared.")
+            part[[name for name in COLUMNS if name.startswith("mesor")]] = np.nan
+        if compared.overall is not None:
+            part["overall_p_value"], part["overall_q_value"] = compared.overall, rhythm.q_values(compared.overall)
+    return tables.by_gene(parts, "group", [group.name for group in groups[1:]])

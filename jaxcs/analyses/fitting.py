@@ -9,9 +9,11 @@ from jaxcs.inputs.samples import Covariates, PerSample, gather
 from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
-from jaxcs.panels.advice import advise, advise_on_cap
+from jaxcs.panels.advice import advise
+from jaxcs.panels.findings import advise_on_fits
 from jaxcs.panels.options import Options
-from jaxcs.panels.panel_fit import PanelFit, warn_about_genes
+from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.panels.screening import screen_depth, screen_series
 from jaxcs.support.messages import noting
 
 
@@ -21,7 +23,7 @@ def fit(
     *,
     offset: Offset | None,
     order: int | None = None,
-    error_model: str = "classical",
+    error_model: str = "auto",
     period: float = 24,
     harmonics: int = 1,
     loss: LossLike = "squared",
@@ -34,6 +36,7 @@ def fit(
     dtype: str = "float64",
     max_gain: float | None = None,
     weights: PerSample | Matrix | None = None,
+    moderate: bool = False,
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
@@ -46,11 +49,12 @@ def fit(
         time: Each sample's recorded time: numbers in the unit of ``period``, clock times or dates.
         offset: The distribution of recorded time less internal time. None is the uncorrected fit.
         order: Sum terms 0..order of the series. None is the whole series.
-        error_model: "berkson" if a schedule fixed the recorded times.
+        error_model: "classical", or "berkson" if a schedule fixed the recorded times. "auto" takes Berkson
+            where those times rule the classical model out.
         period: Of the rhythm.
         harmonics: How many multiples of the base frequency make up the curve.
         loss: A name from ``jaxcs.losses``, a ``Loss``, or a function ``(y, eta) -> scalar``.
-        subject: Each sample's person, so that tests and intervals allow for repeated samples.
+        subject: Each sample's person, so that each person has a baseline and counts once in tests and intervals.
         covariates: A DataFrame of numeric and categorical columns, one row a sample.
         size_factors: For a log link: one number a sample, "total" or "median_ratio".
         known_offsets: Each sample's own offset, NaN where it is unknown.
@@ -60,15 +64,20 @@ def fit(
         max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
         weights: Each sample's weight, or genes × samples of them: precisions, or binomial trials. They
             multiply the loss, so only their ratios matter. 0 leaves a value out.
+        moderate: Share variances between genes in the test, which finds more rhythms in a small study.
     """
     minimiser = as_solver(solver, np.zeros(3))
-    options = Options(offset, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain)
+    options = Options(
+        offset, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
+    )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
         fitted = panel_fit.run()
-        warn_about_genes(panel.genes, fitted.infinite)
-        advise(options, samples)
-        advise_on_cap(panel_fit, fitted.estimates, fitted.columns["p_value"])
+        advise(panel_fit.options, samples)
+        advise_on_fits(panel_fit, fitted)
+        if size_factors is None:
+            screen_depth(panel_fit)
+        screen_series(panel_fit)
     return Result(panel_fit, fitted, notes)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -73,18 +74,27 @@ class Result(Summarised):
 
     def published_statistic(self) -> pd.Series:
         """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
-        if not self._panel_fit.options.closed_form:
+        panel_fit, published = self._panel_fit, self._estimates.published
+        if not panel_fit.options.closed_form:
             raise ValueError("The paper defines its statistic for squared loss; fit with that and solver='newton'.")
-        return pd.Series(self._estimates.published, self._panel_fit.panel.genes, name="published_statistic", copy=True)
+        # It is that of the classical fit unless Berkson error was asked for, and it gives people no baselines.
+        pooled = replace(panel_fit, samples=replace(panel_fit.samples, subject=None))
+        if panel_fit.options.berkson and panel_fit.options.automatic:
+            published = pooled.changed(error_model="classical", moderate=False).run().estimates.published
+        elif panel_fit.samples.people < len(panel_fit.samples):
+            published = (
+                pooled.changed(error_model=panel_fit.options.error_model, moderate=False).run().estimates.published
+            )
+        return pd.Series(published, panel_fit.panel.genes, name="published_statistic", copy=True)
 
     def convergence(self, genes: Genes = None, *, max_order: int = 8) -> pd.DataFrame:
         """Refit at each order from 0 to ``max_order``: one row for each gene and order.
 
         ``term_size`` is how far that order's term moves the sin and cos coefficients. One warning
-        follows if the terms grow for the typical gene.
+        follows if the terms grow for the typical gene. These fits are classical, whatever "auto" chose.
         """
         panel_fit, orders = self._panel_fit_for(genes), range(checked_order(max_order) + 1)
-        if panel_fit.options.offset is None or panel_fit.options.berkson:
+        if panel_fit.options.offset is None or (panel_fit.options.berkson and not panel_fit.options.automatic):
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
         fits = [_refit(panel_fit.changed(order=order)) for order in orders]
         waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves] for fit in fits])
@@ -127,7 +137,8 @@ class Result(Summarised):
         return index.get_indexer_for(names)
 
     def _panel_fit_for(self, genes: Genes) -> PanelFit:
-        return self._panel_fit.subset(self._rows(genes))
+        """Refits report no tests, so they need no moderation."""
+        return self._panel_fit.subset(self._rows(genes)).changed(moderate=False)
 
 
 def _listed(values: object) -> list[object]:

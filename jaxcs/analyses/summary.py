@@ -42,6 +42,8 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         if samples.weights is None
         else "by sample",
         "nuisance": list(options.loss.nuisance or {}),
+        "error_model_from_times": options.automatic,
+        "moderate": bool(options.moderate),
     }
 
 
@@ -59,13 +61,14 @@ class Summarised:
         people = f" from {counted(made['subjects'], 'person', 'people')}" if made["subjects"] else ""
         series = "whole series" if made["order"] is None else f"order {made['order']}"
         method = "Berkson error" if made["error_model"] == "berkson" else f"classical error, {series}"
+        shared = ", with variances shared" if made["moderate"] else ""
         statuses = self.table["status"].value_counts()
         return [
             f"{counted(made['genes'], 'gene')} on {counted(made['samples'], 'sample')}{people}: {made['loss']} "
             f"loss, {counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
             "No offset: the fit is uncorrected." if made["offset"] == "none" else f"Offset {made['offset']}; {method}.",
-            f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05. "
-            f"Status: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}.",
+            f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05"
+            f"{shared}. Status: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}.",
         ]
 
     def _top_rows(self, count: int) -> np.ndarray:

@@ -49,7 +49,8 @@ class Job:
     harmonics: int = 1
     order: int | None = None
     max_gain: float | None = None
-    error_model: str = "classical"
+    error_model: str = "auto"
+    moderate: bool = False
     level: float = 0.95
     dtype: str = "float64"
     encoding: str | None = None
@@ -63,7 +64,7 @@ class Job:
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
         self._conditions = _conditions(self.where)
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
-        names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain")
+        names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
         Options(offset=None, solver=NEWTON, **self._options)
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]

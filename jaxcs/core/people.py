@@ -20,6 +20,7 @@ class People(NamedTuple):
     filled: np.ndarray  # 0 in the padding
     owner: np.ndarray | None  # of each tile; None if each person has one tile
     labels: np.ndarray  # the person behind each total
+    of_sample: np.ndarray  # the place of each sample's person among those
 
     @classmethod
     def of(cls, subject: np.ndarray) -> "People | None":
@@ -36,7 +37,7 @@ class People(NamedTuple):
         slots, filled = np.zeros(tiles.sum() * width, np.int32), np.zeros(tiles.sum() * width)
         slots[place], filled[place] = order, 1.0
         owner = None if even else np.repeat(np.arange(len(visits)), tiles)
-        return cls(slots.reshape(-1, width).T, filled.reshape(-1, width).T, owner, labels)
+        return cls(slots.reshape(-1, width).T, filled.reshape(-1, width).T, owner, labels, person.astype(np.int32))
 
     def totals(self, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
         """Sum ``rows * weights`` over each person, along the last axis."""
@@ -46,6 +47,10 @@ class People(NamedTuple):
             return sums
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)
         return empty.at[..., self.owner].add(sums, indices_are_sorted=True)
+
+    def spread(self, by_person: jax.Array) -> jax.Array:
+        """Each sample gets its person's value."""
+        return by_person.at[self.of_sample].get(mode="promise_in_bounds")
 
     def _tiled(self, rows: jax.Array) -> jax.Array:
         return rows.at[..., self.slots].get(mode="promise_in_bounds")

@@ -38,7 +38,8 @@ _MESSAGES = {
     "lower order, or error_model='berkson' if sampling was scheduled.",
     Status.SINGULAR: "The Hessian is singular: the data do not identify every parameter. Simplify the model.",
     Status.RUNAWAY: "The estimate grows without bound, as when counts are zero for most of the cycle or the "
-    "corrected loss has no minimum. Filter sparse genes, or lower the order or max_gain.",
+    "corrected loss has no minimum. Filter sparse genes; use error_model='berkson' if sampling was scheduled; "
+    "or lower the order.",
     Status.NOT_FINITE: "The loss or a derivative is NaN or infinite. Check the data and start values, and, "
     "if a period was given, that the loss has it and is smooth enough for the order.",
     Status.UNRESOLVED: "The loss changes too sharply over the cycle for this order. Lower the order, use the "

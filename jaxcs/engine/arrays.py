@@ -24,12 +24,21 @@ class Route(Enum):
     LINEAR = auto()  # no correction, or Berkson error with an identity link
     GENERAL = auto()  # any loss, for each sample at each point of the cycle
     POOLED = auto()  # a loss that is affine in y, with the samples summed first
+    BY_PERSON = auto()  # any loss, for each person at each shift of their times
     AVERAGED_MEAN = auto()  # Berkson error with another link
 
     @property
     def sums_series(self) -> bool:
         """Whether it applies Theorem 1 to a loss that may hold any multiple of the base frequency."""
-        return self in (Route.GENERAL, Route.POOLED)
+        return self in (Route.GENERAL, Route.POOLED, Route.BY_PERSON)
+
+
+class Keep(Enum):
+    """What a kernel returns beyond a fit, for a comparison of groups."""
+
+    NOTHING = auto()
+    BREAD = auto()
+    INFLUENCE = auto()  # and the bread; for people who are in several groups
 
 
 class KernelSpec(NamedTuple):
@@ -40,7 +49,7 @@ class KernelSpec(NamedTuple):
     harmonics: int
     berkson: bool
     solver: Solver
-    keep_influence: bool
+    keep: Keep
     weighted: bool
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
@@ -58,6 +67,7 @@ class Design(NamedTuple):
     recorded: jax.Array | None  # at recorded time; None if that is the uncorrected basis
     corrected: jax.Array  # filtered by the offset
     to_corrected: jax.Array  # takes the uncorrected basis to the corrected one, unless some offsets are known
+    unknown: jax.Array  # whether a sample's offset is
     log_depth: jax.Array
     weights: jax.Array  # of the samples
     to_user: jax.Array  # undoes the centring and scaling of covariates
@@ -70,6 +80,7 @@ class Grid(NamedTuple):
 
     basis: jax.Array  # points × waves
     weights: jax.Array  # points × samples
+    shift_weights: jax.Array  # of the points, taken as shifts of all of a person's times
     points: jax.Array
 
 
@@ -79,6 +90,7 @@ class Attempt(NamedTuple):
     grid: Grid
     shifted: Grid  # by half a step: the two agree if the points resolve the loss
     offset_perturbations: jax.Array  # directions × points × samples: the derivatives of the shifted weights
+    shift_perturbations: jax.Array  # directions × points: the same for its shift_weights
     perturbed: jax.Array  # whether there are any, as there are for an Empirical offset
     max_steps: jax.Array
     step_tolerance: jax.Array
@@ -102,9 +114,15 @@ class GeneFit(NamedTuple, Generic[A]):
     df: A  # of that covariance
     offset_influence: A  # directions × curve
     influence: A  # curve × units; empty unless the spec keeps it
+    bread: A  # of the waves; the same
     naive: A  # theta of the uncorrected fit
     statistic: A
     test_df: A
+    level: A  # the gene's mean, on eta's scale
+    noise: A  # the variance of one value, on eta's scale
+    least_noise: A  # what counting alone would give; 0 for values that are not counts
+    over_people: A  # the fields of regression.OverPeople; empty without people
+    test_status: A  # of the uncorrected fit and the test
     published: A  # equation (6), for squared loss
     parameter: A
     nuisance: A

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcs.engine import iterative, squared
+from jaxcs.engine import iterative, squared, squared_people
 from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
 from jaxcs.engine.regression import Sampling
 from jaxcs.support.arrays import Array
@@ -93,10 +93,12 @@ def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, genes: Gene, u
 def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array) -> Callable[[Gene], GeneFit]:
     """For genes that have these weights. What they have in common is computed here, once."""
     sampling = Sampling.of(spec, design, weights)
+    if spec.route is Route.CLOSED_FORM and design.people:
+        people = squared_people.prepare(spec, design, attempt, sampling.regression)
+        return functools.partial(squared_people.fit_gene, spec, design, attempt, people)
     if spec.route is Route.CLOSED_FORM:
-        return functools.partial(
-            squared.fit_gene, spec, design, attempt, squared.prepare(spec, design, attempt, sampling)
-        )
+        equations = squared.prepare(spec, design, attempt, sampling)
+        return functools.partial(squared.fit_gene, spec, design, attempt, equations)
     return functools.partial(iterative.fit_gene, spec, design, attempt, sampling)
 
 

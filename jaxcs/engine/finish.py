@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.sandwich import meat_of, sandwich
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Attempt, Design, KernelSpec
-from jaxcs.engine.regression import Regression, SmallSample
+from jaxcs.engine.arrays import Attempt, Design, Keep, KernelSpec
+from jaxcs.engine.regression import Regression, SmallSample, Test
 
 
 def data_status(spec: KernelSpec, fit: Regression, constant: jax.Array) -> jax.Array:
@@ -43,15 +43,23 @@ def uncertainty(
     meat: jax.Array | None = None,
 ) -> dict[str, jax.Array]:
     """Those fields of a GeneFit, from the units' scores or else their meat. Scores point down the loss."""
+    of_waves = jnp.zeros(0, bread.dtype) if spec.keep is Keep.NOTHING else bread[spec.waves, spec.waves]
     bread = apply(design.to_user[: spec.waves.stop], bread[: len(design.to_user)])
     influence = jnp.zeros(0, bread.dtype)
     if unit_scores is not None:
         meat = meat_of(unit_scores, small_sample.inflation)
-        influence = apply(bread, unit_scores * small_sample.inflation) if spec.keep_influence else influence
+        influence = apply(bread, unit_scores * small_sample.inflation) if spec.keep is Keep.INFLUENCE else influence
     assert meat is not None
     return {
         "covariance": sandwich(bread, meat),
         "df": small_sample.df,
         "offset_influence": apply(score_derivatives, bread.T),
         "influence": influence,
+        "bread": of_waves,
     }
+
+
+def evidence(test: Test) -> dict[str, jax.Array]:
+    """The fields of a GeneFit that come from its test."""
+    over_people = jnp.array(test.over_people or (), test.noise.dtype)
+    return {"statistic": test.statistic, "test_df": test.df, "noise": test.noise, "over_people": over_people}

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxcs.core import proofs
 from jaxcs.core.frozen import Frozen
+from jaxcs.core.linalg import gram
+from jaxcs.core.minimisers import Totals
 from jaxcs.core.proofs import UNCHANGED, Change
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.support.arrays import PyTree
@@ -40,6 +42,15 @@ class Slopes(NamedTuple):
     def score_slope(self, basis: jax.Array) -> jax.Array:
         """The derivative of that in eta."""
         return _stacked(basis * self.second, self.crossed)
+
+    def totals(self, basis: jax.Array) -> Totals:
+        """Summed over samples."""
+        gradient, hessian = basis @ self.first, gram(basis, self.second)
+        if self.in_nuisance is not None and self.crossed is not None and self.second_in_nuisance is not None:
+            crossed = basis @ self.crossed.T
+            gradient = jnp.append(gradient, self.in_nuisance.sum(axis=-1))
+            hessian = jnp.block([[hessian, crossed], [crossed.T, self.second_in_nuisance.sum(axis=-1)]])
+        return Totals(self.value.sum(), jnp.abs(self.value).sum(), gradient, hessian)
 
 
 def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:

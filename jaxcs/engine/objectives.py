@@ -7,9 +7,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, gram
+from jaxcs.core.linalg import apply
 from jaxcs.core.minimisers import Totals
 from jaxcs.engine.arrays import Attempt, Design, Grid, KernelSpec, Route
+from jaxcs.engine.baselines import Baselines, Profile, shifted_basis
 from jaxcs.engine.kernel_loss import Slopes
 
 Sum = TypeVar("Sum")
@@ -23,17 +24,30 @@ class Objective:
     y: jax.Array
     weights: jax.Array  # 0 where y is missing
     parameter: jax.Array
+    baselines: Baselines | None = None  # if people have several samples
 
     def totals(self, theta: jax.Array) -> Totals:
         raise NotImplementedError
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        """Theta × samples, on the shifted grid."""
+        """Theta × units, on the shifted grid."""
         raise NotImplementedError
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         """Of the summed score, along each perturbation of the offset."""
         raise NotImplementedError
+
+    def full_totals(self, theta: jax.Array) -> Totals:
+        """With the cost of the baselines."""
+        totals = self.totals(theta)
+        if (cost := self.baseline_cost(theta)) is None:
+            return totals
+        values, scores, hessian = cost
+        return jax.tree.map(jnp.add, totals, Totals(values.sum(), jnp.abs(values).sum(), scores.sum(axis=-1), hessian))
+
+    def full_scores(self, theta: jax.Array) -> jax.Array:
+        cost = self.baseline_cost(theta)
+        return self.scores(theta) if cost is None else self.scores(theta) + cost[1]
 
     def unweighted_slopes(self, theta: jax.Array, eta: jax.Array, y: jax.Array | None = None) -> Slopes:
         """At the gene's own y, or at others. theta gives the nuisance parameters."""
@@ -51,6 +65,35 @@ class Objective:
         """One eta on each sample's curve, and the slope that this objective takes the loss to have there."""
         eta = apply(self.coefficients(theta), self.design.uncorrected) + self.design.log_depth
         return eta, self.slopes(theta, eta).first
+
+    def profile(self, theta: jax.Array, eta: jax.Array) -> Profile:
+        """The loss at eta, with each person's baseline, if any, at its best."""
+        if self.baselines is None:
+            return Profile(self.slopes(theta, eta))
+        return self.baselines.profile(lambda moved: self.slopes(theta, moved), eta)
+
+    def baseline_cost(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array] | None:
+        """What fitting the baselines adds to each person's loss, with its derivatives in theta.
+
+        Baselines take up some of the noise, so a fitted variance would come out too small. This is
+        the adjustment of Cox and Reid (1987). It depends on the nuisance parameters alone.
+        """
+        baselines, loss = self.baselines, self.spec.loss
+        if baselines is None or not loss.nuisance:
+            return None
+
+        def cost(nuisance: jax.Array) -> jax.Array:
+            curvature = jax.grad(jax.grad(lambda eta, y: loss.value(y, eta, self.parameter, nuisance)))
+            second = jnp.where(self.weights > 0, jax.vmap(curvature)(baselines.eta, self.y), 0.0)
+            return jnp.log(baselines.penalty + jnp.maximum(baselines.people.totals(second, self.weights), 0.0)) / 2
+
+        def first(nuisance: jax.Array) -> tuple[jax.Array, jax.Array]:
+            by_person = jax.jacfwd(cost)(nuisance)
+            return by_person.sum(axis=0), by_person.T
+
+        before = len(self.design.uncorrected)
+        hessian, scores = jax.jacfwd(first, has_aux=True)(theta[before:])
+        return cost(theta[before:]), jnp.pad(scores, ((before, 0), (0, 0))), jnp.pad(hessian, (before, 0))
 
     def coefficients(self, theta: jax.Array) -> jax.Array:
         return theta[: len(self.design.uncorrected)]
@@ -76,16 +119,6 @@ class Objective:
         return self.design.uncorrected.at[self.spec.waves].set(grid.basis[point][:, None])
 
 
-def _totals(slopes: Slopes, basis: jax.Array) -> Totals:
-    """Summed over samples, where ``basis`` is the gradient of eta."""
-    gradient, hessian = basis @ slopes.first, gram(basis, slopes.second)
-    if slopes.in_nuisance is not None and slopes.crossed is not None and slopes.second_in_nuisance is not None:
-        crossed = basis @ slopes.crossed.T
-        gradient = jnp.append(gradient, slopes.in_nuisance.sum(axis=-1))
-        hessian = jnp.block([[hessian, crossed], [crossed.T, slopes.second_in_nuisance.sum(axis=-1)]])
-    return Totals(slopes.value.sum(), jnp.abs(slopes.value).sum(), gradient, hessian)
-
-
 class Linear(Objective):
     """eta is linear in a basis: with no correction, or with Berkson error and an identity link."""
 
@@ -93,14 +126,14 @@ class Linear(Objective):
         return apply(self.coefficients(theta), self.design.corrected) + self.design.log_depth
 
     def totals(self, theta: jax.Array) -> Totals:
-        return _totals(self.slopes(theta, self.eta(theta)), self.design.corrected)
+        return self.profile(theta, self.eta(theta)).totals(self.design.corrected)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.slopes(theta, self.eta(theta)).score(self.design.corrected)
+        return self.profile(theta, self.eta(theta)).scores(self.design.corrected)
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         changes = (self.attempt.shifted.basis @ theta[self.spec.waves]) @ self.attempt.offset_perturbations
-        return changes @ self.slopes(theta, self.eta(theta)).score_slope(self.design.corrected).T
+        return self.profile(theta, self.eta(theta)).response(self.design.corrected, changes)
 
 
 class General(Objective):
@@ -113,7 +146,7 @@ class General(Objective):
         def term(point: jax.Array, eta: jax.Array) -> Totals:
             slopes, weights = self.slopes(theta, eta), grid.weights[point]
             if self.spec.loss.nuisance:
-                return _totals(jax.tree.map(lambda part: part * weights, slopes), self.basis_at(grid, point))
+                return jax.tree.map(lambda part: part * weights, slopes).totals(self.basis_at(grid, point))
             value, first, second = slopes.value, slopes.first, slopes.second
             # At one point the waves are multiples of the intercept, so sums over samples need only the rest.
             identity = jnp.eye(len(fixed), dtype=eta.dtype)
@@ -166,7 +199,7 @@ class Pooled(Objective):
 
     def totals(self, theta: jax.Array) -> Totals:
         basis, level, slope = self._at_points(self.attempt.grid, theta)
-        return _totals(jax.tree.map(lambda a, b: self.pooled[0] * a + self.pooled[1] * b, level, slope), basis)
+        return jax.tree.map(lambda a, b: self.pooled[0] * a + self.pooled[1] * b, level, slope).totals(basis)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
@@ -183,6 +216,35 @@ class Pooled(Objective):
         basis, level, slope = self._at_points(self.attempt.shifted, theta)
         eta, at_mean, in_y = (jnp.resize(row, self.y.shape) for row in (apply(theta, basis), level.first, slope.first))
         return eta + self.design.log_depth, at_mean * self.exposure + in_y * self.deviation
+
+
+class ByPerson(Objective):
+    """Theorem 1 for each person's whole loss, baseline and all, as a function of a shift of their times."""
+
+    def _over_shifts(self, grid: Grid, theta: jax.Array, term: Callable[[jax.Array, Profile, jax.Array], Sum]) -> Sum:
+        def at_shift(point: jax.Array, _: jax.Array) -> Sum:
+            basis = shifted_basis(self.design, grid.basis[point])
+            eta = apply(self.coefficients(theta), basis) + self.design.log_depth
+            return term(point, self.profile(theta, eta), basis)
+
+        return self.over_points(grid, theta, at_shift)
+
+    def totals(self, theta: jax.Array) -> Totals:
+        def term(point: jax.Array, profile: Profile, basis: jax.Array) -> Totals:
+            totals = jax.tree.map(lambda part: part * self.attempt.grid.shift_weights[point], profile.totals(basis))
+            return totals._replace(size=jnp.abs(totals.size))
+
+        return self._over_shifts(self.attempt.grid, theta, term)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        grid = self.attempt.shifted
+        return self._over_shifts(grid, theta, lambda at, profile, basis: grid.shift_weights[at] * profile.scores(basis))
+
+    def score_derivatives(self, theta: jax.Array) -> jax.Array:
+        def term(point: jax.Array, profile: Profile, basis: jax.Array) -> jax.Array:
+            return jnp.outer(self.attempt.shift_perturbations[:, point], profile.scores(basis).sum(axis=-1))
+
+        return self._over_shifts(self.attempt.shifted, theta, term)
 
 
 class AveragedMean(Objective):
@@ -203,11 +265,11 @@ class AveragedMean(Objective):
 
     def totals(self, theta: jax.Array) -> Totals:
         eta, gradient, _ = self._averaged(self.attempt.grid, theta)
-        return _totals(self.slopes(theta, eta), gradient)
+        return self.profile(theta, eta).totals(gradient)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         eta, gradient, _ = self._averaged(self.attempt.shifted, theta)
-        return self.slopes(theta, eta).score(gradient)
+        return self.profile(theta, eta).scores(gradient)
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         grid, link = self.attempt.shifted, self.spec.loss.link
@@ -216,12 +278,13 @@ class AveragedMean(Objective):
         changes = self.over_points(
             grid, theta, lambda point, at: self.attempt.offset_perturbations[:, point] * link.mean(at)
         )
-        return (changes * slope) @ self.slopes(theta, eta).score_slope(gradient).T
+        return self.profile(theta, eta).response(gradient, changes * slope)
 
 
 OBJECTIVES: dict[Route, type[Objective]] = {
     Route.LINEAR: Linear,
     Route.GENERAL: General,
     Route.POOLED: Pooled,
+    Route.BY_PERSON: ByPerson,
     Route.AVERAGED_MEAN: AveragedMean,
 }

@@ -50,13 +50,23 @@ class Sampling(NamedTuple):
         return cls(fit, _few_samples(spec, design, fit))
 
 
+class OverPeople(NamedTuple):
+    """A test over people with each covariance summed up in one number, on the scale of ``Test.noise``."""
+
+    explained: jax.Array  # by each wave
+    variance: jax.Array  # of that, from how people differ
+    noise_df: jax.Array
+
+
 class Test(NamedTuple):
     coefficients: jax.Array
     statistic: jax.Array  # F, whose numerator has a degree of freedom for each wave
     df: jax.Array
+    noise: jax.Array  # the variance of a value of mean weight
     flat: jax.Array  # the covariates leave nothing to explain
     sums: jax.Array  # of the basis times y: over everyone, or by person
     residuals: jax.Array
+    over_people: OverPeople | None = None
 
 
 def regression(spec: KernelSpec, design: Design, weights: jax.Array, count: jax.Array) -> Regression:
@@ -104,34 +114,64 @@ def rhythm_test(spec: KernelSpec, design: Design, fit: Regression, y: jax.Array,
     rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * total).sum())
     flat = (explained + residual <= rounding) & jnp.isfinite(rounding)
     residual = jnp.maximum(residual, rounding)
-    if design.people is None:
-        df = fit.n - len(basis)
-        return Test(coefficients, explained / len(waves) / (residual / df), df, flat, sums, errors)
-    return Test(coefficients, *_test_over_people(spec, fit, sums, coefficients, residual), flat, sums, errors)
+    df, mean_weight = fit.n - len(basis), fit.weights.sum() / fit.n
+    statistic = explained / len(waves) / (residual / df)
+    test = Test(coefficients, statistic, df, residual / df / mean_weight, flat, sums, errors)
+    return _test_over_people(spec, fit, test, residual) if design.people else test
 
 
-def _test_over_people(
-    spec: KernelSpec, fit: Regression, sums: jax.Array, coefficients: jax.Array, residual: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+class WithBaselines(NamedTuple):
+    """The regression when each person has a random baseline."""
+
+    shrinkage: jax.Array  # the part of a person's total that is taken off each of their values
+    grams: jax.Array
+    inverse: jax.Array
+
+    @classmethod
+    def of(cls, grams: jax.Array, ratio: jax.Array) -> "WithBaselines":
+        """``ratio`` is the baselines' variance over the noise's."""
+        totals = grams[0]  # the first basis function is 1
+        shrinkage = ratio / (1 + totals[0] * ratio)
+        grams = grams - shrinkage * totals[:, None] * totals
+        return cls(shrinkage, grams, invert(grams.sum(axis=-1))[0])
+
+    def small_sample(self, waves: slice) -> SmallSample:
+        return _few_people(self.grams, self.inverse, invert(self.inverse[waves, waves])[0], waves)
+
+
+def _test_over_people(spec: KernelSpec, fit: Regression, pooled: Test, residual: jax.Array) -> Test:
     """A baseline for each person wins back power; the sandwich keeps the test valid for any correlation."""
     assert fit.grams is not None
-    totals = fit.grams[0]  # the first basis function is 1
-    shrinkage = _baseline_shrinkage(fit, sums[0] - apply(coefficients, totals), residual)
-    grams = fit.grams - shrinkage * totals[:, None] * totals
-    sums = sums - shrinkage * totals * sums[0]
-    inverse, _ = invert(grams.sum(axis=-1))
-    coefficients = apply(inverse, sums.sum(axis=-1))
-    waves, block = coefficients[spec.waves], inverse[spec.waves, spec.waves]
-    scaling, df = _few_people(grams, inverse, invert(block)[0], spec.waves)
-    influence = apply(inverse[spec.waves], sums - apply(coefficients, grams))
-    rounding = jnp.finfo(sums.dtype).eps * residual * block
-    hotelling = waves @ apply(invert(meat_of(influence, scaling) + rounding)[0], waves)
+    totals = fit.grams[0]
+    ratio = _pooled_ratio(fit, pooled.sums[0] - apply(pooled.coefficients, totals), residual)
+    model = WithBaselines.of(fit.grams, ratio)
+    sums = pooled.sums - model.shrinkage * totals * pooled.sums[0]
+    coefficients = apply(model.inverse, sums.sum(axis=-1))
+    waves, block = coefficients[spec.waves], model.inverse[spec.waves, spec.waves]
+    scaling, df = model.small_sample(spec.waves)
+    influence = apply(model.inverse[spec.waves], sums - apply(coefficients, model.grams))
+    covariance = meat_of(influence, scaling) + jnp.finfo(sums.dtype).eps * residual * block
+    hotelling = waves @ apply(invert(covariance)[0], waves)
     denominator_df = df - len(waves) + 1
-    return hotelling * denominator_df / (df * len(waves)), denominator_df
+
+    change, mean_weight = coefficients - pooled.coefficients, totals[0].sum() / fit.n
+    left = residual + change @ apply(fit.grams.sum(axis=-1), change)
+    left -= model.shrinkage @ (pooled.sums[0] - apply(coefficients, totals)) ** 2
+    precision = invert(block)[0] / (len(waves) * mean_weight)
+    return pooled._replace(
+        statistic=hotelling * denominator_df / (df * len(waves)),
+        df=denominator_df,
+        noise=jnp.maximum(left, jnp.finfo(left.dtype).eps * residual) / pooled.df / mean_weight,
+        over_people=OverPeople(
+            explained=waves @ apply(precision, waves),
+            variance=(precision * covariance).sum(),
+            noise_df=jnp.maximum(pooled.df + 1 - (totals[0] > 0).sum(), 1.0),
+        ),
+    )
 
 
-def _baseline_shrinkage(fit: Regression, residual_sums: jax.Array, residual: jax.Array) -> jax.Array:
-    """The weight that a random intercept takes off each person's total, by the method of moments."""
+def _pooled_ratio(fit: Regression, residual_sums: jax.Array, residual: jax.Array) -> jax.Array:
+    """The baselines' variance over the noise's, from pooled residuals. They serve if there is no rhythm."""
     assert fit.grams is not None
     sizes = fit.grams[0, 0]
     people = (sizes > 0).sum()
@@ -139,5 +179,4 @@ def _baseline_shrinkage(fit: Regression, residual_sums: jax.Array, residual: jax
     within = (residual - between) / jnp.maximum(fit.n - people, 1)
     most = jnp.finfo(sizes.dtype).eps ** -0.4  # keeps the intercept identified
     excess = jnp.clip(between / jnp.maximum(within, between / people / most) - people, 0.0)
-    ratio = jnp.where((fit.n > people) & (between > 0), excess / sizes.sum(), 0.0)
-    return ratio / (1 + sizes * ratio)
+    return jnp.where((fit.n > people) & (between > 0), excess / sizes.sum(), 0.0)

@@ -48,7 +48,7 @@ def _is_logarithmic(objective: Objective, solver: Solver) -> bool:
 
 def assess(objective: Objective, unit: jax.Array, solver: Solver, free: jax.Array | None, theta: jax.Array) -> Point:
     """``free`` is 0 for the parameters that stay as they are."""
-    value, size, gradient, hessian = objective.totals(theta)
+    value, size, gradient, hessian = objective.full_totals(theta)
     if _is_logarithmic(objective, solver):
         value = size = jnp.zeros_like(value)
     if free is not None:
@@ -91,7 +91,7 @@ def _mean_loss(objective: Objective) -> Callable[[jax.Array], jax.Array]:
     with_gradient.defvjp(lambda _, value, gradient: (value, gradient), lambda gradient, g: (g * gradient, None, None))
 
     def mean_loss(theta: jax.Array) -> jax.Array:
-        totals = objective.totals(jax.lax.stop_gradient(theta))
+        totals = objective.full_totals(jax.lax.stop_gradient(theta))
         return with_gradient(theta, totals.value, totals.gradient) / objective.weights.sum()
 
     return mean_loss

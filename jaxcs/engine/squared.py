@@ -1,4 +1,4 @@
-"""Squared loss in closed form.
+"""Squared loss in closed form, for independent samples.
 
 The score of a sample is x y - x x' θ. Filtering x and x x' once, for all genes, corrects it exactly.
 The caller takes each gene's baseline off y, so that it costs no digits here.
@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.core.linalg import apply, first_fault, gram, invert
 from jaxcs.core.status import Status
 from jaxcs.engine import finish
-from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec
+from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, Keep, KernelSpec
 from jaxcs.engine.regression import Sampling, rhythm_test
 
 # Set by experiments/unevenness.py; docs/formulas.md has its table.
@@ -28,28 +28,31 @@ class NormalEquations(NamedTuple):
     curvature: jax.Array  # a Status
     precision: jax.Array  # of the corrected waves
     naive_inverse: jax.Array | None  # None unless some offsets are known
-    excess: jax.Array  # filtered x x' less the product of filtered x: waves × coefficients × samples
-    hessians: jax.Array | None = None  # by person
+    excess: jax.Array
     unevenness: jax.Array | float = 1.0
     meat: "_CosinorMeat | None" = None
 
 
-def prepare(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling) -> NormalEquations:
-    basis, waves, grid, weights = design.corrected, spec.waves, attempt.grid, sampling.regression.weights
+def excess_products(spec: KernelSpec, design: Design, attempt: Attempt) -> jax.Array:
+    """Filtered x x' less the product of filtered x: waves × coefficients × samples."""
+    basis, waves, grid = design.corrected, spec.waves, attempt.grid
     excess = jnp.zeros((len(basis[waves]), *basis.shape), basis.dtype)
-    if not spec.berkson:
-        products = (grid.basis.T[:, None] * grid.basis.T) @ grid.weights
-        excess = excess.at[:, waves].set(products - basis[waves, None] * basis[waves])
+    if spec.berkson:
+        return excess
+    products = (grid.basis.T[:, None] * grid.basis.T) @ grid.weights
+    return excess.at[:, waves].set(products - basis[waves, None] * basis[waves])
+
+
+def prepare(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling) -> NormalEquations:
+    basis, waves, weights = design.corrected, spec.waves, sampling.regression.weights
+    excess = excess_products(spec, design, attempt)
     bread, curvature = invert(gram(basis, weights).at[waves].add(excess @ weights))
     naive_inverse = None if design.recorded is None else invert(gram(design.recorded, weights))[0]
     precision, _ = invert(bread[waves, waves])
     equations = NormalEquations(sampling, bread, curvature, precision, naive_inverse, excess)
-    if design.people:
-        hessians = design.people.totals((basis[:, None] * basis).at[waves].add(excess), weights)
-        return equations._replace(hessians=hessians)
     if not spec.berkson:
         equations = equations._replace(unevenness=_unevenness(spec, design, equations))
-    if spec.complete and design.recorded is None and len(basis) == 3 and not spec.keep_influence:
+    if spec.complete and design.recorded is None and len(basis) == 3 and spec.keep is not Keep.INFLUENCE:
         equations = equations._replace(meat=_CosinorMeat.of(spec, design, equations))
     return equations
 
@@ -113,37 +116,37 @@ def fit_gene(
     naive, sums = test.coefficients, apply(design.to_corrected, test.sums)
     if design.recorded is not None and equations.naive_inverse is not None:
         naive = equations.naive_inverse @ (design.recorded @ weighted)
-        sums = design.people.totals(basis, weighted) if design.people else basis @ weighted
-    theta = equations.bread @ (sums.sum(axis=-1) if design.people else sums)
+        sums = basis @ weighted
+    theta = equations.bread @ sums
 
     if equations.meat:
         scores, meat = None, equations.meat(naive[waves], test.residuals)
-    elif equations.hessians is not None:
-        scores, meat = sums - apply(theta, equations.hessians), None
     else:
         unevenness = equations.unevenness
         timed = _time_scores(spec, design, equations, unevenness * test.coefficients, unevenness * theta)
         scores, meat = (basis * test.residuals + timed) * fit.weights, None
     derivatives = finish.if_perturbed(
-        attempt, theta, lambda: _score_derivatives(spec, design, attempt, fit.weights, y, theta)
+        attempt, theta, lambda: score_derivatives(spec, design, attempt, fit.weights, y, theta)
     )
     status = finish.data_status(spec, fit, test.flat)
     return GeneFit(
         theta=apply(design.to_user, theta),
         naive=apply(design.to_user, naive),
-        statistic=test.statistic,
-        test_df=test.df,
+        level=test.sums[0] / fit.weights.sum(),
+        least_noise=jnp.zeros((), y.dtype),
+        test_status=status,
         published=(theta[waves] * apply(equations.precision, theta[waves])).sum(),
         parameter=gene.parameter,
         nuisance=jnp.zeros(0, y.dtype),
         shortcuts_held=jnp.ones((), y.dtype),
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),
+        **finish.evidence(test),
         **finish.uncertainty(spec, design, small_sample, equations.bread, derivatives, scores, meat),
     )
 
 
-def _score_derivatives(
+def score_derivatives(
     spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array, y: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """Of the summed score, along each perturbation of the offset."""

@@ -54,6 +54,18 @@ def standardise(covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.nd
     return (values - mean[:, None]) / sd[:, None], mean, sd
 
 
+def needed_columns(covariates: np.ndarray) -> np.ndarray:
+    """Which columns of samples × covariates add something to an intercept and the columns before them."""
+    basis, needed = np.ones((len(covariates), 1)) / np.sqrt(max(len(covariates), 1)), []
+    for column in covariates.T:
+        centred = rest = column - column[:1]
+        for _ in range(2):  # once more for what rounding left
+            rest = rest - basis @ (basis.T @ rest)
+        needed.append(np.linalg.norm(rest) > 1e-9 * np.linalg.norm(centred) + 1e-14 * np.linalg.norm(column))
+        basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if needed[-1] else basis
+    return np.array(needed, bool)
+
+
 def check_independent(basis: np.ndarray, names: list[str]) -> None:
     """Name the first row of the basis that earlier ones explain, and those that explain it."""
     if repeated := [name for at, name in enumerate(names) if name in names[:at]]:

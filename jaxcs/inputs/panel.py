@@ -72,6 +72,9 @@ class Panel:
     def dense(self) -> np.ndarray:
         return _dense(self.values[:])
 
+    def dense_weights(self) -> np.ndarray | None:
+        return None if self.weights is None else _dense(self.weights[:])
+
     def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1) -> Iterator[T]:
         """``function(slab)`` for each slab in order; for a Dask array, on its scheduler."""
         if self.on_dask:

@@ -129,6 +129,26 @@ class Centred(Offset):
         return f"{self.offset!r}.zero_mean()"
 
 
+class Narrowed(Offset):
+    """Another offset, with the same mean and a share of its spread."""
+
+    _data = ("offset", "share")
+    _rank = 1
+
+    def __init__(self, offset: Offset, share: float) -> None:
+        self.offset, self.share = offset, share
+
+    def log_mgf_series(self, order: int) -> Series:
+        return [term * self.share**m if m > 1 else term for m, term in enumerate(self.offset.log_mgf_series(order))]
+
+    def characteristic(self, frequency: Array) -> Array:
+        turn = namespace(self, frequency).exp(1j * frequency * (1 - self.share) * mean_of(self.offset))
+        return turn * self.offset.characteristic(frequency * self.share)
+
+    def __repr__(self) -> str:
+        return repr(self.offset)  # messages should name what the user gave
+
+
 def mean_of(offset: Offset) -> Number:
     return offset.log_mgf_series(1)[1]
 

@@ -4,27 +4,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcs.core import cycle
 from jaxcs.core.gains import frequencies
 from jaxcs.core.people import warn_if_few
 from jaxcs.core.series import GROWING_TERMS, terms_grow
 from jaxcs.inputs.samples import Samples
-from jaxcs.losses import is_squared
 from jaxcs.offsets.base import Centred
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
-from jaxcs.panels.design import filtered_waves
+from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.tables import Estimates
-from jaxcs.support.messages import warn
+from jaxcs.panels.parting import Parting
+from jaxcs.support.messages import counted, warn
 
 # The share of the amplitude by which the classical and Berkson answers may part without a warning.
 _PARTING = 0.15
-_STRONGEST_GENES = 32
+
+ANSWERS_PART = (
+    "The sampling times are so uneven that the classical and Berkson corrections disagree. If a protocol "
+    "or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
+)
 
 
 def advise(options: Options, samples: Samples) -> None:
-    if samples.people < len(samples):
+    if are_few(options, samples):
+        warn(
+            f"With only {counted(samples.people, 'person', 'people')}, the fit describes them alone: each has a "
+            "baseline, samples count as independent, and the tests say nothing of other people."
+        )
+    elif samples.people < len(samples) and not options.moderate:
         warn_if_few(samples.people)
     angles = np.sort(options.angles(samples.best_time))
     if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
@@ -36,17 +42,16 @@ def advise(options: Options, samples: Samples) -> None:
         return
     _advise_on_cohort(options)
     if options.berkson:
+        if options.automatic:
+            warn("The times follow a schedule, which rules out classical error, so the fit assumes Berkson error.")
         if options.loss.nuisance:
             warn(
                 "A Berkson fit averages the mean alone, so its nuisance parameters describe the scatter about that "
                 "average, error in time included. The classical model takes that error out of them."
             )
         return
-    if _answers_part(options, samples):
-        warn(
-            "The sampling times are so uneven that the classical and Berkson corrections disagree. If a protocol "
-            "or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
-        )
+    if _answers_part(*Described.of(options, samples)[:2]):
+        warn(ANSWERS_PART)
     if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
         effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"
         warn(
@@ -77,43 +82,12 @@ def _advise_on_cohort(options: Options) -> None:
 
 
 def _answers_part(options: Options, samples: Samples) -> bool:
-    """What a classical fit of one harmonic would return, on average, if the error were Berkson."""
-    assert options.offset is not None
+    """For one harmonic, whatever the noise is."""
     try:
         whole = replace(options, order=None, harmonics=1, past_cap=0)
-        gains, averaging = (whole.gains(2), np.conj(options.offset.characteristic(frequencies(options.period, 1))))
+        if whole.reach(1) < 1:
+            return False  # the cap decides the answer, and has a warning of its own
+        parting = Parting.of(whole, samples)
     except ValueError:
         return False  # this offset serves a finite order only
-    if whole.reach(1) < 1:
-        return False  # the cap decides the answer, and has a warning of its own
-    angles, waves = cycle.even_angles(5), filtered_waves(options, samples, gains)
-    points = np.hstack([np.ones((5, 1)), cycle.harmonic_basis(angles, 1)])
-    weights = cycle.cycle_weights(waves, angles)
-    weights = weights if samples.weights is None else weights * samples.weights[:, None]
-    hessian = points.T * weights.sum(axis=0) @ points
-    if np.linalg.eigvalsh(hessian)[0] <= 1e-10 * len(samples):
-        return True
-    means = filtered_waves(options, samples, averaging)
-    expected = (weights @ points).T @ np.column_stack([means[:, 0].real, means[:, 1].imag, means[:, 1].real])
-    return bool(np.linalg.norm(np.linalg.solve(hessian, expected)[1:, 1:] - np.eye(2), 2) > _PARTING)
-
-
-def advise_on_cap(panel_fit: PanelFit, estimates: Estimates, p_values: np.ndarray) -> None:
-    """Refit the clearest rhythms with the first multiple that the cap dropped, and see if they move."""
-    options = panel_fit.options
-    if is_squared(options.loss) or not options.whole_series or not 2 * options.harmonics <= options.reach(16) < 16:
-        return
-    rows = np.sort(np.argsort(p_values)[:_STRONGEST_GENES])
-    if not (rows := rows[p_values[rows] < 1e-3]).size or not panel_fit.samples.unknown.any():
-        return
-    waves = options.waves
-    further = panel_fit.subset(rows).changed(past_cap=1).run().estimates.theta[:, waves]
-    before = estimates.theta[rows, waves]
-    error = np.sqrt(np.trace(estimates.covariance[rows, waves, waves], axis1=1, axis2=2))
-    moved = np.linalg.norm(further - before, axis=1) > np.maximum(0.02 * np.linalg.norm(before, axis=1), 2 * error)
-    if moved.mean() > 0.25:
-        warn(
-            f"The whole series stopped at {options.reach()} times the base frequency, where its gain reaches the "
-            f"cap of {options.filter.cap:.3g}, and going further moves the strongest rhythms by over 2%. They may "
-            "be biased; compare a fit with a higher max_gain."
-        )
+    return parting is None or bool(np.linalg.norm(parting.bias, 2) > _PARTING)

@@ -30,6 +30,8 @@ def choose_route(options: Options, samples: Samples, loss: KernelLoss) -> Route:
         return Route.LINEAR
     if options.berkson:
         return Route.AVERAGED_MEAN
+    if samples.people < len(samples):
+        return Route.BY_PERSON
     pools = loss.shortcuts.affine and (loss.shortcuts.depth_power is not None or not samples.log_depth.any())
     return Route.POOLED if pools and samples.covariates.shape[1] == 0 else Route.GENERAL
 
@@ -65,18 +67,22 @@ def build_attempt(options: Options, samples: Samples, route: Route, attempt: int
 
     def grid(angles: np.ndarray) -> Grid:
         basis = cycle.harmonic_basis(angles, options.harmonics)
-        return Grid(padded(basis), padded(cycle.cycle_weights(waves, angles).T), staged(np.int32(points)))
+        of_shifts = padded(cycle.cycle_weights(gains, angles)[:, None])[:, 0]
+        return Grid(padded(basis), padded(cycle.cycle_weights(waves, angles).T), of_shifts, staged(np.int32(points)))
 
     perturbations = np.zeros((direction_count(options.harmonics), padded_size, len(samples)))
+    shift_perturbations = np.zeros(perturbations.shape[:2])
     copies = perturbed_copies(options.offset, options.period, options.harmonics) if options.corrects else []
-    for perturbation, copy in zip(perturbations, copies, strict=False):
+    for perturbation, of_shifts, copy in zip(perturbations, shift_perturbations, copies, strict=False):
         change = (options.gains(points // 2, copy) - gains) / PERTURBATION
         perturbation[:points] = cycle.cycle_weights(filtered_waves(options, samples, change, known=0.0), shifted).T
+        of_shifts[:points] = cycle.cycle_weights(change, shifted)
     step_tolerance, grid_tolerance = _tolerances(options, route, points, attempt)
     return Attempt(
         grid=grid(cycle.even_angles(points)),
         shifted=grid(shifted),
         offset_perturbations=staged(perturbations),
+        shift_perturbations=staged(shift_perturbations),
         perturbed=staged(copies != []),
         max_steps=staged(np.int32(NEWTON_STEPS if attempt else _FIRST_STEPS * (4 if options.loss.nuisance else 1))),
         step_tolerance=staged(step_tolerance),
@@ -90,7 +96,7 @@ def _tolerances(options: Options, route: Route, points: int, attempt: int) -> tu
         return 1e-3, 1e-3
     # A series that the cap has cut is itself good to about 1%, and a finite order must be exact.
     capped = options.reach(points // 2) < points // 2
-    step, grid = (3e-3 if route is Route.GENERAL else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
+    step, grid = (3e-3 if route in (Route.GENERAL, Route.BY_PERSON) else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
     if route is Route.AVERAGED_MEAN or (attempt and options.solver is NEWTON):
         step = 1e-7  # Gauss-Newton converges only linearly, and a second try can afford more steps
     # Near a boundary, a nuisance parameter keeps nudging the curve, and its derivatives lose their digits.

@@ -1,26 +1,34 @@
 """Fit slabs of genes: copy a block to the devices, run the kernel, and try again where that may help."""
 
+import copy
 import functools
 import threading
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
+from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, Keep, KernelSpec, Route
 from jaxcs.engine.blocks import Packed, block_shape, compiled_for, local_devices, sharding
 from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
 from jaxcs.inputs.panel import Slab
 from jaxcs.inputs.samples import Samples
+from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical
+from jaxcs.panels import absent_levels
 from jaxcs.panels.attempts import build_attempt, choose_route, grid_sizes, worth_another_try
 from jaxcs.panels.block_values import Block, baseline_of, checked_block
 from jaxcs.panels.design import build_design
+from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.support.arrays import staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
+
+# What a gene keeps if only its correction fails.
+_UNCORRECTED = ("naive", "statistic", "test_df", "level", "noise", "least_noise", "over_people", "parameter")
 
 _LOCK = threading.Lock()
 _THREAD = threading.local()
@@ -37,15 +45,15 @@ class BlockFitter:
         parameter: np.ndarray | None,
         *,
         weighted: bool,
-        keep_influence: bool,
+        keep: Keep,
     ) -> None:
-        self.options, self.samples, self.parameter = options, samples, parameter
-        self.design = build_design(options, samples)
-        route = choose_route(options, samples, loss)
-        self.spec = KernelSpec(
-            loss, route, options.harmonics, options.berkson, options.solver, keep_influence, weighted
-        )
-        self._attempts = len(grid_sizes(options, route))
+        self.given, self.parameter = (options, samples), parameter
+        self.described = Described.of(options, samples)
+        self.options, self.samples = self.described.options, self.described.samples
+        self.design = build_design(self.options, self.samples)
+        route = choose_route(self.options, self.samples, loss)
+        self.spec = KernelSpec(loss, route, options.harmonics, options.berkson, options.solver, keep, weighted)
+        self._attempts = len(grid_sizes(self.options, route))
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -69,19 +77,51 @@ class BlockFitter:
     def _block(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
         block, count = checked_block(slab, self.samples.columns, self.options.loss), len(slab.values)
         parameter = np.ones(count) if self.parameter is None else self.parameter[slab.first_row :][:count]
-        packed = self._fitted(block, parameter, np.arange(count))
-        if (rows := np.flatnonzero(packed.unpacked().shortcuts_held == 0)).size:
+        fits = self._fits(block, parameter, np.arange(count))
+        if self.samples.covariates.shape[1]:
+            self._refit_without_absent_levels(fits, block, parameter)
+        return self._as_asked(fits), block.infinite
+
+    def _fits(self, block: Block, parameter: np.ndarray, wanted: np.ndarray) -> GeneFit[np.ndarray]:
+        packed = self._fitted(block, parameter, wanted)
+        if (rows := wanted[packed.unpacked().shortcuts_held[wanted] == 0]).size:
             packed.numbers[:, rows] = self._without_shortcuts._fitted(block, parameter, rows).numbers[:, rows]
-        fits = _blanked(packed)
+        return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
+
+    def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
+        """Without people's fixed baselines, and with the influence of an offset that is uncertain."""
+        asked = self.options.waves.stop + self.given[1].covariates.shape[1]
+        fits = fits._replace(theta=fits.theta[:, :asked], naive=fits.naive[:, :asked])
+        if self.described.turn_sd:
+            return fits._replace(offset_influence=self.described.offset_influence(fits.theta[:, self.options.waves]))
         estimated = self.options.corrects and isinstance(self.options.offset, Empirical)
-        return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0]), block.infinite
+        return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0])
+
+    def _refit_without_absent_levels(self, fits: GeneFit[np.ndarray], block: Block, parameter: np.ndarray) -> None:
+        """In place. The coefficients that a gene cannot tell stay NaN."""
+        if not (rows := np.flatnonzero(fits.test_status)).size:
+            return
+        if self.spec.loss.link == LINKS["log"]:
+            subject = self.given[1].subject if are_few(*self.given) else None
+            members = absent_levels.level_members(self.given[1].covariates, subject)
+            block = absent_levels.without_empty_levels(block, rows, members)
+        for columns, own in absent_levels.by_needed_columns(block, rows, self.samples.covariates.to_numpy()):
+            refits = self._with_covariates(columns)._fits(block, parameter, own)
+            kept = np.flatnonzero(np.append(np.ones(self.options.waves.stop, bool), columns))
+            for name, field, refit in zip(GeneFit._fields, fits, refits, strict=True):
+                field[np.ix_(own, kept) if name in ("theta", "naive") else own] = refit[own]
+
+    def _with_covariates(self, columns: np.ndarray) -> "BlockFitter":
+        fitter = copy.copy(self)
+        fitter.samples = replace(self.samples, covariates=self.samples.covariates.loc[:, columns])
+        fitter.design, fitter.devices = build_design(self.options, fitter.samples), self.devices
+        vars(fitter).pop("_without_shortcuts", None)
+        return fitter
 
     @functools.cached_property
     def _without_shortcuts(self) -> "BlockFitter":
-        spec = self.spec
-        loss = spec.loss._replace(shortcuts=Shortcuts())
-        flags = {"weighted": spec.weighted, "keep_influence": spec.keep_influence}
-        fitter = BlockFitter(self.options, self.samples, loss, self.parameter, **flags)
+        spec, loss = self.spec, self.spec.loss._replace(shortcuts=Shortcuts())
+        fitter = BlockFitter(self.options, self.samples, loss, self.parameter, weighted=spec.weighted, keep=spec.keep)
         fitter.devices = self.devices
         return fitter
 
@@ -109,6 +149,7 @@ class BlockFitter:
         fits = packed.unpacked()
         fits.theta[:, 0] += baseline
         fits.naive[:, 0] += baseline
+        fits.level[:] += baseline
         return packed
 
     def _run(self, genes: Gene, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
@@ -151,15 +192,23 @@ class BlockFitter:
         return jax.device_put(jax.tree.map(cast, arrays), sharding(self.devices))
 
 
-def _blanked(packed: Packed) -> GeneFit[np.ndarray]:
-    """Fail every gene whose numbers are not finite, and blank the numbers of every gene that failed."""
+def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
+    """Fail every gene whose numbers are not finite, and blank the numbers of what failed."""
     fits = packed.unpacked()
     n, status = fits.n.round().astype(np.int64), fits.status.astype(np.int8)
     status[(status == Status.OK) & ~np.isfinite(packed.numbers).all(axis=0)] = Status.NOT_FINITE
     # The test over people needs more than one effective person for each wave.
-    status[(status == Status.OK) & (fits.test_df < 0.5)] = Status.TOO_FEW_PEOPLE
-    packed.numbers[:, np.flatnonzero(status)] = np.nan
-    return fits._replace(n=n, status=status)
+    status[(fits.test_status == Status.OK) & (fits.test_df < 0.5)] = Status.TOO_FEW_PEOPLE
+    failed, test_status = np.flatnonzero(status), status.copy()
+    kept = [getattr(fits, name)[failed] for name in _UNCORRECTED]
+    tested = corrects & (fits.test_status[failed] == Status.OK) & (status[failed] != Status.TOO_FEW_PEOPLE)
+    for field in kept:
+        tested &= np.isfinite(field).all(axis=tuple(range(1, field.ndim)))
+    packed.numbers[:, failed] = np.nan
+    for name, field in zip(_UNCORRECTED, kept, strict=True):
+        getattr(fits, name)[failed[tested]] = field[tested]
+    test_status[failed[tested]] = Status.OK
+    return fits._replace(n=n, status=status, test_status=test_status)
 
 
 def _scratch(shape: tuple[int, int], dtype: str) -> np.ndarray:

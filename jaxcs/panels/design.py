@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxcs.core.people import People
 from jaxcs.engine.arrays import Design
-from jaxcs.engine.finish import fewest_people
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.samples import Samples
 from jaxcs.panels.options import Options
@@ -35,6 +34,7 @@ def build_design(options: Options, samples: Samples) -> Design:
         recorded=None if recorded is None else staged(recorded),
         corrected=staged(corrected),
         to_corrected=staged(to_corrected),
+        unknown=staged(samples.unknown),
         log_depth=staged(samples.log_depth),
         weights=staged(np.ones(len(samples)) if samples.weights is None else samples.weights),
         to_user=staged(to_user),
@@ -56,11 +56,6 @@ def _check_enough(options: Options, samples: Samples) -> None:
         raise ValueError(
             f"Too few samples: {len(samples)} cannot test {coefficients} coefficients. Use fewer harmonics or "
             "covariates."
-        )
-    if samples.people < fewest_people(options.harmonics):
-        raise ValueError(
-            f"Too few people: a test over people with {harmonics} takes at least {fewest_people(options.harmonics)} "
-            f"subjects, and there are {samples.people}. Leave subject out to describe these people only."
         )
 
 

@@ -29,6 +29,8 @@ class Options:
     level: float
     dtype: str
     max_gain: float | None
+    moderate: bool = False
+    automatic: bool = False  # error_model was "auto", and has been settled from the times
     past_cap: int = 0  # see Filter
 
     def __post_init__(self) -> None:
@@ -40,8 +42,10 @@ class Options:
             limits.checked_order(self.order)
         if self.max_gain is not None:
             limits.number_between("max_gain", self.max_gain, 1)
-        if self.error_model not in ("classical", "berkson"):
-            raise ValueError(f"error_model must be 'classical' or 'berkson', not {self.error_model!r}.")
+        if self.error_model not in ("auto", "classical", "berkson"):
+            raise ValueError(f"error_model must be 'auto', 'classical' or 'berkson', not {self.error_model!r}.")
+        if not isinstance(self.moderate, bool | np.bool_):
+            raise ValueError(f"moderate must be True or False, not {self.moderate!r}.")
         if self.dtype not in ("float64", "float32", np.float64, np.float32):
             raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
         if self.berkson and self.order is not None:
@@ -79,12 +83,17 @@ class Options:
         return int(self.filter.reach(top)) if self.whole_series else top
 
     def gains(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
-        """What exp(ikx) is multiplied by, for k = 0..top. Berkson error averages it over the offset."""
+        """What exp(ikx) is multiplied by, for k = 0..top."""
         if self.offset is None or not self.corrects:
             return np.ones(top + 1, complex)
         if self.berkson:
-            return np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top)))
+            return self.averaging(top, perturbed)
         return np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0))
+
+    def averaging(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
+        """The gains of Berkson error."""
+        assert self.offset is not None
+        return np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top)))
 
     def angles(self, times: np.ndarray) -> np.ndarray:
         return 2 * math.pi * (np.asarray(times) % self.period / self.period)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcs.engine.arrays import Keep
 from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.engine.smoothness import check_smooth, may_have_kink
 from jaxcs.inputs.panel import Panel, Slab
@@ -20,8 +21,10 @@ from jaxcs.losses import LINKS, Loss
 from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.block_values import BadValue
+from jaxcs.panels.error_model import rules_out_classical
+from jaxcs.panels.evidence import Evidence, Tested, own_test
+from jaxcs.panels.moderation import moderated_test
 from jaxcs.panels.options import Options
-from jaxcs.support.messages import counted, listing, warn
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 Joined = TypeVar("Joined")
 
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
+_GENES_AT_ONCE = 16_384
 _SECONDS_BEFORE_A_BAR = 2.0
 # Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
 _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
@@ -36,6 +40,7 @@ _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 
 class Fitted(NamedTuple):
     estimates: tables.Estimates
+    evidence: Evidence
     columns: dict[str, np.ndarray]
     infinite: np.ndarray  # each gene's count of infinite values
 
@@ -61,7 +66,7 @@ class PanelFit:
                     "mean in a loss of your own, say so with jaxcs.Loss(function, link='log')."
                 )
             samples = replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
-        return cls(options, panel, samples, loss, _parameter_by_gene(options.loss, panel))
+        return cls(_settled(options, samples), panel, samples, loss, _parameter_by_gene(options.loss, panel))
 
     def of_samples(self, keep: np.ndarray) -> "PanelFit":
         samples = self.samples.subset(keep)
@@ -72,13 +77,13 @@ class PanelFit:
         return replace(self, panel=self.panel.subset(rows), parameter=parameter)
 
     def changed(self, **changes: Any) -> "PanelFit":
-        return replace(self, options=replace(self.options, **changes))
+        """An error model that was left to the times is chosen anew."""
+        changes = {"error_model": "auto" if self.options.automatic else self.options.error_model, **changes}
+        return replace(self, options=_settled(replace(self.options, automatic=False, **changes), self.samples))
 
-    def fitter(self, keep_influence: bool = False) -> BlockFitter:
+    def fitter(self, keep: Keep = Keep.NOTHING) -> BlockFitter:
         weighted = self.samples.weights is not None or self.panel.weights is not None
-        fitter = BlockFitter(
-            self.options, self.samples, self.loss, self.parameter, weighted=weighted, keep_influence=keep_influence
-        )
+        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, weighted=weighted, keep=keep)
         if fitter.spec.route.sums_series and may_have_kink(self.loss):
             first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
             check_smooth(self.loss, first.dense()[:, self.samples.columns])
@@ -86,7 +91,10 @@ class PanelFit:
 
     def run(self) -> Fitted:
         fitter = self.fitter()
-        return self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
+        fitted = self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
+        if self.options.moderate:
+            _moderate(fitted, fitter.options)
+        return fitted
 
     def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
         """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
@@ -107,9 +115,29 @@ class PanelFit:
         return jax.tree.unflatten(structure, whole or [])
 
 
+def _settled(options: Options, samples: Samples) -> Options:
+    if options.error_model != "auto":
+        return options
+    return replace(
+        options, error_model="berkson" if rules_out_classical(options, samples) else "classical", automatic=True
+    )
+
+
 def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
     fits, infinite = fitter(slab)
-    return Fitted(tables.estimates_of(fits), tables.rhythm_columns(fits, fitter.options), infinite)
+    estimates, evidence = tables.estimates_of(fits), Evidence.of(fits)
+    tested = own_test(evidence, 2 * fitter.options.harmonics)
+    return Fitted(estimates, evidence, tables.rhythm_columns(estimates, tested, fitter.options), infinite)
+
+
+def _moderate(fitted: Fitted, options: Options) -> None:
+    """In place. The intervals are drawn again, since that of a gene with no clear rhythm includes 0."""
+    statistic, p_value = moderated_test(fitted.evidence, 2 * options.harmonics)
+    for start in range(0, len(p_value), _GENES_AT_ONCE):
+        rows = slice(start, start + _GENES_AT_ONCE)
+        columns = tables.rhythm_columns(fitted.estimates.rows(rows), Tested(statistic[rows], p_value[rows]), options)
+        for name, column in columns.items():
+            fitted.columns[name][rows] = column
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
@@ -129,17 +157,3 @@ def _progress_bar(genes: int, wanted: bool) -> "tqdm":
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     options = {"unit": " genes", "unit_scale": True, "leave": False}
     return tqdm(total=genes, delay=_SECONDS_BEFORE_A_BAR, disable=not (wanted and watched), **options)
-
-
-def warn_about_genes(genes: pd.Index, infinite: np.ndarray) -> None:
-    if not genes.is_unique:
-        repeats = genes[genes.duplicated()]
-        warn(
-            f"{counted(len(repeats), 'row repeats', 'rows repeat')} an earlier gene name, and each was fitted on "
-            f"its own: {listing(repeats.unique(), 4)}."
-        )
-    if infinite.any():
-        warn(
-            f"Treated {counted(int(infinite.sum()), 'infinite value')} as missing, in "
-            f"{listing(genes[infinite > 0], 4)}. If these are logs of zero, add a pseudocount or fit the counts."
-        )

@@ -27,7 +27,7 @@ class Shape(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """Of the curve's coefficients: from the samples, and from an offset that was estimated."""
+    """Of the curve's coefficients: from the samples, and from an offset that was estimated, or that few people drew."""
 
     covariance: np.ndarray
     df: np.ndarray
@@ -137,24 +137,37 @@ def shape_of(waves: np.ndarray, mesor: np.ndarray | float = 0.0) -> Shape:
 
 
 def peak_margins(
-    waves: np.ndarray, peak: np.ndarray, margin: np.ndarray, rhythmic: np.ndarray, error: Uncertainty, level: float
+    waves: np.ndarray,
+    peak: Feature,
+    spread: tuple[np.ndarray, np.ndarray],
+    rhythmic: np.ndarray,
+    error: Uncertainty,
+    level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far a peak's interval reaches before and after it: half a turn each way without a clear rhythm.
 
-    ``margin`` is t × SE. Its arcsine is the angle that the coefficients' interval subtends (Fieller).
+    ``spread`` is ``error.of`` the peak. The arcsine of t × SE is the angle that the coefficients' interval
+    subtends (Fieller).
     """
-    before = after = np.where(rhythmic & (margin < 1), np.arcsin(np.minimum(margin, 1.0)), np.pi)
+    (se, df), turn = spread, 0.0
+    if error.offset_influence.size and error.offset_df == np.inf:
+        # A few people's mean offset turns their curve, which is as clear as before.
+        se, df = error._replace(offset_influence=error.offset_influence[:, :0]).of(peak.gradient)
+        turn = special.ndtri(0.5 + level / 2) * np.sqrt(np.maximum(spread[0] ** 2 - se**2, 0.0))
+    margin = t_quantile(level, df) * se
+    angle = np.minimum(np.sqrt(np.arcsin(np.minimum(margin, 1.0)) ** 2 + turn**2), np.pi)
+    before = after = np.where(rhythmic & (margin < 1), angle, np.pi)
     if waves.shape[1] == 2:
         return before, after
     # Where a second peak is about as high as the first, either may be the true one.
     angles, basis, heights = _heights(waves)
     gene, point = np.nonzero(np.isfinite(heights))
-    apart = wrap(angles[point] - peak[gene], TURN)
-    gap = cycle.harmonic_basis(peak[gene], waves.shape[1] // 2) - basis[point]
+    apart = wrap(angles[point] - peak.value[gene], TURN)
+    gap = cycle.harmonic_basis(peak.value[gene], waves.shape[1] // 2) - basis[point]
     rows = Uncertainty(error.covariance[gene], error.df[gene], error.offset_influence[gene], error.offset_df)
     se, df = rows.of(np.pad(gap, ((0, 0), (1, 0))))
     rival = (np.abs(apart) > angles[1]) & ((gap * waves[gene]).sum(axis=1) < t_quantile(level, df) * se)
-    early, late = np.zeros(len(peak)), np.zeros(len(peak))
+    early, late = np.zeros(len(waves)), np.zeros(len(waves))
     np.maximum.at(early, gene[rival], -apart[rival])
     np.maximum.at(late, gene[rival], apart[rival])
     whole = before + early + after + late >= TURN

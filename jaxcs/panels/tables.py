@@ -10,6 +10,7 @@ from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.panels import rhythm
+from jaxcs.panels.evidence import Tested
 from jaxcs.panels.options import Options
 from jaxcs.panels.rhythm import TURN, Uncertainty
 
@@ -30,7 +31,7 @@ _LABELS = np.array([status.label for status in Status], dtype=object)
 
 
 class Estimates(NamedTuple):
-    """What a result keeps for each gene, in float64. A gene that failed has NaN."""
+    """What a result keeps for each gene, in float64. What failed is NaN."""
 
     theta: np.ndarray
     covariance: np.ndarray
@@ -44,8 +45,11 @@ class Estimates(NamedTuple):
     status: np.ndarray
 
     def uncertainty(self, options: Options) -> Uncertainty:
-        people = options.offset.people if isinstance(options.offset, Empirical) else 0
-        return Uncertainty(self.covariance, self.df, self.offset_influence, max(people - 1, 1))
+        offset_df = max(options.offset.people - 1, 1) if isinstance(options.offset, Empirical) else np.inf
+        return Uncertainty(self.covariance, self.df, self.offset_influence, offset_df)
+
+    def rows(self, rows: slice | np.ndarray) -> "Estimates":
+        return Estimates(*(field[rows] for field in self))
 
 
 def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
@@ -53,18 +57,17 @@ def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
 
 
 @np.errstate(all="ignore")
-def rhythm_columns(fits: GeneFit[np.ndarray], options: Options) -> dict[str, np.ndarray]:
+def rhythm_columns(fits: Estimates, tested: Tested, options: Options) -> dict[str, np.ndarray]:
     """The columns that each gene gives by itself. The q-values need the whole panel."""
     waves, hours = fits.theta[:, options.waves], options.period / TURN
     shape, naive = (rhythm.shape_of(waves, fits.theta[:, 0]), rhythm.shape_of(fits.naive[:, options.waves]))
-    uncertainty = estimates_of(fits).uncertainty(options)
-    p_value = rhythm.f_tail(fits.statistic, waves.shape[1], fits.test_df)
+    uncertainty = fits.uncertainty(options)
     errors = [uncertainty.of(feature.gradient) for feature in shape]
     mesor_se, amplitude_se, peak_se = (se for se, _ in errors)
-    mesor_margin, amplitude_margin, peak_margin = (rhythm.t_quantile(options.level, df) * se for se, df in errors)
+    mesor_margin, amplitude_margin = (rhythm.t_quantile(options.level, df) * se for se, df in errors[:2])
     mesor, amplitude, peak = (feature.value for feature in shape)
-    rhythmic = (amplitude > amplitude_margin) & (p_value <= 1 - options.level)
-    before, after = rhythm.peak_margins(waves, peak, peak_margin, rhythmic, uncertainty, options.level)
+    rhythmic = (amplitude > amplitude_margin) & (tested.p_value <= 1 - options.level)
+    before, after = rhythm.peak_margins(waves, shape.peak, errors[2], rhythmic, uncertainty, options.level)
     peak_time = rhythm.within_turn(peak * hours, options.period)
     return {
         "mesor": mesor,
@@ -82,8 +85,8 @@ def rhythm_columns(fits: GeneFit[np.ndarray], options: Options) -> dict[str, np.
         "peak_time_high": peak_time + after / TURN * options.period,
         "naive_amplitude": naive.amplitude.value,
         "naive_peak_time": rhythm.within_turn(naive.peak.value * hours, options.period),
-        "statistic": fits.statistic,
-        "p_value": p_value,
+        "statistic": tested.statistic,
+        "p_value": tested.p_value,
     }
 
 

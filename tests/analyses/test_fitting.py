@@ -83,6 +83,7 @@ def test_rescaling_y_scales_only_sizes(seed):
 def test_a_gene_that_fails_says_why_and_harms_no_other(rng):
     y, time = helpers.panel(rng)
     time[:8] = [1, 1, 1, 1, 13, 13, 13, 13]
+    y[:, :8] = rng.normal(5 + helpers.waves(time[:8]), 0.3)
     bad = np.full((6, SAMPLES), np.nan)
     bad[0], bad[1], bad[3, -3:], bad[4, :8], bad[5, 5:] = 0.1, 0.0, [1, 2, 4], rng.normal(size=8), 1e9 / 7
     table = fit(np.vstack([bad, y]), time, offset=None).table
@@ -218,7 +219,8 @@ def test_weak_rhythms_do_not_look_precise(rng):
         ({"error_model": "other"}, "'classical' or 'berkson'"),
         ({"error_model": "berkson", "order": 2}, "Leave order out"),
         ({"size_factors": "total"}, "log link"),
-        ({"subject": np.arange(SAMPLES) % 3}, "Too few people"),
+        ({"error_model": "scheduled"}, "'auto', 'classical' or 'berkson'"),
+        ({"moderate": "no"}, "True or False"),
         ({"subject": [None, *range(SAMPLES - 1)]}, "no subject"),
         (
             {"covariates": {"a": np.arange(48) % 5, "b": np.arange(48) % 7, "c": np.arange(48) % 5 * 2}},

@@ -1,10 +1,11 @@
 import io
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import calibration
+from experiments import small_studies
 from jaxcs import fit, offsets, read_study
 from tests.helpers import apart
 
@@ -41,22 +42,34 @@ def test_a_study_with_some_offsets_known_uses_every_timed_sample(data, run):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (times follow|correction failed)")
 def test_all_liver_counts_fit_or_say_why(data, optimised):
     y, time, *_ = study_in(data / "liver-counts")
     options = {"offset": offsets.Normal(0, 1), "loss": "negative_binomial", "size_factors": "median_ratio"}
     table, expressed = fit(y, time, **options).table, y.mean(axis=1) >= 10
     assert len(table) == 37_310 and (table["status"][y.sum(axis=1) == 0] == "constant").all()
     assert (table["status"][expressed] == "ok").mean() >= 0.999
-    assert (table["p_value"].notna() == (table["status"] == "ok")).all()
+    assert table["p_value"][table["status"] == "ok"].notna().all()
+    assert (table["amplitude"].notna() == (table["status"] == "ok")).all()
     highest = y.mean(axis=1).nlargest(1000).index  # where float32 has the least to spare
     double, single = (fit(y.loc[highest], time, dtype=dtype, **options).table for dtype in ("float64", "float32"))
     np.testing.assert_allclose(single["amplitude"], double["amplitude"], atol=1e-3, equal_nan=False)
 
 
 @pytest.mark.slow
-def test_liver_rhythms_agree_with_edger(data):
-    figures = calibration.agreement_with_edger(data)
-    assert figures["edgeR's genes found"] >= 80 and figures["median peak gap, h"] < 0.25
+@pytest.mark.filterwarnings("ignore:The times follow")
+def test_liver_rhythms_are_kept_and_agree_with_edger(data):
+    figures = small_studies.liver(data)
+    assert figures["of the 30 largest kept"] == 30 and figures["median peak gap, h"] < 0.25
+    assert figures["edgeR's found, unmoderated"] >= 80 and figures["beside edgeR"] >= 92
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With so few degrees")
+def test_moderation_finds_as_many_muscle_rhythms_as_limma(data):
+    if not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
+    assert small_studies.muscle(data, slice(12))["beside limma"] >= 95
 
 
 @pytest.mark.slow

@@ -20,10 +20,23 @@ NORMAL = Loss(normal, nuisance={"log_sd": 0.0})
 def test_a_joint_sd_leaves_the_table_of_squared_loss(rng, scale):
     y, time = helpers.panel(rng)
     options = {"offset": offsets.Empirical(rng.normal(0, 0.5, 15)), "subject": np.arange(SAMPLES) % 12}
+    y += rng.normal(0, 5, 12)[options["subject"]]  # baselines this far apart are not shrunk, whatever the SD is
     result = fit(helpers.labelled(scale * y), time, loss=NORMAL, **options)
     assert_same(result.table, fit(scale * y, time, **options).table, rtol=1e-4)
     assert (list(result.nuisance.index), list(result.nuisance)) == (["g0", "g1", "g2", "g3"], ["log_sd"])
     assert result.settings["nuisance"] == ["log_sd"] and list(result.coefficients) == ["intercept", "sin1", "cos1"]
+
+
+@pytest.mark.slow
+def test_baselines_do_not_shrink_a_joint_sd(rng):
+    """Twelve baselines take a quarter of the noise of 48 samples, which a plain likelihood would lose."""
+    time, subject = helpers.times(rng), np.arange(SAMPLES) % 12
+    y = helpers.waves(time, rng.uniform(0, 24, 400)) + rng.normal(0, 0.3, (400, SAMPLES))
+    y += rng.normal(0, 3, (400, 12))[:, subject]
+    result = fit(y, time, offset=None, subject=subject, loss=NORMAL)
+    assert np.exp(2 * result.nuisance["log_sd"]).mean(skipna=False) == pytest.approx(0.09 * 34 / 36, rel=0.04)
+    squared = fit(y, time, offset=None, subject=subject).table
+    np.testing.assert_allclose(result.table["amplitude"], squared["amplitude"], atol=1e-3, equal_nan=False)
 
 
 @pytest.mark.slow

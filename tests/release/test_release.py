@@ -4,6 +4,7 @@ The stored values come from that release's own code. Change one only where the o
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,13 @@ INTERFACE = json.loads((STORED / "interface.json").read_text(encoding="utf-8"))
 RESULTS = json.loads((STORED / "results.json").read_text(encoding="utf-8"))
 ITERATIVE = {"poisson", "poisson, Berkson", "negative binomial", "pseudo-Huber", "a user's loss", "any model"}
 
+# What the release had wrong. Other tests hold the right values.
+CHANGED_DEFAULT = {"error_model": "auto"}
+# Its estimates ignored people's baselines, and its Poisson test took a strong rhythm's bends for noise.
+ESTIMATES = "mesor|amplitude|peak|acrophase|naive|intercept|sin|cos"
+TESTS = "statistic|p_value|q_value"
+CORRECTED = {"people, a measured offset": ESTIMATES, "poisson": TESTS, "poisson, Berkson": TESTS}
+
 
 @pytest.fixture(scope="module")
 def now():
@@ -31,6 +39,7 @@ def test_every_name_remains(now):
 @pytest.mark.parametrize("name", INTERFACE["arguments"])
 def test_arguments_keep_their_name_position_and_default(now, name):
     released, current = INTERFACE["arguments"][name], now["arguments"][name]
+    released = [[*one[:2], repr(CHANGED_DEFAULT[one[0]])] if one[0] in CHANGED_DEFAULT else one for one in released]
     by_position = [one for one in released if one[1] != "KEYWORD_ONLY"]
     assert current[: len(by_position)] == by_position
     assert [one for one in current if one in released] == released
@@ -49,6 +58,8 @@ def test_the_cohorts_remain(now):
 def test_flags_keep_their_meaning(now):
     for flag, released in INTERFACE["flags"].items():
         current = now["flags"][flag]
+        if flag.endswith("--error-model"):
+            released = {**released, "default": CHANGED_DEFAULT["error_model"]}
         assert {**current, "choices": []} == {**released, "choices": []}, flag
         assert set(released["choices"]) <= set(current["choices"]), flag
     commands = {flag.split()[0] for flag in INTERFACE["flags"]}
@@ -56,8 +67,8 @@ def test_flags_keep_their_meaning(now):
     assert [flag for flag in added if now["flags"][flag]["required"]] == []
 
 
-def assert_table_kept(current, released, rtol):
-    """New columns may follow the released ones."""
+def assert_table_kept(current, released, rtol, corrected=None):
+    """New columns may follow the released ones. Those that match ``corrected`` need only be filled as before."""
     assert current["index"] == released["index"]
     assert list(current["columns"])[: len(released["columns"])] == list(released["columns"])
     for name, values in released["columns"].items():
@@ -65,7 +76,9 @@ def assert_table_kept(current, released, rtol):
             assert current["columns"][name] == values, name
             continue
         ours, theirs = np.array(current["columns"][name], float), np.array(values, float)
-        if name in ("p_value", "q_value"):  # a tiny one magnifies the rounding of its statistic
+        if corrected and re.match(corrected, name):
+            ours, theirs = np.isnan(ours), np.isnan(theirs)
+        elif name in ("p_value", "q_value"):  # a tiny one magnifies the rounding of its statistic
             ours, theirs = np.log(ours), np.log(theirs)
         np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100, err_msg=name)
 
@@ -74,6 +87,7 @@ def assert_settings_kept(current, released):
     assert {key: current.get(key, "absent") for key in released} == {**released, "version": jaxcs.__version__}
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of neighbouring")  # the depths that one fit ignores
 @pytest.mark.parametrize("name", RESULTS)
 def test_results_keep_their_columns_settings_and_numbers(name):
     current = {part: recording.plain(value) for part, value in recording.RESULTS[name]().items()}
@@ -81,7 +95,7 @@ def test_results_keep_their_columns_settings_and_numbers(name):
         if part == "settings":
             assert_settings_kept(current[part], released)
         else:
-            assert_table_kept(current[part], released, rtol=1e-6 if name in ITERATIVE else 1e-9)
+            assert_table_kept(current[part], released, 1e-6 if name in ITERATIVE else 1e-9, CORRECTED.get(name))
 
 
 def opened(path):
@@ -100,5 +114,6 @@ def opened(path):
 def test_result_files_keep_their_layout_and_numbers(run, tmp_path, name):
     assert run(*recording.COMMANDS[name], "--out", tmp_path / name)[0] == 0
     (table, settings), (released_table, released_settings) = opened(tmp_path / name), opened(STORED / name)
-    assert_table_kept(recording.plain(table), recording.plain(released_table), rtol=1e-9)
+    corrected = f"{ESTIMATES}|{TESTS}" if "--subject" in recording.COMMANDS[name] else None
+    assert_table_kept(recording.plain(table), recording.plain(released_table), 1e-9, corrected)
     assert_settings_kept(settings, released_settings)

@@ -1,0 +1,183 @@
+"""The error in a linear function of several groups' curves, and its test. docs/formulas.md has the formulas.
+
+A function is given by one *map* for each group: genes × outputs × curve.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcs.engine.arrays import GeneFit
+from jaxcs.offsets import Empirical
+from jaxcs.panels import moderation, rhythm, tables
+from jaxcs.panels.evidence import Evidence, Tested, own_test
+from jaxcs.panels.moderation import Variance
+from jaxcs.panels.options import Options
+
+# Below this many degrees of freedom, a sandwich is drawn towards the shape that equal noise would give it.
+_DF_OF_A_SOUND_SANDWICH = 20
+# Skewed values give a sandwich that is too small just when the estimate is far off.
+_SKEW_ALLOWANCE, _NOISE_WITHOUT_SKEW = 4.0, 0.25
+
+
+class Error(NamedTuple):
+    """One independent source of error, or a sum of them."""
+
+    covariance: np.ndarray
+    df: np.ndarray | float
+    known_shape: np.ndarray | float = 0.0  # 1 if only the covariance's size is estimated, and 0 if all of it is
+
+
+class Side(NamedTuple):
+    """One group's fits."""
+
+    fits: GeneFit[np.ndarray]
+    options: Options
+    people: np.ndarray | None  # whose influence the fits hold
+    error: Error  # of the curve, given the offset
+    shape: np.ndarray  # the covariance that a noise of 1 would give
+    tested: Tested
+    noise: Variance | None  # moderated, for tests over people
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, fits: GeneFit[np.ndarray], options: Options, people: np.ndarray | None) -> "Side":
+        evidence, waves, at = Evidence.of(fits), 2 * options.harmonics, options.waves
+        precision, _ = inverse(fits.bread)
+        shape = np.zeros(fits.covariance.shape)
+        shape[:, 0, 0] = 1
+        shape[:, at, at] = fits.bread * _trace(precision)[:, None, None] / options.harmonics
+        shape /= fits.n[:, None, None]
+        error = Error(fits.covariance.astype(float), fits.df)
+        if not evidence.has_people and not fits.influence.size:
+            error = _steadied(error, fits, options, precision, shape)
+        if not options.moderate:
+            return cls(fits, options, people, error, shape, own_test(evidence, waves), None)
+        noise = moderation.moderated_noise(evidence) if evidence.has_people else None
+        return cls(fits, options, people, error, shape, moderation.moderated_test(evidence, waves), noise)
+
+
+def _steadied(
+    error: Error, fits: GeneFit[np.ndarray], options: Options, precision: np.ndarray, shape: np.ndarray
+) -> Error:
+    """A few independent samples can tell the size of their noise, but not how it changes over the cycle."""
+    covariance, waves, at = error.covariance, 2 * options.harmonics, options.waves
+    known = np.clip(1.25 * (1 - fits.test_df / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
+    noise = _trace(precision @ covariance[:, at, at]) / _trace(precision @ shape[:, at, at])
+    plain = shape * np.maximum(noise, fits.least_noise)[:, None, None]
+    plain[:, 0, 0] = np.maximum(covariance[:, 0, 0], fits.least_noise * shape[:, 0, 0])
+    covariance = covariance + known[:, None, None] * (plain - covariance)
+    if options.loss.link not in (None, "identity"):
+        skew = np.clip(fits.noise - _NOISE_WITHOUT_SKEW, 0.0, 3.0)
+        covariance *= (1 + _SKEW_ALLOWANCE * skew / fits.test_df)[:, None, None]
+    return Error(
+        covariance,
+        np.minimum(error.df * (1 + known * (waves - 1) / (waves + 1)), np.maximum(fits.test_df, error.df)),
+        known,
+    )
+
+
+def error_of(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
+    parts = _from_samples(sides, maps)
+    if sides[0].options.moderate:
+        parts = [_moderated(parts, sides, maps)]
+    return _sum([*parts, *_from_offsets(sides, maps)])
+
+
+def p_value_of(difference: np.ndarray, error: Error) -> np.ndarray:
+    """Hotelling's test if the covariance is all estimated, Welch's if only its size is. NaN if it is singular."""
+    outputs, (precision, usable) = difference.shape[1], inverse(error.covariance)
+    lost = (1 - error.known_shape) * (outputs - 1)
+    df = np.maximum(error.df, lost + 0.5)
+    statistic = rhythm.quadratic(precision, difference, difference) * (df - lost) / (df * outputs)
+    p_value = np.where(usable, rhythm.f_tail(statistic, outputs, df - lost), np.nan)
+    return np.where((difference == 0).all(axis=1), 1.0, p_value)
+
+
+def inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And whether each has one."""
+    scale = _trace(matrices)[:, None, None].astype(float)
+    if matrices.shape[1] == 1:
+        return 1 / scale, scale[:, 0, 0] > 0
+    scaled = np.nan_to_num(matrices / scale, posinf=0.0, neginf=0.0)
+    usable = np.linalg.eigvalsh(scaled)[:, 0] > 1e-13
+    return np.linalg.inv(np.where(usable[:, None, None], scaled, np.eye(matrices.shape[1]))) / scale, usable
+
+
+def _trace(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("gaa->g", matrices)
+
+
+def _outer(rows: np.ndarray) -> np.ndarray:
+    return rows @ rows.swapaxes(1, 2)
+
+
+def _mapped(covariance: np.ndarray, by: np.ndarray) -> np.ndarray:
+    return by @ covariance @ by.swapaxes(1, 2)
+
+
+def _sum(parts: Sequence[Error]) -> Error:
+    """With the degrees of freedom of Krishnamoorthy and Yu (2004), which for one output are Satterthwaite's."""
+    total = np.sum([part.covariance for part in parts], axis=0)
+    (precision, _), outputs = inverse(total), total.shape[1]
+    spread, spared = np.zeros(len(total)), np.zeros(len(total))
+    for part in parts:
+        share = precision @ part.covariance
+        squares, squared = np.einsum("gab,gba->g", share, share), _trace(share) ** 2
+        spread += (squares + squared) / part.df
+        spared += part.known_shape * (squared - squares) / part.df  # of the bias in the inverse
+    df = outputs * (outputs + 1) / spread
+    return Error(total, df, spared * df / (outputs * max(outputs - 1, 1)))
+
+
+def _from_samples(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Error]:
+    """People who are in several groups count once, by their difference. The rest stay with their group."""
+    own = [
+        side.error._replace(covariance=_mapped(side.error.covariance, by)) for side, by in zip(sides, maps, strict=True)
+    ]
+    people = [side.people if side.people is not None and side.fits.influence.size else np.zeros(0) for side in sides]
+    everyone = np.unique(np.concatenate(people))
+    patterns, pattern_of = np.unique([np.isin(everyone, one) for one in people], axis=1, return_inverse=True)
+    shared, left = [], np.ones(len(sides))
+    for at in np.flatnonzero(patterns.sum(axis=0) > 1):
+        members, influences, dfs = everyone[pattern_of.ravel() == at], [], []
+        for group in np.flatnonzero(patterns[:, at]).tolist():
+            fits, share = sides[group].fits, len(members) / len(people[group])
+            influences.append(
+                maps[group] @ fits.influence[..., np.intersect1d(people[group], members, return_indices=True)[1]]
+            )
+            dfs.append(fits.df * share)
+            left[group] -= share
+            own[group] = Error(own[group].covariance - _outer(influences[-1]), fits.df * left[group])
+        shared.append(Error(_outer(np.sum(influences, axis=0)), np.min(dfs, axis=0)))
+    return [part._replace(df=np.maximum(part.df, 1.0)) for part in [*own, *shared]]
+
+
+def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Error]:
+    """One measured offset errs alike in all the groups that use it."""
+    sources: dict[object, tuple[np.ndarray, float]] = {}
+    for at, (side, by) in enumerate(zip(sides, maps, strict=True)):
+        if side.fits.offset_influence.size:
+            offset, influence = side.options.offset, by @ side.fits.offset_influence.swapaxes(1, 2)
+            key = (offset.mean_removed, np.asarray(offset.values).tobytes()) if isinstance(offset, Empirical) else at
+            df = tables.estimates_of(side.fits).uncertainty(side.options).offset_df
+            sources[key] = (sources[key][0] + influence if key in sources else influence), df
+    return [Error(_outer(influence), df) for influence, df in sources.values()]
+
+
+def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
+    """The covariance is summed up in one size, which genes share."""
+    shapes = [_mapped(side.shape, by) for side, by in zip(sides, maps, strict=True)]
+    shape = np.sum(shapes, axis=0)
+    precision, outputs = inverse(shape)[0], shape.shape[1]
+    sizes = np.array([_trace(precision @ part.covariance) / outputs for part in parts])
+    size, level = sizes.sum(axis=0), np.mean([side.fits.level for side in sides], axis=0)
+    df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
+    if noises := [side.noise for side in sides if side.noise is not None]:
+        noise = Variance(np.mean([one.value for one in noises], axis=0), np.min([one.df for one in noises], axis=0))
+        between = Variance(size, df * min(outputs, 2 * sides[0].options.harmonics))  # each wave brings its own
+        variance = moderation.beyond_noise(between, noise, level)
+    else:
+        variance = moderation.squeezed(Variance(size, df), level)
+    return Error(shape * variance.value[:, None, None], variance.df, 1.0)

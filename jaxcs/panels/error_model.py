@@ -1,0 +1,76 @@
+"""Which error model the recorded times allow.
+
+Under the classical model, recorded time is internal time plus independent noise. So it is at least as smooth as the
+offset: |E exp(ikx)| ≤ |E exp(ikξ)| at every multiple k. A schedule breaks that. docs/formulas.md has the test.
+"""
+
+import numpy as np
+from scipy import special
+
+from jaxcs.core.gains import frequencies
+from jaxcs.inputs.samples import Samples
+from jaxcs.panels.options import Options
+
+_TOP_MULTIPLE = 48
+# Log likelihood ratios. People's times agree exactly by chance far less often than they agree closely.
+_DECISIVE, _DECISIVE_IF_EXACT = 10.0, 5.0
+_ROUNDINGS = (1, 1 / 2, 1 / 4, 1 / 6, 1 / 12, 1 / 60)
+
+
+def could_be_berkson(options: Options) -> bool:
+    return options.offset is not None and options.order is None and options.loss.link is not None
+
+
+def rules_out_classical(options: Options, samples: Samples) -> bool:
+    if not could_be_berkson(options) or not samples.unknown.any():
+        return False
+    assert options.offset is not None
+    time = samples.time[samples.unknown]
+    person = np.arange(len(time)) if samples.subject is None else samples.subject[samples.unknown]
+    step = _rounding_step(time, options.period) / options.period
+    # Higher multiples than this would only show that the times were rounded.
+    top = min(_TOP_MULTIPLE, int(0.5 / step + 1e-9)) if step else _TOP_MULTIPLE
+    try:
+        allowed = np.abs(options.offset.characteristic(frequencies(options.period, top)))[1:]
+    except ValueError:
+        return False  # this offset serves a finite order only
+    alignment, people = _alignment(options.angles(time), person, top)
+    # Rounding blurs the times, and so it may not count as agreement.
+    seen = np.minimum(alignment * np.sinc(np.arange(1, top + 1) * step), 0.99)
+    evidence = np.where(seen > allowed, people * _divergence(seen, np.minimum(allowed, 0.99)), 0.0)
+    return bool((evidence > np.where(alignment > 0.999, _DECISIVE_IF_EXACT, _DECISIVE)).any())
+
+
+def _rounding_step(time: np.ndarray, period: float) -> float:
+    """The hour, the minute, or a usual step between them. 0 if the times are not rounded."""
+    steps = sorted({unit * part for unit in (1.0, period / 24) for part in _ROUNDINGS}, reverse=True)
+    since = time - time[0]
+    whole = (
+        step for step in steps if step <= period / 24 and np.abs(since / step - np.round(since / step)).max() < 0.02
+    )
+    return next(whole, 0.0)
+
+
+def _alignment(angles: np.ndarray, person: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """At each multiple: how far people's times agree, from 0 to 1, and the effective number of people."""
+    order = np.argsort(person, kind="stable")
+    starts = np.flatnonzero(np.diff(person[order], prepend=-1))
+    base, wave, rows = np.exp(1j * angles[order]), np.ones(len(angles), complex), []
+    for _ in range(top):
+        wave = wave * base
+        sums = np.add.reduceat(wave, starts)
+        sizes = np.abs(sums)
+        total = sizes.sum()
+        rows.append((abs(sums.sum()) / total, total**2 / (sizes @ sizes)) if total > 1e-3 * len(angles) else (0.0, 0.0))
+    alignment, people = np.array(rows).T
+    return alignment, people
+
+
+def _divergence(seen: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Between von Mises distributions of these mean lengths, with the concentration of Banerjee and others (2005)."""
+
+    def likelihood(length: np.ndarray) -> np.ndarray:
+        concentration = length * (2 - length**2) / (1 - length**2)
+        return concentration * (seen - 1) - np.log(special.i0e(concentration))
+
+    return likelihood(seen) - likelihood(allowed)

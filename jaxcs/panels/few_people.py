@@ -1,0 +1,72 @@
+"""With too few people for a test over people, a fit describes these people alone.
+
+Each gets a fixed baseline, and their samples count as independent. Their own mean offset does not shrink their
+rhythm: it turns it, by an unknown angle. So only their spread about that mean is corrected.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.engine.finish import fewest_people
+from jaxcs.inputs.covariates import needed_columns
+from jaxcs.inputs.samples import Samples
+from jaxcs.offsets import Empirical
+from jaxcs.offsets.base import Narrowed
+from jaxcs.panels.options import Options
+
+
+def are_few(options: Options, samples: Samples) -> bool:
+    return samples.people < min(fewest_people(options.harmonics), len(samples))
+
+
+class Described(NamedTuple):
+    """What to fit in place of the options and the samples that were given."""
+
+    options: Options
+    samples: Samples  # the baselines follow the covariates
+    turn_sd: float = 0.0  # of these people's mean offset, in radians
+    shrink_sd: float = 0.0  # of the share of the amplitude that their spread costs
+
+    @classmethod
+    def of(cls, options: Options, samples: Samples) -> "Described":
+        if not are_few(options, samples):
+            return cls(options, samples)
+        assert samples.subject is not None
+        members = samples.subject[:, None] == np.unique(samples.subject)
+        baselines = _baselines(samples.covariates.to_numpy(), members).set_axis(samples.covariates.index)
+        covariates = pd.concat([samples.covariates, baselines], axis=1)
+        independent = replace(samples, subject=None, covariates=covariates)
+        offset, weights = options.offset, np.ones(len(samples)) if samples.weights is None else samples.weights
+        their_own = isinstance(offset, Empirical) and offset.people <= samples.people
+        if offset is None or not options.corrects or their_own or not samples.unknown.any():
+            return cls(options, independent)
+        shares = (weights * samples.unknown) @ members / weights.sum()
+        unknown, overlap = shares.sum(), shares @ shares
+        narrowed = Narrowed(offset, np.sqrt(max(1 - overlap / unknown**2, 0.0)))
+        max_gain = options.filter.cap if options.whole_series else options.max_gain
+        sd = float(np.nan_to_num(offset.moments().sd)) * 2 * np.pi / options.period
+        spread = np.diag(shares) - np.outer(shares, shares) / unknown
+        options = replace(options, offset=narrowed, max_gain=max_gain)
+        return cls(options, independent, sd * np.sqrt(overlap), sd**2 * np.sqrt((spread**2).sum() / 2))
+
+    def offset_influence(self, waves: np.ndarray) -> np.ndarray:
+        """Genes × directions × curve: how far one SD of each would move the curve."""
+        multiples = np.repeat(np.arange(1, waves.shape[1] // 2 + 1), 2)
+        turned = np.stack([-waves[:, 1::2], waves[:, ::2]], axis=-1).reshape(waves.shape) * multiples
+        moves = np.stack([turned * self.turn_sd, waves * multiples**2 * self.shrink_sd], axis=1)
+        return np.pad(moves, ((0, 0), (0, 0), (1, 0)))
+
+
+def _baselines(covariates: np.ndarray, members: np.ndarray) -> pd.DataFrame:
+    """Differences between people. They leave the mesor, and what is constant within people, their meaning."""
+    people = members / members.sum(axis=0)
+    within = covariates - members @ (people.T @ covariates)
+    constant = np.abs(within).max(axis=0) <= 1e-9 * np.abs(covariates).max(axis=0)
+    between = np.column_stack([np.ones(members.shape[1]), people.T @ covariates[:, constant]])
+    directions, sizes, _ = np.linalg.svd(between / np.abs(between).max(axis=0).clip(1e-300))
+    columns = members @ directions[:, (sizes > 1e-9).sum() :]
+    columns = columns[:, needed_columns(np.hstack([covariates, columns]))[covariates.shape[1] :]]
+    return pd.DataFrame(columns, columns=[f"the baselines of subject ({at + 1})" for at in range(columns.shape[1])])

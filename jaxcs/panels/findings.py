@@ -1,0 +1,123 @@
+"""Warnings that need the fitted genes."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.core.status import Status
+from jaxcs.losses import is_squared
+from jaxcs.panels import rhythm
+from jaxcs.panels.advice import ANSWERS_PART
+from jaxcs.panels.error_model import could_be_berkson
+from jaxcs.panels.evidence import Evidence, own_test
+from jaxcs.panels.few_people import Described
+from jaxcs.panels.moderation import FEWEST_GENES, moderated_test
+from jaxcs.panels.options import Options
+from jaxcs.panels.panel_fit import Fitted, PanelFit
+from jaxcs.panels.parting import Parting
+from jaxcs.panels.tables import Estimates
+from jaxcs.support.messages import counted, listing, warn
+
+_STRONGEST_GENES = 32
+_GENES_FOR_PARTING, _NEGLIGIBLE_BIAS = 200, 0.005
+_GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 2000, 100, 20
+
+
+def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
+    options, estimates, p_values = panel_fit.options, fitted.estimates, fitted.columns["p_value"]
+    warn_about_genes(panel_fit.panel.genes, fitted.infinite)
+    _advise_on_failures(panel_fit, estimates.status, p_values)
+    advise_on_moderation(options, np.isfinite(p_values).sum())
+    if not options.moderate:
+        _hint_at_moderation(fitted.evidence, 2 * options.harmonics)
+    if options.whole_series and panel_fit.samples.unknown.any():
+        clear = np.flatnonzero((p_values < 1e-3) & (estimates.status == Status.OK))
+        _advise_on_parting(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_PARTING)))
+        _advise_on_cap(panel_fit, estimates, _least(p_values, clear, _STRONGEST_GENES))
+
+
+def _least(p_values: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    return rows if len(rows) <= count else np.sort(rows[np.argpartition(p_values[rows], count)[:count]])
+
+
+def warn_about_genes(genes: pd.Index, infinite: np.ndarray) -> None:
+    if not genes.is_unique:
+        repeats = genes[genes.duplicated()]
+        warn(
+            f"{counted(len(repeats), 'row repeats', 'rows repeat')} an earlier gene name, and each was fitted on "
+            f"its own: {listing(repeats.unique(), 4)}."
+        )
+    if infinite.any():
+        warn(
+            f"Treated {counted(int(infinite.sum()), 'infinite value')} as missing, in "
+            f"{listing(genes[infinite > 0], 4)}. If these are logs of zero, add a pseudocount or fit the counts."
+        )
+
+
+def _advise_on_failures(panel_fit: PanelFit, status: np.ndarray, p_values: np.ndarray) -> None:
+    """The strongest rhythms are the first to fail, and a count of all failures would hide them."""
+    if not (failed := np.flatnonzero((status != Status.OK) & (p_values < 0.05))).size:
+        return
+    if not (failed := failed[rhythm.q_values(p_values)[failed] < 0.05]).size:
+        return
+    names = listing(panel_fit.panel.genes[failed[np.argsort(p_values[failed], kind="stable")]], 5)
+    warn(
+        f"The correction failed for {counted(len(failed), 'rhythmic gene')} (q < 0.05): {names}. Each keeps its test "
+        f"and its naive columns. {remedy(panel_fit.options)}"
+    )
+
+
+def remedy(options: Options) -> str:
+    """For a gene whose correction alone fails."""
+    if options.berkson:
+        return "Its rhythm may be sharper than this offset allows: try an offset with a smaller SD."
+    if options.order is not None:
+        return "Try a lower order, or leave order out."
+    if could_be_berkson(options):
+        return "Try error_model='berkson' (--error-model berkson), which holds for scheduled times, or order=2."
+    return "Try order=2; or, for scheduled times, state the loss's link and use error_model='berkson'."
+
+
+def advise_on_moderation(options: Options, tests: int) -> None:
+    if options.moderate and tests < FEWEST_GENES:
+        warn(f"Sharing variances takes at least {FEWEST_GENES} tested genes, so each gene keeps its own.")
+
+
+def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
+    """Try it on some of the genes."""
+    rows = np.flatnonzero(evidence.test_df <= _MOST_DF_FOR_A_HINT)
+    if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.test_df).sum() / 2):
+        return
+    some = Evidence(*(field[rows[:: -(-len(rows) // _GENES_FOR_A_HINT)]] for field in evidence))
+    own, shared = ((rhythm.q_values(test(some, waves).p_value) < 0.05).sum() for test in (own_test, moderated_test))
+    if shared >= max(1.5 * own, own + 10):
+        warn("With so few degrees of freedom, moderate=True (--moderate) would find many more rhythmic genes.")
+
+
+def _advise_on_parting(panel_fit: PanelFit, clearest: Estimates) -> None:
+    """If the user left the error model open: would the intervals hold under the other one?"""
+    if not panel_fit.options.automatic or not len(clearest.theta):
+        return
+    options, samples, *_ = Described.of(panel_fit.options, panel_fit.samples)
+    if options.reach(options.harmonics) < options.harmonics or (parting := Parting.of(options, samples)) is None:
+        return  # both have warnings of their own
+    if np.abs(parting.bias).max() > _NEGLIGIBLE_BIAS and parting.coverage(clearest, options) < 1 - 2 * (
+        1 - options.level
+    ):
+        warn(ANSWERS_PART)
+
+
+def _advise_on_cap(panel_fit: PanelFit, estimates: Estimates, rows: np.ndarray) -> None:
+    """Refit the clearest rhythms with the first multiple that the cap dropped, and see if they move."""
+    options, waves = panel_fit.options, panel_fit.options.waves
+    if is_squared(options.loss) or not rows.size or not 2 * options.harmonics <= options.reach(16) < 16:
+        return
+    further = panel_fit.subset(rows).changed(past_cap=1, moderate=False).run().estimates.theta[:, waves]
+    before = estimates.theta[rows, waves]
+    error = np.sqrt(np.trace(estimates.covariance[rows, waves, waves], axis1=1, axis2=2))
+    moved = np.linalg.norm(further - before, axis=1) > np.maximum(0.02 * np.linalg.norm(before, axis=1), 2 * error)
+    if moved.mean() > 0.25:
+        warn(
+            f"The whole series stopped at {options.reach()} times the base frequency, where its gain reaches the "
+            f"cap of {options.filter.cap:.3g}, and going further moves the strongest rhythms by over 2%. They may "
+            "be biased; compare a fit with a higher max_gain."
+        )

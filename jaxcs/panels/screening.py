@@ -1,0 +1,102 @@
+"""Warnings from a look at the first genes' values: what the model takes for granted, and they deny."""
+
+import numpy as np
+from scipy import special
+
+from jaxcs.losses import LINKS
+from jaxcs.panels import rhythm
+from jaxcs.panels.few_people import are_few
+from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.support.messages import warn
+
+_VALUES_SEEN = 2**18
+_GENES_FOR_DEPTH, _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 2000, 20, 1.25
+_GENES_FOR_SERIES, _FEWEST_TIMES, _NOTABLE_SHARE = 64, 24, 0.1
+
+
+def _first_genes(panel_fit: PanelFit, most: int) -> np.ndarray:
+    """NaN where a value is not fitted."""
+    panel, columns = panel_fit.panel, panel_fit.samples.columns
+    first = panel.subset(
+        np.arange(min(len(panel.genes), most, max(_VALUES_SEEN // panel.width, _FEWEST_GENES_FOR_DEPTH)))
+    )
+    values = first.dense()[:, columns].astype(float)
+    if (weights := first.dense_weights()) is not None:
+        values[~(weights[:, columns] > 0)] = np.nan
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def screen_depth(panel_fit: PanelFit) -> None:
+    """For a fit that was given no size factors."""
+    if panel_fit.loss.link != LINKS["log"] or len(panel_fit.panel.genes) < _FEWEST_GENES_FOR_DEPTH:
+        return
+    counts = np.ma.masked_invalid(_first_genes(panel_fit, _GENES_FOR_DEPTH))
+    counts = counts[(counts.mean(axis=1) >= 0.5).filled(False)]
+    if len(counts) < _FEWEST_GENES_FOR_DEPTH or (counts != counts.round()).any():
+        return
+    ratios = counts / counts.mean(axis=1, keepdims=True)
+    depth, error = ratios.mean(axis=0), 3.5 * ratios.std(axis=0) / np.sqrt(ratios.count(axis=0))
+    if (depth - error).max() > _UNEVEN_DEPTH * (depth + error).min():
+        warn(
+            f"Sequencing depth is ignored, yet the samples' counts range from {depth.min():.2g} to {depth.max():.2g} "
+            "times their average. A depth that varies with time makes every gene rhythmic. Give "
+            "size_factors='median_ratio' (--size-factors median_ratio)."
+        )
+
+
+def screen_series(panel_fit: PanelFit) -> None:
+    """A test over people allows for any pattern within a person. One over samples does not."""
+    options, samples = panel_fit.options, panel_fit.samples
+    described = are_few(options, samples)
+    if (samples.people < len(samples) and not described) or len(np.unique(samples.time)) < _FEWEST_TIMES:
+        return
+    person = samples.subject if described and samples.subject is not None else np.zeros(len(samples), int)
+    order, values = np.lexsort([samples.time, person]), _first_genes(panel_fit, _GENES_FOR_SERIES)
+    if panel_fit.loss.link == LINKS["log"]:
+        values = np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - samples.log_depth
+    # Two more harmonics keep the shape of a rhythm from passing for either fault.
+    angles = np.outer(options.angles(samples.best_time), np.arange(1, options.harmonics + 3))
+    people = person[:, None] == np.unique(person)
+    basis = np.hstack([people, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
+    correlation, correlated, drifting = _patterns(values[:, order], basis[order], samples.time[order])
+    if (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE and np.ptp(samples.time) >= 1.5 * options.period:
+        warn(
+            "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
+            "start as a covariate."
+        )
+    if (found := (rhythm.q_values(correlated) < 0.01) & (correlation > 0.2)).mean() >= _NOTABLE_SHARE:
+        warn(
+            f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "
+            "the tests take samples as independent, so p-values are too small and intervals too narrow. Average "
+            "neighbouring samples or, if the series spans four cycles or more, give each cycle as a subject."
+        )
+
+
+def _patterns(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """By gene: the residuals' autocorrelation at lag 1, its p-value, and that of a linear drift."""
+    found = np.full((3, len(values)), np.nan)
+    present = ~np.isnan(values)
+    for pattern in [present[0]] if present.all() else np.unique(present, axis=0):
+        rows = (present == pattern).all(axis=1)
+        if pattern.sum() >= max(_FEWEST_TIMES, basis.shape[1] + 10):
+            found[:, rows] = _patterns_in_complete(values[rows][:, pattern], basis[pattern], time[pattern])
+    return found
+
+
+@np.errstate(all="ignore")
+def _patterns_in_complete(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> list[np.ndarray]:
+    directions, sizes, _ = np.linalg.svd(basis / np.abs(basis).max(axis=0).clip(1e-300), full_matrices=False)
+    span, hours = directions[:, sizes > 1e-8 * sizes[0]], time - time.mean()
+    values = values - values.mean(axis=1, keepdims=True)
+    residuals, trend = values - values @ span @ span.T, hours - span @ (span.T @ hours)
+    trend = trend / np.linalg.norm(trend) if np.linalg.norm(trend) > 1e-6 * np.linalg.norm(hours) else 0 * trend
+    slope, span = residuals @ trend, np.column_stack([span, trend])
+    residuals, df = residuals - np.outer(slope, trend), len(time) - span.shape[1]
+    squares = (residuals**2).sum(axis=1)
+    noisy = squares > 1e-12 * (values**2).sum(axis=1)
+    # Fitting smooth curves leaves a negative correlation, even in independent noise.
+    correlation = (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1) / squares + (span[1:] * span[:-1]).sum() / df
+    correlation = np.where(noisy, np.minimum(correlation, 0.99), np.nan)
+    effective = np.clip((1 - correlation) / (1 + correlation), 0.0, 1.0)
+    drifting = 2 * special.stdtr(df, -np.abs(slope) * np.sqrt(df * effective / squares))
+    return [correlation, special.ndtr(-correlation * np.sqrt(df)), drifting]
