@@ -152,7 +152,9 @@ def people(
         if errors == "classical":
             time = time + OFFSET.sample(design.people, rng)[design.subject]
         eta = 0.5 * curves + rng.normal(size=(each, design.people))[:, design.subject]
-        values = np.where(rng.uniform(size=eta.shape) < missing, np.nan, observe(loss, eta, rng, 200, 0.09))
+        values = np.where(
+            rng.uniform(size=eta.shape) < missing, np.nan, observe(loss, eta, rng, 200, 0.09 * (loss != "poisson"))
+        )
         options = {"offset": errors and OFFSET, "error_model": errors or "auto", "loss": loss}
         tables.append(jaxcs.fit(values, time, subject=design.subject, **options).table)
         logs = values if loss in ("squared", "pseudo_huber") else np.log(values + 0.5 * (loss != "gamma"))

@@ -1,9 +1,11 @@
 """Small studies. A kernel is compiled for each number of samples, so most tests share one."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
-from jaxcs import offsets
+from jaxcs import offsets, read_study
 
 SAMPLES = 48
 OFFSET = offsets.Normal(-2.0, 1.0)
@@ -46,3 +48,14 @@ def apart(a, b):
 def assert_same(first, second, rtol=1e-9, columns=ESTIMATES):
     assert (first["status"] == "ok").all()
     np.testing.assert_allclose(first[columns].to_numpy(), second[columns].to_numpy(), rtol=rtol, equal_nan=False)
+
+
+def schedule(times=6):
+    """Fixed times, with replicates."""
+    return np.repeat(np.arange(times) * 24 / times, SAMPLES // times)
+
+
+def case(name, sheet=None):
+    """A small made-up study from tests/cases."""
+    folder = Path(__file__).with_name("cases")
+    return read_study(folder / name, sheet and folder / sheet)

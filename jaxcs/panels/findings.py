@@ -62,14 +62,16 @@ def _advise_on_failures(panel_fit: PanelFit, status: np.ndarray, p_values: np.nd
     names = listing(panel_fit.panel.genes[failed[np.argsort(p_values[failed], kind="stable")]], 5)
     warn(
         f"The correction failed for {counted(len(failed), 'rhythmic gene')} (q < 0.05): {names}. Each keeps its test "
-        f"and its naive columns. {remedy(panel_fit.options)}"
+        f"and its naive columns. {_remedy(panel_fit.options)}"
     )
 
 
-def remedy(options: Options) -> str:
+def _remedy(options: Options) -> str:
     """For a gene whose correction alone fails."""
     if options.berkson:
         return "Its rhythm may be sharper than this offset allows: try an offset with a smaller SD."
+    if options.loss.nuisance:
+        return "The offset may explain more than all of a fitted variance: try one with a smaller SD, or order=2."
     if options.order is not None:
         return "Try a lower order, or leave order out."
     if could_be_berkson(options):

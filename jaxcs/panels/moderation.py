@@ -15,7 +15,7 @@ FEWEST_GENES = 10
 _GENES_THAT_TEACH = 30_000
 _GENES_FOR_EACH_KNOT = 100
 _MOST_KNOTS = 9
-_PRIOR_DFS = np.geomspace(1.0, 300.0, 25)
+_PRIOR_DFS = np.geomspace(1.0, 3000.0, 33)
 # A fitted share would take in the tails of real variances, and leave the rest a prior that is too narrow.
 _OUTLIERS_DF, _SHARE_OF_OUTLIERS = 1.0, 0.02
 

@@ -56,8 +56,8 @@ def screen_series(panel_fit: PanelFit) -> None:
         values = np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - samples.log_depth
     # Two more harmonics keep the shape of a rhythm from passing for either fault.
     angles = np.outer(options.angles(samples.best_time), np.arange(1, options.harmonics + 3))
-    people = person[:, None] == np.unique(person)
-    basis = np.hstack([people, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
+    own_curves = [options.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
+    basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     correlation, correlated, drifting = _patterns(values[:, order], basis[order], samples.time[order])
     if (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE and np.ptp(samples.time) >= 1.5 * options.period:
         warn(

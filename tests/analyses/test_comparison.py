@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
+from experiments import small_studies
 from jaxcs import compare, fit, offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
@@ -73,3 +75,59 @@ def test_one_estimated_offset_errs_alike_in_both_groups(rng):
 def test_bad_groups_are_refused(rng, change, message):
     with pytest.raises(ValueError, match=message):
         compare(*helpers.panel(rng), **{"group": ["a", "b"] * 24, "offset": OFFSET, **change})
+
+
+@pytest.mark.parametrize("moderate", [False, True])
+def test_each_features_p_value_agrees_with_its_interval(rng, moderate):
+    time, group = np.tile(helpers.times(rng), 2), np.repeat([0, 1], SAMPLES)
+    peaks, sizes = rng.normal(9, 1, (500, 2))[:, group], rng.uniform(0, 1, (500, 2))[:, group]
+    y = sizes * np.cos((time - peaks) * np.pi / 12) + rng.normal(0, 0.3, (500, len(time))) + 0.1 * group
+    table = compare(y, time, group, offset=OFFSET, moderate=moderate).table
+    assert list(table)[-4:] == [
+        "status",
+        "mesor_difference_p_value",
+        "amplitude_difference_p_value",
+        "peak_shift_p_value",
+    ]
+    for name in ("mesor_difference", "amplitude_difference", "peak_shift"):
+        excluded = (table[f"{name}_low"] > 0) | (table[f"{name}_high"] < 0)
+        assert 0.1 < excluded.mean() < 0.9 and (excluded == (table[f"{name}_p_value"] < 0.05)).all()
+
+
+def test_six_and_six_samples_get_welchs_test(rng):
+    time, y = np.arange(6) * 4.0, rng.normal(size=(2, 5, 6)) * np.array([1, 3])[:, None, None]
+    table = compare(np.hstack(y), np.tile(time, 2), np.repeat([0, 1], 6), offset=None).table
+    (a, left_a), (b, left_b) = (np.linalg.lstsq(helpers.basis(time), one.T)[:2] for one in y)
+    variance, df = (left_a + left_b) / 3, 3 * (left_a + left_b) ** 2 / (left_a**2 + left_b**2)
+    np.testing.assert_allclose(table["p_value"], stats.f.sf(3 * ((a - b)[1:] ** 2).sum(axis=0) / 2 / variance, 2, df))
+    np.testing.assert_allclose(table["mesor_difference_p_value"], stats.f.sf(6 * (a - b)[0] ** 2 / variance, 1, df))
+
+
+def test_the_same_people_in_three_groups_get_one_hotelling_test(rng):
+    time, subject = np.tile([0.0, 5, 11, 19], 36), np.tile(np.repeat(np.arange(12), 4), 3)
+    y = helpers.waves(time) * rng.normal(1, 1, 12)[subject] + rng.normal(0, 0.3, (4, 144))
+    table = compare(y, time, np.repeat([0, 1, 2], SAMPLES), offset=None, subject=subject).table
+    for gene, values in enumerate(y):
+        own = np.linalg.lstsq(helpers.basis(time[:4]), values.reshape(36, 4).T)[0].T[:, 1:].reshape(3, 12, 2)
+        expected = sm.stats.test_mvmean(np.hstack(own[1:] - own[0])).pvalue
+        np.testing.assert_allclose(table.loc[gene, "overall_p_value"], [expected] * 2, rtol=1e-6)
+    np.testing.assert_allclose(
+        table["overall_q_value"][::2], stats.false_discovery_control(table["overall_p_value"][::2])
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize(
+    ("design", "loss", "options"),
+    [
+        ("6 × 1", "squared", {}),
+        ("6 × 2", "squared", {"groups": 4}),
+        ("6 × 1", "squared", {"moderate": True}),
+        ("6 × 2", "negative_binomial", {"mean": 50, "dispersion": 3}),
+    ],
+)
+def test_equal_groups_are_called_at_the_nominal_rate(rng, design, loss, options):
+    figures = small_studies.false_differences(small_studies.SCHEDULES[design], loss, 10_000, rng, **options)
+    for name, value in figures.items():
+        assert small_studies.TARGETS[name][0] <= value <= small_studies.TARGETS[name][1], name

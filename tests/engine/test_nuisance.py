@@ -58,7 +58,8 @@ def test_a_share_of_zero_is_an_estimate_and_no_runaway(rng):
         return zoo.zero_inflated(y, y * eta - jnp.exp(eta), jax.nn.sigmoid(own["logit_share"]))
 
     result = fit(y, time, offset=OFFSET, loss=Loss(inflated, link="log", nuisance={"logit_share": 0}))
-    assert_same(result.table, fit(y, time, offset=OFFSET, loss="poisson").table, rtol=1e-3)
+    estimates = [name for name in helpers.ESTIMATES if name != "statistic"]  # a nuisance rules out the deviance test
+    assert_same(result.table, fit(y, time, offset=OFFSET, loss="poisson").table, rtol=1e-3, columns=estimates)
     assert (result.nuisance < -10).all(axis=None)
 
 
@@ -66,7 +67,8 @@ def test_a_share_of_zero_is_an_estimate_and_no_runaway(rng):
 def test_a_variance_that_the_offset_more_than_explains_is_no_estimate():
     time = np.arange(SAMPLES) / 2
     y = helpers.waves(time) + 0.01 * np.cos(time * np.pi)
-    assert "ok" not in set(fit(y, time, offset=OFFSET, loss=NORMAL).table["status"])
+    with pytest.warns(JaxcsWarning, match="failed for 4 rhythmic genes.*smaller SD"):
+        assert "ok" not in set(fit(y, time, offset=OFFSET, loss=NORMAL).table["status"])
 
 
 @pytest.mark.slow
