@@ -32,8 +32,9 @@ def render(result: Result, source: str) -> str:
                 ]
         if (offset := options.offset) is not None:
             panel.append(_picture("The offset's distribution", lambda ax: plots.offset(offset, ax)))
-        if options.corrects and not options.berkson and len(top):
-            series = result.convergence(result.table.index[top])
+        fitted = top[result.table["status"].to_numpy()[top] == "ok"]
+        if options.corrects and not options.berkson and len(fitted):
+            series = result.convergence(result.table.index[fitted])
             panel.append(_picture("Convergence of the series", lambda ax: plots.convergence(series, ax)))
     genes = [
         _picture(str(result.table.index[row]), lambda ax, row=row: plots.draw_gene(result, row, ax))

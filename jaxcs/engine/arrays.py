@@ -37,8 +37,8 @@ class Keep(Enum):
     """What a kernel returns beyond a fit, for a comparison of groups."""
 
     NOTHING = auto()
-    BREAD = auto()
-    INFLUENCE = auto()  # and the bread; for people who are in several groups
+    PLAIN = auto()  # the covariance that equal noise would give
+    INFLUENCE = auto()  # and that; for people who are in several groups
 
 
 class KernelSpec(NamedTuple):
@@ -114,7 +114,10 @@ class GeneFit(NamedTuple, Generic[A]):
     df: A  # of that covariance
     offset_influence: A  # directions × curve
     influence: A  # curve × units; empty unless the spec keeps it
-    bread: A  # of the waves; the same
+    plain: A  # the curve's covariance if all values had a noise of 1; the same
+    scatter: (
+        A  # the noise about the uncorrected curve, and how far covariates inflate the intercept's variance; the same
+    )
     naive: A  # theta of the uncorrected fit
     statistic: A
     test_df: A

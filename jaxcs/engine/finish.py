@@ -43,7 +43,6 @@ def uncertainty(
     meat: jax.Array | None = None,
 ) -> dict[str, jax.Array]:
     """Those fields of a GeneFit, from the units' scores or else their meat. Scores point down the loss."""
-    of_waves = jnp.zeros(0, bread.dtype) if spec.keep is Keep.NOTHING else bread[spec.waves, spec.waves]
     bread = apply(design.to_user[: spec.waves.stop], bread[: len(design.to_user)])
     influence = jnp.zeros(0, bread.dtype)
     if unit_scores is not None:
@@ -55,8 +54,16 @@ def uncertainty(
         "df": small_sample.df,
         "offset_influence": apply(score_derivatives, bread.T),
         "influence": influence,
-        "bread": of_waves,
     }
+
+
+def plain_error(spec: KernelSpec, design: Design, bread: jax.Array, noise: jax.Array) -> dict[str, jax.Array]:
+    """Those fields of a GeneFit. ``bread`` is that of a loss whose mean curvature is 1."""
+    if spec.keep is Keep.NOTHING:
+        return dict.fromkeys(("plain", "scatter"), jnp.zeros(0, bread.dtype))
+    size = len(design.to_user)
+    plain = sandwich(design.to_user[: spec.waves.stop], bread[:size, :size])
+    return {"plain": plain, "scatter": jnp.array([noise, plain[0, 0] / bread[0, 0]])}
 
 
 def evidence(test: Test) -> dict[str, jax.Array]:

@@ -14,6 +14,7 @@ from jaxcs.engine.regression import Sampling
 from jaxcs.engine.search import assess, minimise, scales, tolerance
 from jaxcs.engine.significance import least_noise, no_rhythm_test
 from jaxcs.engine.uncorrected import Uncorrected, uncorrected_fits
+from jaxcs.engine.working import link_holds, working
 
 
 def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling, gene: Gene) -> GeneFit[jax.Array]:
@@ -49,6 +50,7 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
     # Aliasing has opposite signs on the two grids, so their midpoint is better than either.
     theta = solved.theta - gap / 2
     derivatives = finish.if_perturbed(attempt, gap, lambda: -objective.score_derivatives(solved.theta))
+    curvature, scatter = _about_the_curve(fits, sampling.regression.n)
     return GeneFit(
         theta=apply(design.to_user, plain.coefficients(theta)),
         naive=apply(design.to_user, plain.coefficients(naive.theta)),
@@ -64,8 +66,18 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
             (status != Status.OK, status), (solved.status != Status.OK, solved.status), (~resolved, Status.UNRESOLVED)
         ),
         **finish.evidence(test),
+        **finish.plain_error(spec, design, bread * curvature, test.noise if design.people else scatter),
         **finish.uncertainty(spec, design, fits.small_sample, bread, derivatives, -scores),
     )
+
+
+def _about_the_curve(fits: Uncorrected, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The loss's mean curvature, and Pearson's estimate of the noise."""
+    plain, theta = fits.objective, fits.naive.theta
+    eta = plain.eta(theta) if plain.baselines is None else plain.baselines.eta
+    residuals, information, _ = working(plain, theta, eta, link_holds(plain, theta))
+    curvature = information @ plain.weights / count
+    return curvature, (information * residuals**2) @ plain.weights / curvature / (count - len(theta))
 
 
 def _shortcuts_held(objective: Objective, theta: jax.Array, baseline: jax.Array) -> jax.Array:

@@ -46,7 +46,9 @@ def no_rhythm_test(fits: Uncorrected, count: jax.Array) -> Test:
     own = _own_deviances(fits, linked).test(score, waves)
     drop = _count_deviances(fits, score.df).test(score, waves) if _counts(plain) and loss.shortcuts.affine else own
     # A noise near 1 on the scale of logs or logits is skewed, and a robust loss's deviance has no fixed scale.
-    discount = 0.5 if loss.link == LINKS["identity"] else 0.9 / (1 + drop.noise / 3)
+    discount = (
+        0.5 if loss.link == LINKS["identity"] else 0.9 / (1 + drop.noise / (3 if loss.link == LINKS["log"] else 1))
+    )
     drop = drop._replace(statistic=discount * drop.statistic)
     test = _chosen(linked & (drop.statistic > score.statistic), drop, score)
     if loss.link != LINKS["log"] or not loss.estimator:

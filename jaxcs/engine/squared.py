@@ -142,6 +142,7 @@ def fit_gene(
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),
         **finish.evidence(test),
+        **finish.plain_error(spec, design, equations.bread, test.noise),
         **finish.uncertainty(spec, design, small_sample, equations.bread, derivatives, scores, meat),
     )
 

@@ -90,6 +90,7 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, people: PeopleS
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), curvature)),
         **finish.evidence(test),
+        **finish.plain_error(spec, design, bread, test.noise),
         **finish.uncertainty(
             spec,
             design,

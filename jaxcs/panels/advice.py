@@ -19,8 +19,8 @@ from jaxcs.support.messages import counted, warn
 _PARTING = 0.15
 
 ANSWERS_PART = (
-    "The sampling times are so uneven that the classical and Berkson corrections disagree. If a protocol "
-    "or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
+    "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
+    "If a protocol or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
 )
 
 
@@ -50,7 +50,9 @@ def advise(options: Options, samples: Samples) -> None:
                 "average, error in time included. The classical model takes that error out of them."
             )
         return
-    if _answers_part(*Described.of(options, samples)[:2]):
+    if (fitted := Described.of(options, samples).options).berkson:
+        return
+    if _answers_part(fitted, samples):
         warn(ANSWERS_PART)
     if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
         effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"

@@ -52,7 +52,7 @@ class BlockFitter:
         self.options, self.samples = self.described.options, self.described.samples
         self.design = build_design(self.options, self.samples)
         route = choose_route(self.options, self.samples, loss)
-        self.spec = KernelSpec(loss, route, options.harmonics, options.berkson, options.solver, keep, weighted)
+        self.spec = KernelSpec(loss, route, options.harmonics, self.options.berkson, options.solver, keep, weighted)
         self._attempts = len(grid_sizes(self.options, route))
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 

@@ -17,6 +17,7 @@ from jaxcs.panels.options import Options
 
 # Below this many degrees of freedom, a sandwich is drawn towards the shape that equal noise would give it.
 _DF_OF_A_SOUND_SANDWICH = 20
+_DF_OF_A_SMALL_GROUP = 10
 # Skewed values give a sandwich that is too small just when the estimate is far off.
 _SKEW_ALLOWANCE, _NOISE_WITHOUT_SKEW = 4.0, 0.25
 
@@ -36,53 +37,73 @@ class Side(NamedTuple):
     options: Options
     people: np.ndarray | None  # whose influence the fits hold
     error: Error  # of the curve, given the offset
-    shape: np.ndarray  # the covariance that a noise of 1 would give
     tested: Tested
     noise: Variance | None  # moderated, for tests over people
 
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, fits: GeneFit[np.ndarray], options: Options, people: np.ndarray | None) -> "Side":
-        evidence, waves, at = Evidence.of(fits), 2 * options.harmonics, options.waves
-        precision, _ = inverse(fits.bread)
-        shape = np.zeros(fits.covariance.shape)
-        shape[:, 0, 0] = 1
-        shape[:, at, at] = fits.bread * _trace(precision)[:, None, None] / options.harmonics
-        shape /= fits.n[:, None, None]
+        evidence, waves = Evidence.of(fits), 2 * options.harmonics
         error = Error(fits.covariance.astype(float), fits.df)
-        if not evidence.has_people and not fits.influence.size:
-            error = _steadied(error, fits, options, precision, shape)
+        # A mesor that is far from the group's own covariates rests on a few units, whose residuals it has used up.
+        far = np.clip((fits.scatter[:, 1] - 1.3) / 0.7, 0.0, 1.0)
+        error.covariance[:, 0, 0] = np.maximum(
+            error.covariance[:, 0, 0], far * fits.scatter[:, 0] * fits.plain[:, 0, 0]
+        )
+        if _is_independent(fits):
+            error = _steadied(error, fits, options)
         if not options.moderate:
-            return cls(fits, options, people, error, shape, own_test(evidence, waves), None)
+            return cls(fits, options, people, error, own_test(evidence, waves), None)
         noise = moderation.moderated_noise(evidence) if evidence.has_people else None
-        return cls(fits, options, people, error, shape, moderation.moderated_test(evidence, waves), noise)
+        return cls(fits, options, people, error, moderation.moderated_test(evidence, waves), noise)
 
 
-def _steadied(
-    error: Error, fits: GeneFit[np.ndarray], options: Options, precision: np.ndarray, shape: np.ndarray
-) -> Error:
+def _is_independent(fits: GeneFit[np.ndarray]) -> bool:
+    """Each sample is a unit, and is in no other group."""
+    return not fits.over_people.shape[1] and not fits.influence.size
+
+
+def _steadied(error: Error, fits: GeneFit[np.ndarray], options: Options) -> Error:
     """A few independent samples can tell the size of their noise, but not how it changes over the cycle."""
     covariance, waves, at = error.covariance, 2 * options.harmonics, options.waves
-    known = np.clip(1.25 * (1 - fits.test_df / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
-    noise = _trace(precision @ covariance[:, at, at]) / _trace(precision @ shape[:, at, at])
-    plain = shape * np.maximum(noise, fits.least_noise)[:, None, None]
-    plain[:, 0, 0] = np.maximum(covariance[:, 0, 0], fits.least_noise * shape[:, 0, 0])
+    known = np.clip(1.25 * (1 - np.minimum(fits.test_df, 2 * fits.df) / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
+    # The sandwich misses the noise of a sample with much leverage, and Pearson's estimate misses unequal noise.
+    size = _trace(inverse(fits.plain[:, at, at])[0] @ covariance[:, at, at]) / waves
+    noise = Variance(np.maximum(size, fits.scatter[:, 0]), fits.test_df)
+    if options.moderate:
+        noise, known = moderation.squeezed(noise, fits.level), np.ones(len(known))
+    plain = fits.plain * np.maximum(noise.value, fits.least_noise)[:, None, None]
     covariance = covariance + known[:, None, None] * (plain - covariance)
     if options.loss.link not in (None, "identity"):
         skew = np.clip(fits.noise - _NOISE_WITHOUT_SKEW, 0.0, 3.0)
         covariance *= (1 + _SKEW_ALLOWANCE * skew / fits.test_df)[:, None, None]
-    return Error(
-        covariance,
-        np.minimum(error.df * (1 + known * (waves - 1) / (waves + 1)), np.maximum(fits.test_df, error.df)),
-        known,
-    )
+    return Error(covariance, 1 / (known / noise.df + (1 - known) / error.df), known)
 
 
 def error_of(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
     parts = _from_samples(sides, maps)
-    if sides[0].options.moderate:
+    if len(parts) == len(sides):
+        parts = _with_cautious_df(parts, sides, maps)
+    if sides[0].options.moderate and not all(_is_independent(side.fits) for side in sides):
         parts = [_moderated(parts, sides, maps)]
     return _sum([*parts, *_from_offsets(sides, maps)])
+
+
+def _with_cautious_df(parts: list[Error], sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Error]:
+    """A small group whose noise comes out low would seem to matter little, and lend the test the large one's df.
+
+    So the degrees of freedom are at most those that equal noise in all groups would give.
+    """
+    if not (small := np.min([np.asarray(part.df) for part in parts], axis=0) < _DF_OF_A_SMALL_GROUP).any():
+        return parts
+    equal = [
+        part._replace(covariance=_mapped(side.fits.plain, by))
+        for part, side, by in zip(parts, sides, maps, strict=True)
+    ]
+    factor = np.where(small, np.fmin(_sum(equal).df / _sum(parts).df, 1.0), 1.0)
+    if not all(_is_independent(side.fits) for side in sides):
+        factor = np.sqrt(factor)  # Hotelling's test is cautious already
+    return [part._replace(df=part.df * factor) for part in parts]
 
 
 def p_value_of(difference: np.ndarray, error: Error) -> np.ndarray:
@@ -168,7 +189,11 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
 
 def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
     """The covariance is summed up in one size, which genes share."""
-    shapes = [_mapped(side.shape, by) for side, by in zip(sides, maps, strict=True)]
+    shapes = []
+    for side, by in zip(sides, maps, strict=True):
+        plain = side.fits.plain.copy()
+        plain[:, 0, 0] = side.fits.scatter[:, 1] / side.fits.n  # without the baselines, whose variance is in question
+        shapes.append(_mapped(plain, by))
     shape = np.sum(shapes, axis=0)
     precision, outputs = inverse(shape)[0], shape.shape[1]
     sizes = np.array([_trace(precision @ part.covariance) / outputs for part in parts])

@@ -14,6 +14,7 @@ from jaxcs.panels.options import Options
 _TOP_MULTIPLE = 48
 # Log likelihood ratios. People's times agree exactly by chance far less often than they agree closely.
 _DECISIVE, _DECISIVE_IF_EXACT = 10.0, 5.0
+_HOURS = (1.0, 60.0, 3600.0)  # in the usual units of time
 _ROUNDINGS = (1, 1 / 2, 1 / 4, 1 / 6, 1 / 12, 1 / 60)
 
 
@@ -34,21 +35,33 @@ def rules_out_classical(options: Options, samples: Samples) -> bool:
         allowed = np.abs(options.offset.characteristic(frequencies(options.period, top)))[1:]
     except ValueError:
         return False  # this offset serves a finite order only
-    alignment, people = _alignment(options.angles(time), person, top)
+    angles = options.angles(time)
+    # People who are seen in shifts may cancel each other's times, but the middles of their shifts still agree.
+    middles = _sums(np.exp(1j * angles), person) / _sums(np.ones(len(time)), person)
+    middles = np.angle(middles[np.abs(middles) > 0.2]) if len(middles) < len(time) else np.zeros(0)
+    return _too_aligned(angles, person, allowed, step) or _too_aligned(middles, np.arange(len(middles)), allowed, step)
+
+
+def _too_aligned(angles: np.ndarray, person: np.ndarray, allowed: np.ndarray, step: float) -> bool:
+    if not len(angles):
+        return False
+    alignment, people = _alignment(angles, person, len(allowed))
     # Rounding blurs the times, and so it may not count as agreement.
-    seen = np.minimum(alignment * np.sinc(np.arange(1, top + 1) * step), 0.99)
+    seen = np.minimum(alignment * np.sinc(np.arange(1, len(allowed) + 1) * step), 0.99)
     evidence = np.where(seen > allowed, people * _divergence(seen, np.minimum(allowed, 0.99)), 0.0)
     return bool((evidence > np.where(alignment > 0.999, _DECISIVE_IF_EXACT, _DECISIVE)).any())
 
 
 def _rounding_step(time: np.ndarray, period: float) -> float:
     """The hour, the minute, or a usual step between them. 0 if the times are not rounded."""
-    steps = sorted({unit * part for unit in (1.0, period / 24) for part in _ROUNDINGS}, reverse=True)
-    since = time - time[0]
-    whole = (
-        step for step in steps if step <= period / 24 and np.abs(since / step - np.round(since / step)).max() < 0.02
-    )
-    return next(whole, 0.0)
+    hours = [period / 24, *(hour for hour in _HOURS if hour <= period / 6)]
+    steps, since = sorted({hour * part for hour in hours for part in _ROUNDINGS}, reverse=True), time - time[0]
+    return next((step for step in steps if np.abs(since / step - np.round(since / step)).max() < 0.02), 0.0)
+
+
+def _sums(values: np.ndarray, person: np.ndarray) -> np.ndarray:
+    order = np.argsort(person, kind="stable")
+    return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
 
 
 def _alignment(angles: np.ndarray, person: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.base import Narrowed
+from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.options import Options
 
 
@@ -39,6 +40,8 @@ class Described(NamedTuple):
         baselines = _baselines(samples.covariates.to_numpy(), members).set_axis(samples.covariates.index)
         covariates = pd.concat([samples.covariates, baselines], axis=1)
         independent = replace(samples, subject=None, covariates=covariates)
+        if could_be_berkson(options):  # given the people, their offsets are independent of their times
+            options = replace(options, error_model="berkson")
         offset, weights = options.offset, np.ones(len(samples)) if samples.weights is None else samples.weights
         their_own = isinstance(offset, Empirical) and offset.people <= samples.people
         if offset is None or not options.corrects or their_own or not samples.unknown.any():

@@ -9,7 +9,7 @@ from jaxcs.panels import rhythm
 from jaxcs.panels.advice import ANSWERS_PART
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.evidence import Evidence, own_test
-from jaxcs.panels.few_people import Described
+from jaxcs.panels.few_people import are_few
 from jaxcs.panels.moderation import FEWEST_GENES, moderated_test
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
@@ -19,7 +19,8 @@ from jaxcs.support.messages import counted, listing, warn
 
 _STRONGEST_GENES = 32
 _GENES_FOR_PARTING, _NEGLIGIBLE_BIAS = 200, 0.005
-_GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 2000, 100, 20
+_GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 50_000, 100, 20
+_TEACHERS_FOR_A_HINT = 1000
 
 
 def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
@@ -29,7 +30,8 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
     advise_on_moderation(options, np.isfinite(p_values).sum())
     if not options.moderate:
         _hint_at_moderation(fitted.evidence, 2 * options.harmonics)
-    if options.whole_series and panel_fit.samples.unknown.any():
+    _advise_on_people(estimates.status)
+    if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
         clear = np.flatnonzero((p_values < 1e-3) & (estimates.status == Status.OK))
         _advise_on_parting(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_PARTING)))
         _advise_on_cap(panel_fit, estimates, _least(p_values, clear, _STRONGEST_GENES))
@@ -73,10 +75,18 @@ def _remedy(options: Options) -> str:
     if options.loss.nuisance:
         return "The offset may explain more than all of a fitted variance: try one with a smaller SD, or order=2."
     if options.order is not None:
-        return "Try a lower order, or leave order out."
+        return "Try a lower order; or, for scheduled times, error_model='berkson' in place of an order."
     if could_be_berkson(options):
         return "Try error_model='berkson' (--error-model berkson), which holds for scheduled times, or order=2."
     return "Try order=2; or, for scheduled times, state the loss's link and use error_model='berkson'."
+
+
+def _advise_on_people(status: np.ndarray) -> None:
+    if (failed := np.count_nonzero(status == Status.TOO_FEW_PEOPLE)) > np.count_nonzero(status == Status.OK):
+        warn(
+            f"In {counted(int(failed), 'gene')}, too few people hold nearly all the values for a test over people. Fit the "
+            "people with many samples on their own, or use fewer of their samples."
+        )
 
 
 def advise_on_moderation(options: Options, tests: int) -> None:
@@ -85,12 +95,13 @@ def advise_on_moderation(options: Options, tests: int) -> None:
 
 
 def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
-    """Try it on some of the genes."""
+    """Try it, with a rough prior."""
     rows = np.flatnonzero(evidence.test_df <= _MOST_DF_FOR_A_HINT)
     if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.test_df).sum() / 2):
         return
     some = Evidence(*(field[rows[:: -(-len(rows) // _GENES_FOR_A_HINT)]] for field in evidence))
-    own, shared = ((rhythm.q_values(test(some, waves).p_value) < 0.05).sum() for test in (own_test, moderated_test))
+    tests = own_test(some, waves), moderated_test(some, waves, _TEACHERS_FOR_A_HINT)
+    own, shared = ((rhythm.q_values(test.p_value) < 0.05).sum() for test in tests)
     if shared >= max(1.5 * own, own + 10):
         warn("With so few degrees of freedom, moderate=True (--moderate) would find many more rhythmic genes.")
 
@@ -99,7 +110,7 @@ def _advise_on_parting(panel_fit: PanelFit, clearest: Estimates) -> None:
     """If the user left the error model open: would the intervals hold under the other one?"""
     if not panel_fit.options.automatic or not len(clearest.theta):
         return
-    options, samples, *_ = Described.of(panel_fit.options, panel_fit.samples)
+    options, samples = panel_fit.options, panel_fit.samples
     if options.reach(options.harmonics) < options.harmonics or (parting := Parting.of(options, samples)) is None:
         return  # both have warnings of their own
     if np.abs(parting.bias).max() > _NEGLIGIBLE_BIAS and parting.coverage(clearest, options) < 1 - 2 * (

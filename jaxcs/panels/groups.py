@@ -41,7 +41,7 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
             samples.subject is not None and samples.people + whole.samples.subset(~own).people > whole.samples.people
         )
         try:
-            fitter = panel_fit.fitter(Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.BREAD)
+            fitter = panel_fit.fitter(Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.PLAIN)
         except ValueError as fault:
             raise ValueError(f"In group {name}: {fault}") from None
         groups.append(Group(name, panel_fit, fitter, compares))

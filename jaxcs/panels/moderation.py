@@ -30,36 +30,36 @@ class _Prior(NamedTuple):
     scale: float  # beside the trend
 
 
-def moderated_test(evidence: Evidence, waves: int) -> Tested:
-    variance = moderated_noise(evidence)
+def moderated_test(evidence: Evidence, waves: int, teachers: int = _GENES_THAT_TEACH) -> Tested:
+    variance = moderated_noise(evidence, teachers)
     if evidence.has_people:
         df = waves * (evidence.test_df + waves - 1)  # each wave brings its own
-        variance = beyond_noise(Variance(evidence.over_people[:, 1], df), variance, evidence.level)
+        variance = beyond_noise(Variance(evidence.over_people[:, 1], df), variance, evidence.level, teachers)
     return f_test(evidence, waves, evidence.explained / variance.value, variance.df)
 
 
-def moderated_noise(evidence: Evidence) -> Variance:
-    return squeezed(Variance(evidence.noise, evidence.noise_df), evidence.level)
+def moderated_noise(evidence: Evidence, teachers: int = _GENES_THAT_TEACH) -> Variance:
+    return squeezed(Variance(evidence.noise, evidence.noise_df), evidence.level, teachers)
 
 
-def beyond_noise(between: Variance, noise: Variance, level: np.ndarray) -> Variance:
+def beyond_noise(between: Variance, noise: Variance, level: np.ndarray, teachers: int = _GENES_THAT_TEACH) -> Variance:
     """A variance between few people, as a multiple of the gene's noise, which many samples measure.
 
     Genes differ less in that multiple than in the variance itself, so more can be borrowed.
     """
-    multiple = squeezed(Variance(between.value / noise.value, between.df), level)
+    multiple = squeezed(Variance(between.value / noise.value, between.df), level, teachers)
     return Variance(multiple.value * noise.value, np.maximum(1 / (1 / multiple.df + 1 / noise.df), between.df))
 
 
 @np.errstate(all="ignore")
-def squeezed(own: Variance, level: np.ndarray) -> Variance:
+def squeezed(own: Variance, level: np.ndarray, most_teachers: int = _GENES_THAT_TEACH) -> Variance:
     """Each variance, drawn towards those of genes at a like level. With too few genes, none is changed."""
     value, df, level = (np.asarray(part, float) for part in (*own, level))
     usable = np.flatnonzero((value > 0) & np.isfinite(value + df + level))
     if len(usable) < FEWEST_GENES:
         return own
     # Evenly spaced in order of level, so that the order of the genes does not matter.
-    teachers = usable[np.argsort(level[usable], kind="stable")][:: -(-len(usable) // _GENES_THAT_TEACH)]
+    teachers = usable[np.argsort(level[usable], kind="stable")][:: -(-len(usable) // most_teachers)]
     knots = np.unique(np.quantile(level[teachers], _knot_places(len(teachers))))
     logs = np.log(value[teachers] * df[teachers] / 2) - special.digamma(df[teachers] / 2)
     trend = np.exp(np.interp(level, knots, _robust_heights(level[teachers], logs, knots)))

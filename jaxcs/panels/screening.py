@@ -9,7 +9,7 @@ from jaxcs.panels.few_people import are_few
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.messages import warn
 
-_VALUES_SEEN = 2**18
+_VALUES_SEEN = 2**17
 _GENES_FOR_DEPTH, _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 2000, 20, 1.25
 _GENES_FOR_SERIES, _FEWEST_TIMES, _NOTABLE_SHARE = 64, 24, 0.1
 
@@ -36,7 +36,11 @@ def screen_depth(panel_fit: PanelFit) -> None:
         return
     ratios = counts / counts.mean(axis=1, keepdims=True)
     depth, error = ratios.mean(axis=0), 3.5 * ratios.std(axis=0) / np.sqrt(ratios.count(axis=0))
-    if (depth - error).max() > _UNEVEN_DEPTH * (depth + error).min():
+    # Covariates, such as the log of the depth itself, may account for it.
+    covariates = np.column_stack([np.ones(len(depth)), panel_fit.samples.covariates.to_numpy()])
+    logs = np.log(depth.filled(1.0).clip(0.01))
+    explained = np.exp(covariates @ np.linalg.lstsq(covariates, logs, rcond=None)[0])
+    if ((depth - error) / explained).max() > _UNEVEN_DEPTH * ((depth + error) / explained).min():
         warn(
             f"Sequencing depth is ignored, yet the samples' counts range from {depth.min():.2g} to {depth.max():.2g} "
             "times their average. A depth that varies with time makes every gene rhythmic. Give "
@@ -51,20 +55,24 @@ def screen_series(panel_fit: PanelFit) -> None:
     if (samples.people < len(samples) and not described) or len(np.unique(samples.time)) < _FEWEST_TIMES:
         return
     person = samples.subject if described and samples.subject is not None else np.zeros(len(samples), int)
-    order, values = np.lexsort([samples.time, person]), _first_genes(panel_fit, _GENES_FOR_SERIES)
+    order, values = np.lexsort([samples.time, person]), _first_genes(panel_fit, _GENES_FOR_DEPTH)
+    varied = (np.abs(np.diff(values, axis=1)) > 0).mean(axis=1) > 0.3
+    if not len(values := values[np.flatnonzero(varied)[:_GENES_FOR_SERIES]]):
+        return
     if panel_fit.loss.link == LINKS["log"]:
         values = np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - samples.log_depth
     # Two more harmonics keep the shape of a rhythm from passing for either fault.
     angles = np.outer(options.angles(samples.best_time), np.arange(1, options.harmonics + 3))
     own_curves = [options.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
-    correlation, correlated, drifting = _patterns(values[:, order], basis[order], samples.time[order])
+    (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
     if (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE and np.ptp(samples.time) >= 1.5 * options.period:
         warn(
             "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
             "start as a covariate."
         )
-    if (found := (rhythm.q_values(correlated) < 0.01) & (correlation > 0.2)).mean() >= _NOTABLE_SHARE:
+    found = np.isfinite(correlation) if in_common else (rhythm.q_values(correlated) < 0.01) & (correlation > 0.2)
+    if found.mean() >= _NOTABLE_SHARE:
         warn(
             f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "
             "the tests take samples as independent, so p-values are too small and intervals too narrow. Average "
@@ -72,19 +80,30 @@ def screen_series(panel_fit: PanelFit) -> None:
         )
 
 
-def _patterns(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """By gene: the residuals' autocorrelation at lag 1, its p-value, and that of a linear drift."""
-    found = np.full((3, len(values)), np.nan)
+def _patterns(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, bool]:
+    """By gene: the residuals' autocorrelation at lag 1, its p-value, and that of a linear drift.
+
+    Then whether the genes together show an autocorrelation, which may be too weak to see in any one.
+    """
+    found, residuals = np.full((3, len(values)), np.nan), np.zeros(values.shape)
     present = ~np.isnan(values)
     for pattern in [present[0]] if present.all() else np.unique(present, axis=0):
         rows = (present == pattern).all(axis=1)
         if pattern.sum() >= max(_FEWEST_TIMES, basis.shape[1] + 10):
-            found[:, rows] = _patterns_in_complete(values[rows][:, pattern], basis[pattern], time[pattern])
-    return found
+            complete = values[rows][:, pattern], basis[pattern], time[pattern]
+            found[:, rows], residuals[np.ix_(rows, pattern)] = _patterns_in_complete(*complete)
+    if not (seen := np.isfinite(found[0])).any():
+        return found, False
+    # Genes that share their noise count as one.
+    error = np.sqrt(
+        np.mean((residuals[seen] @ residuals[seen].T) ** 2) / (present[seen].sum(axis=1).mean() - basis.shape[1])
+    )
+    return found, bool(found[0, seen].mean() > max(0.1, 3.5 * error))
 
 
 @np.errstate(all="ignore")
-def _patterns_in_complete(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> list[np.ndarray]:
+def _patterns_in_complete(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those three rows, and the residuals with a length of 1."""
     directions, sizes, _ = np.linalg.svd(basis / np.abs(basis).max(axis=0).clip(1e-300), full_matrices=False)
     span, hours = directions[:, sizes > 1e-8 * sizes[0]], time - time.mean()
     values = values - values.mean(axis=1, keepdims=True)
@@ -99,4 +118,6 @@ def _patterns_in_complete(values: np.ndarray, basis: np.ndarray, time: np.ndarra
     correlation = np.where(noisy, np.minimum(correlation, 0.99), np.nan)
     effective = np.clip((1 - correlation) / (1 + correlation), 0.0, 1.0)
     drifting = 2 * special.stdtr(df, -np.abs(slope) * np.sqrt(df * effective / squares))
-    return [correlation, special.ndtr(-correlation * np.sqrt(df)), drifting]
+    return np.array([correlation, special.ndtr(-correlation * np.sqrt(df)), drifting]), residuals / np.sqrt(squares)[
+        :, None
+    ]

@@ -131,3 +131,16 @@ def test_equal_groups_are_called_at_the_nominal_rate(rng, design, loss, options)
     figures = small_studies.false_differences(small_studies.SCHEDULES[design], loss, 10_000, rng, **options)
     for name, value in figures.items():
         assert small_studies.TARGETS[name][0] <= value <= small_studies.TARGETS[name][1], name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moderate", [False, True])
+@pytest.mark.parametrize("times", [[0, 1, 2, 3, 8, 16], [0, 6, 12, 18], "one sample bridges the batches"])
+def test_much_leverage_makes_no_false_differences(rng, times, moderate):
+    even, bridged = np.arange(24.0), isinstance(times, str)
+    time = np.append(even if bridged else times, even)
+    group = np.arange(len(time)) >= len(time) - 24
+    covariates = {"batch": group | (np.arange(len(time)) == 0)} if bridged else None
+    y = helpers.waves(time, [0]) + rng.normal(0, 0.3, (10_000, len(time)))
+    table = compare(y, time, group, offset=None, covariates=covariates, moderate=moderate).table
+    assert (table["status"] == "ok").all() and ((table.filter(like="p_value") < 0.05).mean() <= 0.07).all()

@@ -104,3 +104,11 @@ def test_three_people_get_fixed_baselines_and_an_unbiased_amplitude(rng):
     twice = np.hstack([y[:4], y[:4] + 1]), np.tile(design.time, 2), np.repeat([0, 1], SAMPLES)
     table = compare(*twice, offset=None, subject=np.tile(design.subject, 2)).table
     np.testing.assert_allclose(table[["mesor_difference", "p_value"]], 1)
+
+
+@pytest.mark.filterwarnings("ignore:(With only 3 people|The times follow)")
+def test_three_people_who_each_cover_a_third_of_the_day(rng):
+    design = studies.Design(helpers.times(rng), np.arange(SAMPLES) // 16)
+    y = studies.rhythms(design, 3000, rng, rng.uniform(0, 24, (3000, 1))) + rng.normal(0, 0.1, (3000, SAMPLES))
+    table = fit(y, design.time, offset=studies.OFFSET, subject=design.subject).table
+    assert table["amplitude"].mean(skipna=False) == pytest.approx(1, abs=0.05)

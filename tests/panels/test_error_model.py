@@ -37,6 +37,15 @@ def test_a_schedule_that_is_kept_to_minutes_is_one(ruled_out, rng):
     assert ruled_out(helpers.schedule() + rng.normal(0, 0.15, SAMPLES))
 
 
+def test_shifts_are_a_schedule_though_their_times_cancel(ruled_out):
+    assert ruled_out(np.arange(240) % 24, np.arange(240) // 12)
+
+
+@pytest.mark.parametrize("period", [8, 12, 23.7])
+def test_hours_are_a_rounding_at_other_periods(ruled_out, rng, period):
+    assert not ruled_out(np.round(rng.uniform(0, 240, 500)), offset=offsets.Normal(0, 1), period=period)
+
+
 @pytest.mark.parametrize("step", [1, 1 / 2, 1 / 60])
 @pytest.mark.parametrize(("people", "visits"), [(12, 1), (3000, 1), (4, 12), (20, 6)])
 def test_classical_error_is_seldom_ruled_out_by_chance_or_rounding(ruled_out, rng, step, people, visits):

@@ -53,3 +53,11 @@ def test_independent_noise_and_a_sharp_rhythm_are_no_fault(rng):
         assert not fit(
             np.exp(helpers.waves(time, np.arange(40))) + rng.normal(0, 0.1, (40, SAMPLES)), time, offset=None
         ).notes
+
+
+def test_a_weak_autocorrelation_shows_in_many_genes_after_empty_ones(rng):
+    noise = rng.normal(size=(200, SAMPLES))
+    noise[:, 1:] += 0.3 * noise[:, :-1].copy()
+    noise[:100] = 0
+    with pytest.warns(JaxcsWarning, match="autocorrelated"):
+        fit(noise, np.arange(SAMPLES), offset=None)
