@@ -148,6 +148,30 @@ def speed(genes: int, samples: int, repeats: int) -> tuple[pd.DataFrame, pd.Data
     return pd.DataFrame(rows, columns=columns), pd.DataFrame(own).rename_axis("case").reset_index()
 
 
+def estimating(genes: int, samples: int, repeats: int) -> pd.DataFrame:
+    """``estimate_offsets`` beside a squared fit, as the samples grow."""
+    rows = []
+    for count in common.progress((samples, 2 * samples, 4 * samples), "estimating"):
+        time, _, panels = cases(genes, count)
+        values = panels.pop("squared")[0]
+        panels.clear()
+        for subject in (None, np.arange(count) // 8):
+            if subject is not None:  # one offset for each person
+                internal = time - OFFSET.sample(count, 0)[subject]
+                peaks = np.linspace(0, 24, genes)[:, None]
+                values = np.random.default_rng(0).normal(np.cos((internal - peaks) * np.pi / 12) / 2, 0.5)
+            jobs = (
+                partial(jaxcs.estimate_offsets, values, time, subject=subject),
+                partial(jaxcs.fit, values, time, offset=OFFSET),
+            )
+            cold, _ = seconds(*jobs, repeats=1)
+            ours, fit = seconds(*jobs, repeats=repeats)
+            verdict = "" if count > samples else "met" if ours <= 10 * fit else "MISSED"
+            rows.append((count, count if subject is None else count // 8, cold, ours, fit, ours / fit, verdict))
+    columns = ["samples", "people", "cold_seconds", "warm_seconds", "fit_seconds", "fits", "verdict"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 def _fit_from_disk(path: Path, genes: int, people: int) -> tuple[float, float]:
     y = np.load(path, mmap_mode="r")[:genes]
     time, subject = np.linspace(0, 240, y.shape[1]), np.arange(y.shape[1]) % people if people else None
@@ -203,6 +227,7 @@ def main(arguments: list[str] | None = None) -> None:
     device = {"device": jax.local_devices()[0].device_kind, "count": jax.local_device_count(), "cores": os.cpu_count()}
     common.save(pd.DataFrame([device | {"jax": jax.__version__, "numpy": np.__version__}]), options.out, "device.csv")
     with common.quietly():
+        common.save(estimating(options.genes, options.samples, options.repeats), options.out, "estimating.csv")
         ratios, own = speed(options.genes, options.samples, options.repeats)
     common.save(ratios, options.out, "ratios.csv")
     common.save(own, options.out, "times.csv")

@@ -143,7 +143,7 @@ def people(
     design: Design, genes: int, rng: Rng, errors: str | None = None, missing: float = 0.0, loss: str = "squared"
 ) -> Figures:
     """Amplitude 0.5, noise 0.3, baselines of SD 1. The peer fits the logs of counts."""
-    tables, peaks, peers, each = [], [], [], 40 if errors == "classical" else genes
+    tables, peaks, peers, each = [], [], [], max(40, genes // 200) if errors == "classical" else genes
     for _ in range(genes // each):
         peak, time = rng.uniform(0, 24, each), design.time
         curves = studies.rhythms(

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxcs import losses, offsets, plots
+    from jaxcs.analyses.clocks import Clocks, estimate_offsets
     from jaxcs.analyses.comparison import Comparison, compare
     from jaxcs.analyses.fitting import fit
     from jaxcs.analyses.orders import simulate_orders
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ByGene",
+    "Clocks",
     "Comparison",
     "JaxcsWarning",
     "Loss",
@@ -38,6 +40,7 @@ __all__ = [
     "compare",
     "corrected_loss",
     "corrected_score",
+    "estimate_offsets",
     "fit",
     "losses",
     "offsets",
@@ -51,6 +54,7 @@ __all__ = [
 
 _HOMES = {
     "ByGene": "core.solve_inputs",
+    "Clocks": "analyses.clocks",
     "Comparison": "analyses.comparison",
     "JaxcsWarning": "support.messages",
     "Loss": "losses",
@@ -62,6 +66,7 @@ _HOMES = {
     "compare": "analyses.comparison",
     "corrected_loss": "core.correction",
     "corrected_score": "core.correction",
+    "estimate_offsets": "analyses.clocks",
     "fit": "analyses.fitting",
     "read_study": "files.study",
     "series_terms": "core.correction",

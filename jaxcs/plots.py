@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
@@ -14,14 +15,15 @@ from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
 from jaxcs.panels import rhythm
 from jaxcs.support.arrays import staged
+from jaxcs.support.clock import wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["clock", "convergence", "correction", "gene", "offset"]
+__all__ = ["clock", "convergence", "correction", "gene", "offset", "people", "read_times"]
 
 _CORRECTED, _NAIVE, _DATA = "#0b5cad", "#d9730d", "#707070"
-_MOST_POINTS = 5000
+_MOST_POINTS, _MOST_NAMES = 5000, 24
 
 
 def _axes(ax: "Axes | None", **options: str) -> "Axes":
@@ -146,6 +148,44 @@ def _density(offset: Offset, points: np.ndarray) -> np.ndarray:
         return stats.laplace.pdf(points, offset.mean, offset.scale)
     location, lean, variance = skew_normal_like(offset).parts()
     return stats.skewnorm.pdf(points, lean / np.sqrt(variance), location, np.sqrt(variance + lean**2))
+
+
+def people(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
+    """People's estimated offsets with their intervals, from early to late."""
+    table, ax = _checked(clocks).table.sort_values("offset"), _axes(ax)
+    places, colours = np.arange(len(table)), np.where(table["status"] == "ok", _CORRECTED, _NAIVE).tolist()
+    ax.axvline(float(clocks.offset.mean), color=_DATA, lw=0.8)
+    ax.hlines(places, table["offset_low"], table["offset_high"], colours, lw=1, alpha=0.6)
+    ax.scatter(table["offset"], places, s=12, c=colours, lw=0)
+    named = len(table) <= _MOST_NAMES
+    ax.set_yticks(places if named else [], map(str, table.index) if named else [], fontsize="x-small", parse_math=False)
+    title = f"SD {clocks.sd:.2f} ({clocks.sd_low:.2f} to {clocks.sd_high:.2f})"
+    ax.set(xlabel="offset (later clocks to the right)", ylabel="" if named else "people", title=f"Offsets: {title}")
+    return ax
+
+
+def read_times(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
+    """The internal time that each sample's genes show, against its recorded time. Suspect samples are named."""
+    samples, period, ax = _checked(clocks).samples, clocks.settings["period"], _axes(ax)
+    recorded, suspect = (samples["time"] % period).to_numpy(), (samples["status"] != "ok").to_numpy()
+    # Unwrapped about the line, so that midnight cuts no cloud in two.
+    expected = recorded - float(clocks.offset.mean)
+    read = expected + wrap(samples["read_time"].to_numpy() - expected, period)
+    ax.axline((float(clocks.offset.mean), 0), slope=1, color=_DATA, lw=0.8, label="the average clock")
+    ax.scatter(recorded[~suspect], read[~suspect], s=9, color=_CORRECTED, alpha=0.6, lw=0)
+    if suspect.any():
+        ax.scatter(recorded[suspect], read[suspect], s=24, color=_NAIVE, marker="x", label="suspect")
+    for at in np.flatnonzero(suspect)[:_MOST_NAMES]:
+        ax.annotate(f" {samples.index[at]}", (recorded[at], read[at]), fontsize="x-small", parse_math=False)
+    ax.set(xlabel="recorded time", ylabel="read time", title="The time that each sample shows")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _checked(clocks: object) -> Clocks:
+    if not isinstance(clocks, Clocks):
+        raise TypeError("Pass what estimate_offsets returns, or result.clocks of a fit with offset='estimate'.")
+    return clocks
 
 
 def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":

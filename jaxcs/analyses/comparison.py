@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxcs.analyses.clocks import Clocks, clocks_for, is_to_be_estimated
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
 from jaxcs.core.minimisers import SolverLike, as_solver
 from jaxcs.engine.arrays import GeneFit
@@ -28,6 +29,8 @@ from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.screening import screen_depth, screen_series
 from jaxcs.support.messages import listing, noting, warn
 
+GroupOffset: TypeAlias = Offset | Literal["estimate"] | None
+
 
 class Comparison(Summarised):
     """Differences between groups' rhythms. Get one from ``compare``.
@@ -36,13 +39,19 @@ class Comparison(Summarised):
         table: One row for each gene and group other than the reference.
         settings: How the comparison was made.
         notes: The warnings that it gave.
+        clocks: By group, the estimates behind ``offset="estimate"``.
     """
 
     _shown = ("group", "mesor_difference", "amplitude_difference", "peak_shift", "p_value", "q_value")
     _finding = "different from the reference"
 
-    def __init__(self, table: pd.DataFrame, settings: Settings, notes: list[str]) -> None:
-        self.table, self.settings, self.notes = table, settings, tuple(notes)
+    def __init__(
+        self, table: pd.DataFrame, settings: Settings, notes: list[str], clocks: dict[Hashable, Clocks]
+    ) -> None:
+        self.table, self.settings, self.notes, self.clocks = table, settings, tuple(notes), clocks
+
+    def _about_the_offset(self) -> list[str]:
+        return [f"Group {name}: {one._headlines()[0]}" for name, one in self.clocks.items()]
 
 
 def compare(
@@ -50,7 +59,7 @@ def compare(
     time: PerSample,
     group: PerSample,
     *,
-    offset: Offset | Mapping[Any, Offset | None] | None,
+    offset: GroupOffset | Mapping[Any, GroupOffset],
     reference: Hashable = None,
     order: int | None = None,
     error_model: str = "auto",
@@ -72,7 +81,7 @@ def compare(
 
     Args:
         group: Each sample's group.
-        offset: One for all groups, or a dict with one for each.
+        offset: One for all groups, or a dict with one for each. "estimate" reads a spread from each group.
         reference: The group that the others are compared with. By default the first in sorted order,
             or the first category.
         subject: A person may be in several groups, and is then compared with themselves.
@@ -88,7 +97,11 @@ def compare(
         labels = per_sample(group, "group", panel)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, labels)
         whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
-        offsets = _offsets_by_group(offset, _groups(labels, reference))
+        asked = _offsets_by_group(offset, _groups(labels, reference))
+        clocks = {
+            name: _clocks_of_group(whole, labels, name, subject) for name in asked if is_to_be_estimated(asked[name])
+        }
+        offsets = {name: clocks[name].offset if isinstance(one, str) else one for name, one in asked.items()}
         groups = split_into_groups(whole, labels, offsets)
         compared = _compared(whole, groups)
         warn_about_genes(panel.genes, compared.infinite)
@@ -101,9 +114,11 @@ def compare(
         advise_on_moderation(options, table["p_value"].notna().sum() // (len(groups) - 1))
     first = groups[0].name
     settings = settings_of(replace(whole, options=groups[0].panel_fit.options), table)
-    if isinstance(offset, Mapping):
+    if clocks:
+        settings["estimated_offsets"] = {str(name): one.settings for name, one in clocks.items()}
+    if isinstance(offset, Mapping) or clocks:
         settings["offset"] = ", ".join(f"{name}: {one!r}" for name, one in offsets.items())
-    return Comparison(table, {**settings, "reference": str(first)}, notes)
+    return Comparison(table, {**settings, "reference": str(first)}, notes, clocks)
 
 
 def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
@@ -116,9 +131,18 @@ def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
     return sorted(names, key=lambda name: name != reference)
 
 
+def _clocks_of_group(whole: PanelFit, labels: pd.Series, name: Hashable, subject: PerSample | None) -> Clocks:
+    try:
+        return clocks_for(whole.of_samples((labels == name).to_numpy()), subject)
+    except ValueError as fault:
+        raise ValueError(
+            f"In group {name}: {fault} A dict of offsets may give 'estimate' to some groups alone."
+        ) from None
+
+
 def _offsets_by_group(
-    offset: Offset | Mapping[Hashable, Offset | None] | None, names: list[Hashable]
-) -> dict[Hashable, Offset | None]:
+    offset: GroupOffset | Mapping[Hashable, GroupOffset], names: list[Hashable]
+) -> dict[Hashable, GroupOffset]:
     if not isinstance(offset, Mapping):
         return dict.fromkeys(names, offset)
     if absent := [name for name in names if name not in offset]:

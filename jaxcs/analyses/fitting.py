@@ -1,7 +1,10 @@
 """Fit a rhythm to every gene of a panel."""
 
+from typing import Literal, cast
+
 import numpy as np
 
+from jaxcs.analyses.clocks import clocks_for, is_to_be_estimated
 from jaxcs.analyses.result import Result
 from jaxcs.core.minimisers import SolverLike, as_solver
 from jaxcs.inputs.panel import Matrix, as_panel
@@ -21,7 +24,7 @@ def fit(
     expression: Matrix,
     time: PerSample,
     *,
-    offset: Offset | None,
+    offset: Offset | Literal["estimate"] | None,
     order: int | None = None,
     error_model: str = "auto",
     period: float = 24,
@@ -47,7 +50,8 @@ def fit(
         expression: Genes × samples: a DataFrame, an array (memory-mapped too), a SciPy sparse matrix or
             a Dask array; or AnnData, which is samples × genes. NaN is a missing value.
         time: Each sample's recorded time: numbers in the unit of ``period``, clock times or dates.
-        offset: The distribution of recorded time less internal time. None is the uncorrected fit.
+        offset: The distribution of recorded time less internal time. None is the uncorrected fit, and
+            "estimate" reads the distribution from the panel, as ``estimate_offsets`` does.
         order: Sum terms 0..order of the series. None is the whole series.
         error_model: "classical", or "berkson" if a schedule fixed the recorded times. "auto" takes Berkson
             where those times rule the classical model out.
@@ -66,18 +70,23 @@ def fit(
             multiply the loss, so only their ratios matter. 0 leaves a value out.
         moderate: Share variances between genes in the test, which finds more rhythms in a small study.
     """
-    minimiser = as_solver(solver, np.zeros(3))
+    minimiser, given = (
+        as_solver(solver, np.zeros(3)),
+        None if is_to_be_estimated(offset) else cast(Offset | None, offset),
+    )
     options = Options(
-        offset, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
+        given, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
     )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
+        if clocks := clocks_for(panel_fit, subject) if is_to_be_estimated(offset) else None:
+            panel_fit = panel_fit.changed(offset=clocks.offset)
         fitted = panel_fit.run()
         advise(panel_fit.options, samples)
         advise_on_fits(panel_fit, fitted)
         if size_factors is None:
             screen_depth(panel_fit)
         screen_series(panel_fit)
-    return Result(panel_fit, fitted, notes)
+    return Result(panel_fit, fitted, notes, clocks)

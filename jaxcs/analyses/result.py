@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.summary import Summarised, settings_of
 from jaxcs.core.series import term_sizes
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
@@ -29,17 +30,23 @@ class Result(Summarised):
         table: One row a gene, in the input's order.
         settings: How the result was made.
         notes: The warnings that the fit gave.
+        clocks: The estimate behind ``offset="estimate"``, and otherwise None.
     """
 
     _shown = ("mesor", "amplitude", "peak_time", "naive_amplitude", "naive_peak_time", "p_value", "q_value")
     _finding = "rhythmic"
 
-    def __init__(self, panel_fit: PanelFit, fitted: Fitted, notes: list[str]) -> None:
+    def __init__(self, panel_fit: PanelFit, fitted: Fitted, notes: list[str], clocks: Clocks | None = None) -> None:
         self._panel_fit, self._estimates = panel_fit, fitted.estimates
         columns = fitted.columns | {"n": fitted.estimates.n}
         self.table = tables.as_table(columns, fitted.estimates.status, panel_fit.panel.genes, tables.COLUMNS)
         self.settings = settings_of(panel_fit, self.table)
-        self.notes = tuple(notes)
+        self.notes, self.clocks = tuple(notes), clocks
+        if clocks:
+            self.settings["estimated_offsets"] = clocks.settings
+
+    def _about_the_offset(self) -> list[str]:
+        return self.clocks._headlines() if self.clocks else []
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:

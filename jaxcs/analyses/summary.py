@@ -44,6 +44,7 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "nuisance": list(options.loss.nuisance or {}),
         "error_model_from_times": options.automatic,
         "moderate": bool(options.moderate),
+        "estimated_offsets": None,
     }
 
 
@@ -67,9 +68,13 @@ class Summarised:
             f"{counted(made['genes'], 'gene')} on {counted(made['samples'], 'sample')}{people}: {made['loss']} "
             f"loss, {counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
             "No offset: the fit is uncorrected." if made["offset"] == "none" else f"Offset {made['offset']}; {method}.",
+            *self._about_the_offset(),
             f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05"
             f"{shared}. Status: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}.",
         ]
+
+    def _about_the_offset(self) -> list[str]:
+        return []
 
     def _top_rows(self, count: int) -> np.ndarray:
         return np.argsort(self.table["p_value"].to_numpy(), kind="stable")[: min(count, self.settings["tests"])]

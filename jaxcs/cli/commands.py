@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,9 @@ from jaxcs import __version__
 _FILE = click.Path(path_type=Path)
 _LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber"]
 
-_SHARED = [
+_STUDY = [
     click.argument("expression", type=_FILE),
     click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the header holds times."),
-    click.option(
-        "--offset",
-        required=True,
-        metavar="SPEC",
-        help="Recorded time less internal time: none, normal:MEAN,SD, dlmo:NAME, or FILE:COLUMN of clock times.",
-    ),
-    click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean."),
     click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]"),
     click.option("--time", default="time", metavar="COLUMN", help="The column of recorded times."),
     click.option("--subject", metavar="COLUMN", help="Each sample's person, if people give several samples."),
@@ -34,31 +28,44 @@ _SHARED = [
         "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
     ),
     click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column."),
-    click.option(
-        "--weights", metavar="COLUMN|FILE", help="Precisions or binomial trials: a column, or a file like EXPRESSION."
-    ),
     click.option("--period", type=float, default=24, help="In the unit of the times."),
-    click.option("--harmonics", type=int, default=1, help="How many multiples of the base frequency."),
-    click.option("--order", type=int, help="Sum terms 0..ORDER of the series.  [default: the whole series]"),
-    click.option("--max-gain", type=float, help="Where the whole series stops.  [default: up to 20]"),
+    click.option("--level", type=float, default=0.95, help="Of the intervals."),
+    click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
+]
+_CORRECTION = [
+    click.option(
+        "--offset",
+        required=True,
+        metavar="SPEC",
+        help="Recorded time less internal time: estimate, none, normal:MEAN,SD, dlmo:NAME, or FILE:COLUMN of "
+        "clock times.",
+    ),
+    click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean."),
     click.option(
         "--error-model",
         type=click.Choice(["auto", "classical", "berkson"]),
         default="auto",
         help="berkson if a schedule fixed the recorded times; auto reads that from them.",
     ),
-    click.option("--moderate", is_flag=True, help="Share variances between genes, for more power in a small study."),
-    click.option("--level", type=float, default=0.95, help="Of the intervals."),
-    click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
-    click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
+    click.option("--order", type=int, help="Sum terms 0..ORDER of the series.  [default: the whole series]"),
+    click.option("--max-gain", type=float, help="Where the whole series stops.  [default: up to 20]"),
 ]
+_FITTING = [
+    click.option("--harmonics", type=int, default=1, help="How many multiples of the base frequency."),
+    click.option(
+        "--weights", metavar="COLUMN|FILE", help="Precisions or binomial trials: a column, or a file like EXPRESSION."
+    ),
+    click.option("--moderate", is_flag=True, help="Share variances between genes, for more power in a small study."),
+    click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
+]
+_REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")
+
+Command = Callable[..., None]
 
 
-def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_SHARED):
-        command = option(command)
-    return command
+def _with(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda wrapped, option: option(wrapped), reversed(options), command)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -77,8 +84,7 @@ def demo(out: Path) -> None:
 
 
 @jaxcs.command()
-@_shared_options
-@click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")
+@_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
 def fit(**options: Any) -> None:
     """Fit a rhythm to every gene.
 
@@ -90,7 +96,7 @@ def fit(**options: Any) -> None:
 
 
 @jaxcs.command()
-@_shared_options
+@_with(*_CORRECTION, *_STUDY, *_FITTING)
 @click.option("--group", required=True, metavar="COLUMN", help="Each sample's group.")
 @click.option("--reference", metavar="GROUP", help="Compare the others with this.  [default: first in sorted order]")
 def compare(**options: Any) -> None:
@@ -101,3 +107,13 @@ def compare(**options: Any) -> None:
     from jaxcs.cli.jobs import Job
 
     Job(**options).compare()
+
+
+@jaxcs.command()
+@_with(*_STUDY, _REPORT)
+@click.option("--genes", multiple=True, metavar="NAMES", help="Choose among these alone, separated by commas.")
+def offsets(**options: Any) -> None:
+    """Estimate each person's offset from the panel itself."""
+    from jaxcs.cli.jobs import Job
+
+    Job(offset="none", **options).offsets()

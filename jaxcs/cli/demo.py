@@ -7,12 +7,13 @@ import click
 import numpy as np
 import pandas as pd
 
+from jaxcs.analyses.result import Result
 from jaxcs.analyses.simulation import Simulation, simulate
 from jaxcs.cli.jobs import Job
 from jaxcs.files.writing import atomically
 from jaxcs.support.clock import wrap
 
-_RESULTS = ("results.csv", "results.csv.json", "report.html")
+_RESULTS = ("results.csv", "results.csv.json", "estimated.csv", "estimated.csv.json", "report.html")
 
 
 def run_demo(folder: Path) -> None:
@@ -20,15 +21,19 @@ def run_demo(folder: Path) -> None:
     _write_inputs(study, folder)
     click.echo(
         "Simulated 40 people, each sampled 6 times round the clock. Their melatonin onset (DLMO) is near 22:00,\n"
-        "with an SD of 1.8 h and a tail of night owls. The fit sees only the distribution of these times.\n"
+        "with an SD of 1.8 h and a tail of night owls.\n\nFirst, with the distribution of their measured DLMO:"
     )
     expression, samples = folder / "expression.csv", folder / "samples.csv"
-    out, report, offset = folder / "results.csv", folder / "report.html", f"{samples}:dlmo"
-    table = Job(expression, offset, samples, subject="subject", out=out, report=report).fit().table
-    click.echo(_side_by_side(study.truth, table))
-    command = ["jaxcs", "fit", expression, "--samples", samples, "--offset", offset, "--subject", "subject"]
+    out, report = folder / "results.csv", folder / "report.html"
+    measured = Job(expression, f"{samples}:dlmo", samples, subject="subject", out=out).fit()
+    click.echo("\nThen with no DLMO at all, and offsets that are estimated from the genes:")
+    estimated = Job(
+        expression, "estimate", samples, subject="subject", out=folder / "estimated.csv", report=report
+    ).fit()
+    click.echo(_side_by_side(study, measured, estimated))
+    command = ["jaxcs", "fit", expression, "--samples", samples, "--subject", "subject", "--offset", "estimate"]
     click.echo(f"\nOpen {report} for pictures. The files beside it are templates; to fit them again:")
-    click.echo("  " + shlex.join(map(str, [*command, "--out", out, "--report", report])))
+    click.echo("  " + shlex.join(map(str, [*command, "--out", folder / "estimated.csv", "--report", report])))
 
 
 def _write_inputs(study: Simulation, folder: Path) -> None:
@@ -49,23 +54,36 @@ def _write_inputs(study: Simulation, folder: Path) -> None:
             stream.write(content)
 
 
-def _side_by_side(truth: pd.DataFrame, table: pd.DataFrame) -> str:
-    truth = truth[truth["amplitude"] > 0]
-    table = table.loc[truth.index]
-    amplitudes = np.column_stack([truth["amplitude"], table["naive_amplitude"], table["amplitude"]])
-    peaks = np.column_stack([truth["peak_time"], table["naive_peak_time"], table["peak_time"]])
+def _side_by_side(study: Simulation, measured: Result, estimated: Result) -> str:
+    truth, offsets = study.truth[study.truth["amplitude"] > 0], study.samples.groupby("subject")["offset"].first()
+    first, second, origin = measured.table.loc[truth.index], estimated.table.loc[truth.index], offsets.mean()
+    amplitudes = np.column_stack(
+        [truth["amplitude"], first["naive_amplitude"], first["amplitude"], second["amplitude"]]
+    )
+    own_peaks = np.column_stack([truth["peak_time"], first["naive_peak_time"], first["peak_time"], second["peak_time"]])
+    peaks = (own_peaks + np.array([origin, 0, origin, 0])) % 24
 
     def line(label: str, left: object, right: object, form: str = "") -> str:
         cells = ["".join(f"{value:>10{form}}" for value in np.ravel(np.asarray(part))) for part in (left, right)]
-        return f"{label:<14}{cells[0]}    {cells[1]}"
+        return f"{label:<10}{cells[0]}    {cells[1]}"
 
-    names = ["truth", "naive", "corrected"]
-    lines = [f"\n{'':<14}{'amplitude':^30}    {'peak time (h)':^30}".rstrip(), line("gene", names, names)]
-    lines += [line(str(truth.index[at]), amplitudes[at], peaks[at], ".2f") for at in range(6)]
-    ratio = np.median(amplitudes / amplitudes[:, :1], axis=0)
-    error = np.median(np.abs(wrap(peaks - peaks[:, :1], 24)), axis=0)
-    return "\n".join(lines) + (
-        f"\n\nMedians over the {len(truth)} rhythmic genes:\n"
-        f"  amplitude, as a share of the truth:  naive {ratio[1]:.0%}, corrected {ratio[2]:.0%}\n"
-        f"  error of the peak:                   naive {error[1]:.2f} h, corrected {error[2]:.2f} h"
+    def medians(label: str, values: np.ndarray, form: str) -> str:
+        return f"  {label:<48}" + "".join(f"{value:>10{form}}" for value in np.median(values, axis=0)[1:])
+
+    names = ["truth", "naive", "measured", "estimated"]
+    assert estimated.clocks is not None
+    error = (estimated.clocks.table["offset"] - offsets).std()
+    return "\n".join(
+        [
+            f"\n{'':<10}{'amplitude':^40}    {'peak on the wall clock (h)':^40}".rstrip(),
+            line("gene", names, names),
+            *(line(str(truth.index[at]), amplitudes[at], peaks[at], ".2f") for at in range(6)),
+            f"\n{f'Medians over the {len(truth)} rhythmic genes:':<50}" + "".join(f"{name:>10}" for name in names[1:]),
+            medians("amplitude, as a share of the truth", amplitudes / amplitudes[:, :1], ".0%"),
+            medians("error of the peak on the wall clock, h", np.abs(wrap(peaks - peaks[:, :1], 24)), ".2f"),
+            medians("the same if read as hours after DLMO", np.abs(wrap(own_peaks - own_peaks[:, :1], 24)), ".2f"),
+            f"\nThe last line is only a change of origin: the mean DLMO is {-origin:.1f} h before midnight,",
+            "which no panel can show.",
+            f"People's offsets have an SD of {offsets.std():.2f} h, and their estimates err by {error:.2f} h.",
+        ]
     )

@@ -1,4 +1,4 @@
-"""One run of ``jaxcs fit`` or ``jaxcs compare``: check the outputs, read, fit, write."""
+"""One run of ``jaxcs fit``, ``compare`` or ``offsets``: check the outputs, read, fit, write."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +41,7 @@ class Job:
     where: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
+    genes: tuple[str, ...] = ()
     known_offsets: str | None = None
     loss: str = "squared"
     size_factors: str | None = None
@@ -62,6 +63,8 @@ class Job:
         self._dialect = Dialect(self.encoding, self.decimal)
         self._offset_file = offset_spec.file_of(self.offset)
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
+        if self._stated_offset == "estimate" and self.zero_mean and self.known_offsets:
+            raise ValueError("--known-offsets give an estimated offset its mean, and --zero-mean denies it. Drop one.")
         self._conditions = _conditions(self.where)
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
@@ -79,10 +82,7 @@ class Job:
         if self.report:
             from jaxcs.cli.report import render
 
-            page = render(result, study.description)
-            with writing.atomically(self.report) as stream:
-                stream.write(page.encode())
-            click.echo(f"Wrote {self.report}", err=True)
+            self._write_report(render(result, study.description))
         return result
 
     def compare(self) -> None:
@@ -94,11 +94,24 @@ class Job:
             comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
         self._write(comparison, study)
 
+    def offsets(self) -> None:
+        with noting() as notes:
+            study, sheet = self._read(self.expression)
+            genes = [normalize("NFC", name) for name in _listed(self.genes)] or None
+            options = {name: self._options[name] for name in ("loss", "period", "level")} | self._about_samples(sheet)
+            clocks = jaxcs.estimate_offsets(study.expression, study.time, genes=genes, **options)
+        settings = {"version": jaxcs.__version__, "loss": self.loss, **clocks.settings}
+        lines = [study.description, *clocks._headlines()]
+        self._write_table(clocks.table, lines, settings, notes, str(clocks.table.index.name))
+        if self.report:
+            from jaxcs.cli.report import render_clocks
+
+            self._write_report(render_clocks(clocks, study.description, settings, notes))
+
     def _read(self, matrix: Path) -> tuple[Study, Sheet]:
         return read_with_sheet(matrix, self.samples, self.time, self._conditions, self.period, self._dialect)
 
-    def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
-        """These are the last that can be refused before the fit."""
+    def _about_samples(self, sheet: Sheet) -> dict[str, Any]:
         covariates = [sheet.values(name) for name in _listed(self.covariates) if name not in _listed(self.factors)]
         covariates += [sheet.labels(name).astype("category") for name in _listed(self.factors)]
         size_factors: str | pd.Series | None = self.size_factors
@@ -108,17 +121,20 @@ class Job:
         if self.known_offsets:
             cells = sheet.text(self.known_offsets)
             known = to_hours(cells, "known offset", labels=[f"sample {name}" for name in cells.index])
-        if self.out:
-            genes = len(getattr(study.expression, "var_names", study.expression))
-            writing.check_room(self.out, genes * (sheet.labels(self.group).nunique() - 1 if self.group else 1))
-        return self._options | {
-            "offset": self._offsets(sheet),
+        return {
             "subject": sheet.labels(self.subject) if self.subject else None,
             "covariates": pd.concat(covariates, axis=1) if covariates else None,
             "size_factors": size_factors,
             "known_offsets": known,
-            "weights": self._weights(study, sheet),
         }
+
+    def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
+        """These are the last that can be refused before the fit."""
+        about_samples = self._about_samples(sheet)
+        if self.out:
+            genes = len(getattr(study.expression, "var_names", study.expression))
+            writing.check_room(self.out, genes * (sheet.labels(self.group).nunique() - 1 if self.group else 1))
+        return self._options | about_samples | {"offset": self._offsets(sheet), "weights": self._weights(study, sheet)}
 
     def _weights(self, study: Study, sheet: Sheet) -> PerSample | Matrix | None:
         """A column of the sheet, a layer of an h5ad file, or a matrix in a file of its own."""
@@ -139,10 +155,10 @@ class Job:
             f"{listing(sheet.cells.columns, 15)}."
         )
 
-    def _offsets(self, samples: Sheet) -> Offset | dict[str, Offset | None] | None:
+    def _offsets(self, samples: Sheet) -> Offset | str | dict[str, Offset | None] | None:
         """One offset, or one for each group."""
         if self._offset_file is None:
-            return self._centred(self._stated_offset)
+            return self._stated_offset if isinstance(self._stated_offset, str) else self._centred(self._stated_offset)
         path, column = self._offset_file
         sheet = samples
         if not path.samefile(self.samples or self.expression):
@@ -160,11 +176,22 @@ class Job:
         return offset.zero_mean() if self.zero_mean and offset is not None else offset
 
     def _write(self, result: Summarised, study: Study) -> None:
-        click.echo("\n".join([study.description, *result._headlines()]), err=True)
-        given = {"input": self.expression.name, "where": list(self.where), "notes": list(result.notes)}
-        writing.write_table(result.table, result.settings | given, self.out)
+        self._write_table(result.table, [study.description, *result._headlines()], result.settings, list(result.notes))
+
+    def _write_table(
+        self, table: pd.DataFrame, lines: list[str], settings: dict[str, Any], notes: list[str], rows: str = "gene"
+    ) -> None:
+        click.echo("\n".join(lines), err=True)
+        record = settings | {"input": self.expression.name, "where": list(self.where), "notes": notes}
+        writing.write_table(table, record, self.out, rows)
         if self.out:
             click.echo(f"Wrote {self.out}", err=True)
+
+    def _write_report(self, page: str) -> None:
+        assert self.report is not None
+        with writing.atomically(self.report) as stream:
+            stream.write(page.encode())
+        click.echo(f"Wrote {self.report}", err=True)
 
 
 def _conditions(where: tuple[str, ...]) -> dict[str, list[str]]:

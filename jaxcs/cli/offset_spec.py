@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ _FAMILIES: dict[str, tuple[Callable[..., offsets.Offset], str]] = {
 
 def file_of(spec: str) -> tuple[Path, str] | None:
     """The file and column of FILE:COLUMN; None for the other forms."""
-    if spec.partition(":")[0].strip().lower() in ("none", "dlmo", *_FAMILIES):
+    if spec.partition(":")[0].strip().lower() in ("none", "estimate", "dlmo", *_FAMILIES):
         return None
     # A drive letter, a folder or a column may hold a colon too.
     splits = [(Path(spec[:at]), spec[at + 1 :]) for at, letter in enumerate(spec) if letter == ":"]
@@ -29,17 +30,19 @@ def file_of(spec: str) -> tuple[Path, str] | None:
         if path.is_file() and column:
             return path, column
     absent = f" There is no file {splits[-1][0]}." if splits and splits[-1][1] else ""
-    raise ValueError(f"Cannot read --offset {spec}.{absent} Write none, normal:MEAN,SD, dlmo:NAME or FILE:COLUMN.")
+    raise ValueError(
+        f"Cannot read --offset {spec}.{absent} Write estimate, none, normal:MEAN,SD, dlmo:NAME or FILE:COLUMN."
+    )
 
 
-def stated_offset(spec: str) -> offsets.Offset | None:
+def stated_offset(spec: str) -> offsets.Offset | Literal["estimate"] | None:
     kind, _, rest = (part.strip() for part in tidy(spec).lower().partition(":"))
     if kind == "dlmo":
         return offsets.dlmo(rest)
-    if kind == "none":
+    if kind in ("none", "estimate"):
         if rest:
-            raise ValueError(f"Cannot read --offset {spec}. Write none alone.")
-        return None
+            raise ValueError(f"Cannot read --offset {spec}. Write {kind} alone.")
+        return "estimate" if kind == "estimate" else None
     family, form = _FAMILIES[kind]
     try:
         numbers = [float(number) for number in rest.split(",")]

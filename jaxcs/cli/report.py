@@ -10,12 +10,14 @@ import jinja2
 from matplotlib.figure import Figure
 
 from jaxcs import plots
+from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
 from jaxcs.core.status import Status
 from jaxcs.support.messages import noting
 
 _TOP_GENES = 25
 _DRAWN_GENES = 6
+_MOST_PEOPLE = 500
 
 
 def render(result: Result, source: str) -> str:
@@ -41,8 +43,13 @@ def render(result: Result, source: str) -> str:
         for row in top[:_DRAWN_GENES]
     ]
     counts = result.table["status"].value_counts()
-    page = resources.files("jaxcs.cli").joinpath("report.html").read_text(encoding="utf-8")
-    return jinja2.Template(page, autoescape=True).render(
+    where = (
+        "the average person's wall clock" if result.clocks and not result.settings["known_offsets"] else "internal time"
+    )
+    return _page(
+        title="Rhythms on "
+        + (where if options.offset is not None or result.settings["known_offsets"] else "recorded time"),
+        clocks=result.clocks and _clock_pictures(result.clocks),
         source=source,
         headlines=result._headlines(),
         settings=result.settings,
@@ -52,6 +59,31 @@ def render(result: Result, source: str) -> str:
         genes=genes,
         top=result.table.iloc[top].iterrows(),
     )
+
+
+def render_clocks(clocks: Clocks, source: str, settings: dict[str, object], notes: list[str]) -> str:
+    return _page(
+        title="People's offsets",
+        source=source,
+        headlines=clocks._headlines(),
+        settings=settings,
+        notes=notes,
+        clocks=_clock_pictures(clocks),
+        people=clocks.table.iloc[:_MOST_PEOPLE].iterrows(),
+        people_left_out=max(len(clocks.table) - _MOST_PEOPLE, 0),
+    )
+
+
+def _clock_pictures(clocks: Clocks) -> list[tuple[str, str]]:
+    return [
+        _picture("People's offsets with their intervals", lambda ax: plots.people(clocks, ax)),
+        _picture("Each sample's read time against its recorded time", lambda ax: plots.read_times(clocks, ax)),
+    ]
+
+
+def _page(**parts: object) -> str:
+    page = resources.files("jaxcs.cli").joinpath("report.html").read_text(encoding="utf-8")
+    return jinja2.Template(page, autoescape=True).render(**parts)
 
 
 def _picture(description: str, draw: Callable[..., object], projection: str | None = None) -> tuple[str, str]:

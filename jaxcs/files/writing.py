@@ -80,9 +80,9 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | None) -> None:
-    """The table with its genes as the first column, and the record of how it was made. None is stdout."""
-    table = table.rename_axis("gene").reset_index()
+def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | None, rows: str = "gene") -> None:
+    """The table with its ``rows`` named in the first column, and the record of how it was made. None is stdout."""
+    table = table.rename_axis(rows).reset_index()
     if path is None:
         _write_text(table, sys.stdout.buffer, ",")
         sys.stdout.flush()
@@ -107,7 +107,7 @@ def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separato
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     names = {
         column: table[column].astype(str).str.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True).str.replace("\r", "\n")
-        for column in ("gene", "group")
+        for column in (table.columns[0], "group")
         if column in table
     }
     table.assign(**names).to_csv(stream, sep=separator, index=False, lineterminator="\n", encoding="utf-8")
@@ -125,7 +125,7 @@ def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream
         return cell
 
     book = Workbook(write_only=True)
-    settings = [(name, "\n".join(value) if isinstance(value, list) else value) for name, value in record.items()]
+    settings = [(name, _as_cell(value)) for name, value in record.items()]
     for title, header, rows in (
         ("results", table.columns, table.itertuples(index=False, name=None)),
         ("settings", ("setting", "value"), settings),
@@ -136,3 +136,9 @@ def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream
         for row in rows:
             sheet.append([stored(sheet, value) for value in row])
     book.save(stream)
+
+
+def _as_cell(setting: object) -> object:
+    if isinstance(setting, dict):
+        return json.dumps(setting, ensure_ascii=False)
+    return "\n".join(setting) if isinstance(setting, list) else setting

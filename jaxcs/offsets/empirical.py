@@ -98,13 +98,13 @@ class _Reweighted(Empirical):
 PERTURBATION = 0.02
 
 
-def perturbed_copies(offset: Offset | None, period: float, harmonics: int) -> list[Offset]:
+def reweighted_copies(offset: Empirical, period: float, harmonics: int) -> list[Offset]:
     """Copies of an Empirical offset, each with its people reweighted in an independent direction.
 
     They give the offset's influence on an estimate, as in docs/formulas.md. The directions are the principal
-    components of exp(iωξ) over people, so a few stand for all. Other offsets count as exact, and have none.
+    components of exp(iωξ) over people, so a few stand for all.
     """
-    if not isinstance(offset, Empirical) or offset.people < 2:
+    if offset.people < 2:
         return []
     people, multiples = offset.people, np.arange(1, 2 * harmonics + 3)
     angles = 2 * np.pi / period * np.outer(offset.values - offset.values.mean(), multiples)

@@ -11,7 +11,8 @@ from jaxcs.engine.arrays import Attempt, Grid, Route
 from jaxcs.engine.kernel_loss import KernelLoss
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
-from jaxcs.offsets.empirical import PERTURBATION, direction_count, perturbed_copies
+from jaxcs.offsets.empirical import PERTURBATION, direction_count
+from jaxcs.offsets.estimated import perturbed_copies
 from jaxcs.panels.design import filtered_waves
 from jaxcs.panels.options import Options
 from jaxcs.support.arrays import Array, staged

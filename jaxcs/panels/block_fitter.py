@@ -16,7 +16,7 @@ from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
 from jaxcs.inputs.panel import Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
-from jaxcs.offsets import Empirical
+from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels import absent_levels
 from jaxcs.panels.attempts import build_attempt, choose_route, grid_sizes, worth_another_try
 from jaxcs.panels.block_values import Block, baseline_of, checked_block
@@ -94,7 +94,7 @@ class BlockFitter:
         fits = fits._replace(theta=fits.theta[:, :asked], naive=fits.naive[:, :asked])
         if self.described.turn_sd:
             return fits._replace(offset_influence=self.described.offset_influence(fits.theta[:, self.options.waves]))
-        estimated = self.options.corrects and isinstance(self.options.offset, Empirical)
+        estimated = self.options.corrects and offset_df(self.options.offset) < np.inf
         return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0])
 
     def _refit_without_absent_levels(self, fits: GeneFit[np.ndarray], block: Block, parameter: np.ndarray) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcs.engine.arrays import GeneFit
 from jaxcs.offsets import Empirical
-from jaxcs.panels import moderation, rhythm, tables
+from jaxcs.offsets.estimated import Estimated, offset_df
+from jaxcs.panels import moderation, rhythm
 from jaxcs.panels.evidence import Evidence, Tested, own_test
 from jaxcs.panels.moderation import Variance
 from jaxcs.panels.options import Options
@@ -181,9 +182,10 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
     for at, (side, by) in enumerate(zip(sides, maps, strict=True)):
         if side.fits.offset_influence.size:
             offset, influence = side.options.offset, by @ side.fits.offset_influence.swapaxes(1, 2)
-            key = (offset.mean_removed, np.asarray(offset.values).tobytes()) if isinstance(offset, Empirical) else at
-            df = tables.estimates_of(side.fits).uncertainty(side.options).offset_df
-            sources[key] = (sources[key][0] + influence if key in sources else influence), df
+            key: object = id(offset) if isinstance(offset, Estimated) else at
+            if isinstance(offset, Empirical):
+                key = offset.mean_removed, np.asarray(offset.values).tobytes()
+            sources[key] = (sources[key][0] + influence if key in sources else influence), offset_df(offset)
     return [Error(_outer(influence), df) for influence, df in sources.values()]
 
 

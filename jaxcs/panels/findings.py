@@ -84,8 +84,8 @@ def _remedy(options: Options) -> str:
 def _advise_on_people(status: np.ndarray) -> None:
     if (failed := np.count_nonzero(status == Status.TOO_FEW_PEOPLE)) > np.count_nonzero(status == Status.OK):
         warn(
-            f"In {counted(int(failed), 'gene')}, too few people hold nearly all the values for a test over people. Fit the "
-            "people with many samples on their own, or use fewer of their samples."
+            f"In {counted(int(failed), 'gene')}, too few people hold nearly all the values for a test over people. "
+            "Fit the people with many samples on their own, or use fewer of their samples."
         )
 
 

@@ -3,7 +3,8 @@
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -58,14 +59,7 @@ class PanelFit:
     @classmethod
     def of(cls, options: Options, panel: Panel, samples: Samples, size_factors: PerSample | None) -> "PanelFit":
         loss = kernel_loss(options.loss, len(samples), options.dtype)
-        if size_factors is not None:
-            if loss.link != LINKS["log"]:
-                raise ValueError(
-                    f"Size factors need a loss with a log link, such as 'poisson' or 'negative_binomial', and "
-                    f"'{options.loss}' has none. Normalise the values first, or change the loss. If eta is a log "
-                    "mean in a loss of your own, say so with jaxcs.Loss(function, link='log')."
-                )
-            samples = replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
+        samples = with_size_factors(samples, size_factors, panel, options.loss, loss)
         return cls(_settled(options, samples), panel, samples, loss, _parameter_by_gene(options.loss, panel))
 
     def of_samples(self, keep: np.ndarray) -> "PanelFit":
@@ -99,20 +93,40 @@ class PanelFit:
     def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
         """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
-        try:
-            with _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
-                for part in self.panel.slabs(function, rows, threads=_THREADS):
-                    leaves, structure = jax.tree.flatten(part)
-                    whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
-                    for target, leaf in zip(whole, leaves, strict=True):
-                        target[done : done + len(leaf)] = leaf
-                    done += len(leaves[0])
-                    bar.update(len(leaves[0]))
-        except BadValue as fault:
-            row, column, found, problem = fault.args
-            gene, sample = self.panel.genes[row], self.panel.sample_name(column)
-            raise ValueError(f"Gene {gene} has {found} in sample {sample}, but {problem}") from None
+        with naming_bad_values(self.panel), _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
+            for part in self.panel.slabs(function, rows, threads=_THREADS):
+                leaves, structure = jax.tree.flatten(part)
+                whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
+                for target, leaf in zip(whole, leaves, strict=True):
+                    target[done : done + len(leaf)] = leaf
+                done += len(leaves[0])
+                bar.update(len(leaves[0]))
         return jax.tree.unflatten(structure, whole or [])
+
+
+@contextmanager
+def naming_bad_values(panel: Panel) -> Iterator[None]:
+    try:
+        yield
+    except BadValue as fault:
+        row, column, found, problem = fault.args
+        raise ValueError(
+            f"Gene {panel.genes[row]} has {found} in sample {panel.sample_name(column)}, but {problem}"
+        ) from None
+
+
+def with_size_factors(
+    samples: Samples, size_factors: PerSample | None, panel: Panel, loss: Loss, read_loss: KernelLoss
+) -> Samples:
+    if size_factors is None:
+        return samples
+    if read_loss.link != LINKS["log"]:
+        raise ValueError(
+            f"Size factors need a loss with a log link, such as 'poisson' or 'negative_binomial', and "
+            f"'{loss}' has none. Normalise the values first, or change the loss. If eta is a log "
+            "mean in a loss of your own, say so with jaxcs.Loss(function, link='log')."
+        )
+    return replace(samples, log_depth=log_size_factors(size_factors, panel, samples.columns))
 
 
 def _settled(options: Options, samples: Samples) -> Options:

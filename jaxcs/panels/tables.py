@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcs.core.status import Status
 from jaxcs.engine.arrays import GeneFit
-from jaxcs.offsets import Empirical
+from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels import rhythm
 from jaxcs.panels.evidence import Tested
 from jaxcs.panels.options import Options
@@ -45,8 +45,7 @@ class Estimates(NamedTuple):
     status: np.ndarray
 
     def uncertainty(self, options: Options) -> Uncertainty:
-        offset_df = max(options.offset.people - 1, 1) if isinstance(options.offset, Empirical) else np.inf
-        return Uncertainty(self.covariance, self.df, self.offset_influence, offset_df)
+        return Uncertainty(self.covariance, self.df, self.offset_influence, offset_df(options.offset))
 
     def rows(self, rows: slice | np.ndarray) -> "Estimates":
         return Estimates(*(field[rows] for field in self))

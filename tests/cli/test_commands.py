@@ -138,7 +138,9 @@ def test_the_demo_repairs_its_study_and_leaves_templates(run, tmp_path):
     table = pd.read_csv(tmp_path / "results.csv").loc[truth.index]
     assert code == 0 and "Warning" not in err and (tmp_path / "report.html").exists()
     corrected, naive = ((table[name] / truth["amplitude"]).median() for name in ("amplitude", "naive_amplitude"))
-    assert abs(corrected - 1) < 0.02 and naive < 0.93 and f"naive {naive:.0%}, corrected {corrected:.0%}" in out
+    assert abs(corrected - 1) < 0.02 and naive < 0.93
+    estimated = (pd.read_csv(tmp_path / "estimated.csv")["amplitude"] / truth["amplitude"]).median()
+    assert abs(estimated - 1) < 0.02 and f"{naive:>10.0%}{corrected:>10.0%}{estimated:>10.0%}" in out
     assert run(*shlex.split(out.splitlines()[-1])[1:-2])[0] == 0
 
     (tmp_path / "samples.csv").write_text("mine")

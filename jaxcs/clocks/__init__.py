@@ -1,0 +1,1 @@
+"""Read each person's offset from the panel itself. docs/estimating.md has the method."""

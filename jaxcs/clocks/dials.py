@@ -1,0 +1,118 @@
+"""From the samples' readings to each person's *dial*: amplitude × (cos, sin) of their offset.
+
+A reading is linear in its person's dial, so each dial is a small regression.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcs.clocks.layout import Layout, by_person
+from jaxcs.clocks.reading import Readings
+
+_GENES_OF_THE_PRIOR = 20  # how far a person's own noise is drawn towards the typical
+_DIAL_VARIANCE = 0.15  # about (1, 0), when a sample is judged by its person's other samples
+
+
+class Dials(NamedTuple):
+    """By person. The log likelihood of a dial d is d' pull - d' precision d / 2, less ``misfit`` / 2."""
+
+    precision: np.ndarray
+    pull: np.ndarray
+    misfit: np.ndarray
+    noise_is_measured: bool  # within people, so that it includes what all genes share
+
+
+class Model(NamedTuple):
+    """By sample, in units of the noise: point = slopes @ dial + noise."""
+
+    points: np.ndarray
+    slopes: np.ndarray
+    parts: np.ndarray
+    gain: np.ndarray  # takes a sample's cos and sin to its point
+    noise_is_measured: bool
+
+    @classmethod
+    def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "Model":
+        # On recorded times: estimated ones could drift together, and the readings with them.
+        basis = np.vstack([layout.waves, layout.basis[2]]).T
+        roots = np.sqrt(layout.trusted)[:, None]
+        fit = np.linalg.lstsq(basis * roots, readings.points * roots, rcond=None)[0]
+        points, gain, (cos, sin) = readings.points - basis[:, 2:] @ fit[2:], fit[:2].T, np.asarray(layout.waves)
+        # exp(i(x - ξ)) = exp(ix) × (cos ξ - i sin ξ)
+        slopes = gain @ np.array([[cos, sin], [sin, -cos]]).transpose(2, 0, 1)
+        noise = np.einsum("nag,nbg->ab", readings.parts, readings.parts, optimize=True) / len(person)
+        # What makes one sample noisy acts on many genes at once, and does not average out.
+        parts = readings.parts * np.sqrt(np.maximum(readings.noisiness, 1.0))[:, None, None]
+        model = cls(points, slopes, parts, gain, False)._in_units_of(noise)
+        people = person.max() + 1
+        if len(person) < 3 * people:
+            return model
+        precision, pull = model._sums(person)
+        residuals = model.points - _times(model.slopes, _times(_inverse(precision), pull)[person])
+        return model._in_units_of(residuals.T @ residuals / (len(person) - people))._replace(noise_is_measured=True)
+
+    def _in_units_of(self, noise: np.ndarray) -> "Model":
+        signal = self.gain @ self.gain.T
+        whiten = np.linalg.inv(np.linalg.cholesky(noise + (1e-8 * np.trace(signal + noise) + 1e-300) * np.eye(2)))
+        return self._replace(
+            points=self.points @ whiten.T,
+            slopes=whiten @ self.slopes,
+            parts=whiten @ self.parts,
+            gain=whiten @ self.gain,
+        )
+
+    def _sums(self, person: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        across = self.slopes.swapaxes(1, 2)
+        return by_person(across @ self.slopes, person), by_person(_times(across, self.points), person)
+
+    def dials(self, person: np.ndarray) -> Dials:
+        """A person's noise is a sandwich over genes, which sees what their samples have in common."""
+        precision, pull = self._sums(person)
+        inverse, parts = _inverse(precision), by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
+        noise = self._steadied((parts * (inverse @ parts)).sum(axis=(1, 2)) / 2)
+        misfit = (pull * _times(inverse, pull)).sum(axis=1)
+        return Dials(precision / noise[:, None, None], pull / noise[:, None], misfit / noise, self.noise_is_measured)
+
+    def _steadied(self, own: np.ndarray) -> np.ndarray:
+        genes, typical = self.parts.shape[-1], max(float(np.minimum(own, 4 * np.median(own)).mean()), 1e-6)
+        relative = (genes * own / typical + _GENES_OF_THE_PRIOR) / (genes + _GENES_OF_THE_PRIOR)
+        return relative * (max(typical, 1.0) if self.noise_is_measured else typical)
+
+
+class SampleTimes(NamedTuple):
+    angle: np.ndarray  # the internal time that each sample shows, given its person's baseline
+    gap: np.ndarray  # from where its person's other samples put it
+    surprise: np.ndarray  # a χ² of that gap in the plane, on 2 degrees of freedom
+
+
+def sample_times(model: Model, layout: Layout, person: np.ndarray, angles: np.ndarray) -> SampleTimes:
+    """Set each sample's wave free in turn, and see where it goes."""
+    precision, pull = model._sums(person)
+    covariance = np.linalg.inv(precision + np.eye(2) / _DIAL_VARIANCE)[person]
+    dial = _times(covariance, pull[person] + np.array([1, 0]) / _DIAL_VARIANCE)
+    visits, share = np.bincount(person)[person], np.asarray(layout.taken_off)
+
+    def through_baseline(values: np.ndarray) -> np.ndarray:
+        return values - (by_person(values, person)[person].T * share / visits).T
+
+    slopes, residuals = through_baseline(model.slopes), through_baseline(model.points - _times(model.slopes, dial))
+    room = (1 - share * (2 - share) / visits)[:, None, None] * np.eye(2) - slopes @ covariance @ slopes.swapaxes(1, 2)
+    moved = _times(_inverse(room), residuals)
+    others = dial - _times(covariance @ slopes.swapaxes(1, 2), moved)
+    expected = np.exp(1j * angles) * (others[:, 0] - 1j * others[:, 1])
+    # Where the genes tell only one direction of the plane, the other stays as expected.
+    wave = expected + moved @ model.gain @ np.linalg.inv(model.gain.T @ model.gain + 0.25 * np.eye(2)) @ np.array(
+        [1, 1j]
+    )
+    noise = np.maximum(model._steadied((model.parts**2).sum(axis=(1, 2)) / 2), 1.0)
+    return SampleTimes(np.angle(wave), np.angle(wave * np.conj(expected)), (moved * residuals).sum(axis=1) / noise)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("nab,nb->na", matrices, vectors)
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    size = np.trace(matrices, axis1=1, axis2=2)[:, None, None]
+    return np.linalg.inv(matrices + (1e-10 * size + 1e-100) * np.eye(2))

@@ -1,0 +1,195 @@
+"""One pass from a panel to people's offsets, and the rounds that leave out samples whose times are wrong."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcs.clocks.dials import Model, SampleTimes, sample_times
+from jaxcs.clocks.layout import Layout, by_person, variance_ratio
+from jaxcs.clocks.reading import Readings, read
+from jaxcs.clocks.selection import Selection, Training, select, values_of
+from jaxcs.clocks.spread import FAR, Spread, spread_of
+from jaxcs.inputs.panel import Panel, Slab
+from jaxcs.inputs.samples import Samples
+from jaxcs.support.messages import counted
+
+_FEWEST_PEOPLE, _FEWEST_GENES, _LEAST_DF = 4, 3, 4
+_GENES_FOR_BASELINES = 256
+_LEAST_AGREEMENT = 4.0
+_WIDEST_SPREAD = 4 / 24 * 2 * np.pi
+_DOUBTFUL = np.pi / 2
+_SURPRISE = 25.0
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 7
+# How far the residuals' correlation is believed. In a small study it is mostly the offsets' own doing.
+_CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
+_SURE_READING = 0.28  # a standard error, in radians
+_INSTEAD = "Give an offset instead, such as offsets.dlmo('combined').zero_mean() (--offset dlmo:combined --zero-mean)."
+
+
+class Pass(NamedTuple):
+    spread: Spread
+    times: SampleTimes
+    chosen: Selection
+    agreement: float
+    noisiness: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """In radians."""
+
+    spread: Spread
+    rows: np.ndarray
+    read_angle: np.ndarray  # by sample
+    suspect: np.ndarray  # by sample
+
+
+def estimate(
+    panel: Panel, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str, level: float
+) -> Estimate:
+    suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
+    ratio, expected = _variance_ratio(panel, samples, person, angles, link), np.ones(person.max() + 1, complex)
+    trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
+    rows, usable = np.arange(len(panel.genes)), 0
+    for round_ in range(_MOST_ROUNDS):
+        kept = np.flatnonzero(~suspect)
+        people, own = np.unique(person[kept], return_inverse=True)
+        layout = Layout.of(
+            samples.subset(~suspect),
+            own,
+            angles[kept],
+            expected[person[kept]],
+            (weights * trusted[person])[kept],
+            ratio,
+        )
+        found = one_pass(panel, samples.columns[kept], layout, own, angles[kept], link, level, usable)
+        if not round_:
+            _check_rhythmic(found)
+            rows, usable = found.chosen.shortlist, found.chosen.usable
+            panel = panel.subset(rows)
+        read_angle[kept], spread = found.times.angle, _updated(spread, found.spread, people)
+        suspect[kept] = _contradicted(found.times, own)
+        weights[kept] = 1 / np.maximum(found.noisiness, 1.0)
+        centre = found.spread.expected[~found.spread.far_off].sum()
+        # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
+        sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
+        expected[people] = 1 + sure * (found.spread.expected * np.exp(-1j * np.angle(centre)) - 1)
+        before, trusted = trusted, _trusted(spread, suspect, person)
+        if round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all():
+            break
+    assert spread is not None
+    suspect |= spread.far_off[person]
+    if suspect.mean() > 0.25:
+        raise ValueError(
+            f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
+            f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {_INSTEAD}"
+        )
+    return Estimate(spread, rows[_most_chosen(found.chosen.rows)], read_angle, suspect)
+
+
+def _most_chosen(by_fold: np.ndarray) -> np.ndarray:
+    rows, place, folds = np.unique(by_fold, return_inverse=True, return_counts=True)
+    rank = np.bincount(place.ravel(), np.indices(by_fold.shape)[1].ravel()) / folds
+    return rows[np.lexsort([rank, -folds])][: by_fold.shape[1]]
+
+
+def _updated(before: Spread | None, now: Spread, people: np.ndarray) -> Spread:
+    """People who were left out keep what was last found for them."""
+    if before is None:
+        return now
+    fields: dict[str, Any] = {
+        name: field.copy() for name, field in before._asdict().items() if isinstance(field, np.ndarray)
+    }
+    for name, field in fields.items():
+        field[people] = getattr(now, name)
+    return now._replace(**fields)
+
+
+def one_pass(
+    panel: Panel,
+    columns: np.ndarray,
+    layout: Layout,
+    person: np.ndarray,
+    angles: np.ndarray,
+    link: str,
+    level: float,
+    drawn_from: int,
+) -> Pass:
+    """The first reads the whole panel. Later ones read a shortlist, that was ``drawn_from`` so many genes."""
+    training = Training.of(layout)
+    _check_design(layout, training, person)
+    chosen = select(panel, columns, layout, training, link, drawn_from)
+    if chosen.usable < _FEWEST_GENES:
+        raise ValueError(
+            f"Cannot estimate offsets from {counted(chosen.usable, 'gene')}: it takes at least {_FEWEST_GENES} that "
+            f"vary and have half of their values, and does well with dozens. {_INSTEAD}"
+        )
+    # Wrong times leave residuals that look like the rhythm itself, so allowing for their correlation may do harm.
+    share = _CORRELATION_SHARE / (1 + (_DF_FOR_HALF_OF_IT / training.df.mean()) ** 2)
+    shares = [share] if drawn_from else [0.0, share]
+    tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
+    readings = max(tried, key=lambda one: _agreement(one, layout, person))
+    model = Model.of(readings, layout, person)
+    spread = spread_of(model.dials(person), _leverage(person, angles), level)
+    times = sample_times(model, layout, person, angles)
+    return Pass(spread, times, chosen, _agreement(readings, layout, person), readings.noisiness)
+
+
+def _variance_ratio(panel: Panel, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str) -> float:
+    if person.max() + 1 == len(person):
+        return 0.0
+    some = panel.subset(np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_FOR_BASELINES)))
+    values = values_of(Slab(some.dense(), some.dense_weights(), 0), samples.columns).astype(float)
+    return variance_ratio(values, samples, person, angles, link)
+
+
+def _leverage(person: np.ndarray, angles: np.ndarray) -> float:
+    """People's offsets turn the fitted curves. They also shift and stretch them, which a whole day's samples undo."""
+    visits = np.bincount(person)
+    bunching = np.abs(by_person(np.exp(1j * np.outer(angles, [1, 2])), person) / visits[:, None]) ** 2
+    return min(float(1 + bunching.sum(axis=1).mean()) / len(visits), 0.5)
+
+
+def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
+    """A t statistic over people, of how far readings lie on the side of their recorded times."""
+    basis = np.vstack([layout.waves, layout.basis[2]])
+    waves = basis[:2] - np.outer(basis[:2] @ basis[2], basis[2]) / (basis[2] @ basis[2])
+    products = by_person((readings.points * waves.T).sum(axis=1), person)
+    sizes = np.sqrt(by_person((readings.points**2).sum(axis=1), person) * by_person((waves**2).sum(axis=0), person))
+    cosines = np.sort(products / np.maximum(sizes, 1e-300))
+    # A few wrong times must not hide a clock.
+    cosines = np.maximum(cosines, cosines[min(len(cosines) // 5, 2 + len(cosines) // 20)])
+    return float(cosines.mean() / max(cosines.std(ddof=1), 1e-9) * np.sqrt(len(cosines)))
+
+
+def _trusted(spread: Spread, suspect: np.ndarray, person: np.ndarray) -> np.ndarray:
+    """A wrong time blurs the curves, and so hides itself. People who merely look far off teach nothing either."""
+    distance = np.abs(spread.raw)
+    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"))
+
+
+def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:
+    """The worst of a person's samples, if their others contradict it."""
+    odd = (np.abs(times.gap) > FAR) & (np.bincount(person)[person] > 1)
+    surprise, worst = times.surprise * odd, np.zeros(person.max() + 1)
+    np.maximum.at(worst, person, surprise)
+    return (surprise > _SURPRISE) & (surprise == worst[person])
+
+
+def _check_design(layout: Layout, training: Training, person: np.ndarray) -> None:
+    if (people := person.max() + 1) < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
+        raise ValueError(
+            f"Cannot estimate offsets from {counted(len(person), 'sample')} of {counted(people, 'person', 'people')}: "
+            f"each person is read against the others, which takes at least {_FEWEST_PEOPLE} people and "
+            f"{len(layout.basis) + _LEAST_DF} samples from the others. {_INSTEAD}"
+        )
+    if np.linalg.eigvalsh(np.linalg.pinv(np.linalg.pinv(layout.basis @ layout.basis.T, 1e-13)[:2, :2]))[0] < 1e-3:
+        raise ValueError(f"Cannot estimate offsets: the times cover too little of the cycle. {_INSTEAD}")
+
+
+def _check_rhythmic(found: Pass) -> None:
+    if not (found.agreement >= _LEAST_AGREEMENT and found.spread.sd < _WIDEST_SPREAD):
+        raise ValueError(
+            "Cannot estimate offsets: the panel has too little rhythm. Genes that were chosen on other people do not "
+            "tell a sample's recorded time. Check that the times match the samples and the period; name known clock "
+            f"genes with genes=; or use more genes or samples. {_INSTEAD}"
+        )

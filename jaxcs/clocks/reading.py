@@ -1,0 +1,91 @@
+"""Read each sample as a point of the plane, near the cos and sin of its internal time.
+
+The genes, their curves and their correlation all come from other people, so a reading knows nothing of the sample's own
+recorded time.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcs.clocks.layout import Layout, prepared
+from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_of
+from jaxcs.inputs.panel import Panel, Slab
+from jaxcs.support.arrays import staged
+
+_WILDEST_VALUE = 4.0  # in SDs of the noise, beyond the curve's range
+_FILLING_ROUNDS = 6
+
+
+class Readings(NamedTuple):
+    points: np.ndarray  # samples × 2
+    parts: np.ndarray  # samples × 2 × genes: each gene's part in a point's error, if their noise is independent
+    noisiness: np.ndarray  # of each sample's residuals, beside the median sample's
+
+
+def read(
+    panel: Panel, columns: np.ndarray, layout: Layout, training: Training, chosen: Selection, share: float, link: str
+) -> Readings:
+    """The residuals' correlation counts for ``share``, and the identity for the rest."""
+    rows, place = np.unique(chosen.rows, return_inverse=True)
+    some = panel.subset(rows)
+    values = values_of(Slab(some.dense(), some.dense_weights(), 0), columns)
+    points, parts = np.zeros((len(columns), 2)), np.zeros((len(columns), 2, GENES_READ))
+    squares = np.zeros(len(columns))
+    padding, width = GENES_READ - chosen.rows.shape[1], int(np.asarray(layout.folds).sum(axis=1).max())
+    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+        for fold, own in enumerate(place.reshape(chosen.rows.shape)):
+            left_out = np.flatnonzero(layout.folds[fold])
+            block, trust = (
+                np.pad(values[own].astype(float), ((0, padding), (0, 0))),
+                np.pad(chosen.trust[fold], (0, padding)),
+            )
+            found = _read_fold(staged(block), trust, layout, training, fold, np.resize(left_out, width), share, link)
+            points[left_out], parts[left_out], squares[left_out] = (np.asarray(part)[: len(left_out)] for part in found)
+    return Readings(points, parts[..., : chosen.rows.shape[1]], squares / max(np.median(squares), 1e-300))
+
+
+@functools.partial(jax.jit, static_argnums=7)
+def _read_fold(
+    values: jax.Array,
+    trust: jax.Array,
+    layout: Layout,
+    training: Training,
+    fold: int,
+    left_out: jax.Array,
+    share: float,
+    link: str,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Generalised least squares of each left-out sample on the genes' cos and sin coefficients."""
+    values, present = prepared(values, layout, link)
+    kept, basis = layout.teaching[fold], layout.basis
+    used = present * kept
+    coefficients = jnp.zeros((len(values), len(basis)))
+    for _ in range(_FILLING_ROUNDS):  # a missing value is filled in from the fit
+        coefficients += (values - coefficients @ basis) * used @ basis.T @ training.inverse[fold]
+    residuals = (values - coefficients @ basis) * jnp.sqrt(used)
+    sd = jnp.sqrt(
+        (residuals**2).sum(axis=1, keepdims=True) / jnp.maximum((used > 0).sum(axis=1, keepdims=True) - len(basis), 1)
+    )
+    sd = jnp.maximum(sd, 1e-3)
+    curves, residuals = coefficients[:, :2] / sd, residuals / sd
+    correlation = share * residuals @ residuals.T / training.df[fold]
+    sizes, directions = jnp.linalg.eigh(correlation + (1 - share) * jnp.eye(len(values)))
+    whiten = directions / jnp.sqrt(sizes) @ directions.T
+    white, guide = whiten @ curves, whiten @ (trust[:, None] * curves)
+    information = guide.T @ white
+    reader = jnp.linalg.solve(information + 1e-9 * jnp.trace(information) * jnp.eye(2), guide.T)
+
+    limit = 2 * jnp.linalg.norm(curves, axis=1, keepdims=True) + _WILDEST_VALUE
+    seen = jnp.clip((values[:, left_out] - coefficients[:, 2:] @ basis[2:, left_out]) / sd, -limit, limit)
+    present, points = present[:, left_out], jnp.zeros((2, len(left_out)))
+    for _ in range(_FILLING_ROUNDS):
+        points += reader @ whiten @ ((seen - curves @ points) * present)
+    seen_share = jnp.maximum((reader**2).sum(axis=0) @ present / (reader**2).sum(), 0.02)
+    # A gene that weighs much in the reading leaves a small residual.
+    leverage = jnp.clip((white * reader.T).sum(axis=1, keepdims=True), 0.0, 0.75)
+    errors = whiten @ ((seen - curves @ points) * present) / jnp.sqrt(1 - leverage) / seen_share
+    return points.T, errors.T[:, None] * reader, (errors**2).mean(axis=0)

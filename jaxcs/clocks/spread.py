@@ -1,0 +1,183 @@
+"""The spread of the offsets, and each person's own, from the likelihood of the dials on a grid. All in radians.
+
+Offsets are normal, but for a few that are far off. Amplitudes differ between people. And the noise may be some
+multiple of what was measured, since noise that all genes share leaves no trace in the measure.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxcs.clocks.dials import Dials
+
+FAR = 5 / 24 * 2 * np.pi  # a nearer offset is never suspect
+_FARTHEST = 9 / 24 * 2 * np.pi  # and a farther one always is
+_SHARE_FAR_OFF = 0.01
+_ANGLES = (np.arange(360) - 179.5) * 2 * np.pi / 360
+_STEP = _ANGLES[1] - _ANGLES[0]
+SPREADS = np.pi / 2 * np.linspace(0, 1, 97) ** 1.5
+_AMPLITUDE_SDS = np.array([0.03, 0.12, 0.19, 0.25, 0.32, 0.42])
+_NOISE_IF_MEASURED, _NOISE_IF_NOT = np.geomspace(1, 3, 4), 1.5 ** np.arange(-1.0, 9)
+_PEOPLE_AT_ONCE = 64
+
+Chunk = tuple[jax.Array, ...]  # the first three fields of Dials, for some people; zeros are padding
+
+
+class Spread(NamedTuple):
+    sd: float
+    low: float
+    high: float
+    sd_of_square: float  # the standard error of sd²
+    offset: np.ndarray  # by person, drawn towards 0
+    variance: np.ndarray  # of that
+    raw: np.ndarray  # from the person's own readings alone
+    raw_variance: np.ndarray
+    far_off: np.ndarray
+    expected: np.ndarray  # exp(-i offset)
+
+
+def spread_of(dials: Dials, leverage: float, level: float) -> Spread:
+    """Readings are scaled to the recorded times, which takes ``leverage`` of the offsets' variance with it."""
+    people, reach = len(dials.pull), np.sqrt(1 - leverage)
+    noises = _NOISE_IF_MEASURED if dials.noise_is_measured else _NOISE_IF_NOT
+    padded = [np.pad(field, [(0, -people % _PEOPLE_AT_ONCE)] + [(0, 0)] * (field.ndim - 1)) for field in dials[:3]]
+    chunks = list(zip(*(field.reshape(-1, _PEOPLE_AT_ONCE, *field.shape[1:]) for field in padded), strict=True))
+    priors = _priors(SPREADS * reach)
+    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+        radii = _radii(chunks, noises)
+        likelihood = np.sum([_likelihoods(chunk, radii, noises, priors) for chunk in chunks], axis=0)
+        # Where the data cannot tell, amplitudes that differ by up to a quarter are likelier than hidden noise.
+        belief = -np.abs(np.log(noises))[:, None, None] - (_AMPLITUDE_SDS[:, None] / 0.25) ** 4 / 2
+        posterior = special.softmax(likelihood + belief)
+        by_spread = posterior.sum(axis=(0, 1))
+        noise, amplitude_sd = (
+            np.exp(posterior.sum(axis=(1, 2)) @ np.log(noises)),
+            posterior.sum(axis=(0, 2)) @ _AMPLITUDE_SDS,
+        )
+        weights = by_spread * np.gradient(SPREADS)
+        prior = weights @ priors / weights.sum()
+        moments = [_moments(chunk, np.interp(noise, noises, radii), noise, amplitude_sd, prior) for chunk in chunks]
+    offset, variance, raw, raw_variance, far_off, cos, sin = map(np.asarray, np.hstack(moments)[:, :people])
+    profile, sd = likelihood.max(axis=(0, 1)), _top(np.log(np.maximum(by_spread, 1e-300)))
+    sd *= np.sqrt(1 - 1 / people)  # only their spread about their own mean shrinks these people's rhythms
+    low, high = _interval(profile, sd, level, people)
+    usual_low, usual_high = _interval(profile, sd, 0.95, people)
+    variance = variance + leverage * (weights @ SPREADS**2 / weights.sum())
+    offset = np.where(far_off > 0.5, raw, offset)
+    variance = np.where(far_off > 0.5, raw_variance + leverage * sd**2, variance)
+    return Spread(
+        sd,
+        low,
+        high,
+        (usual_high**2 - usual_low**2) / 4,
+        offset,
+        variance,
+        raw,
+        raw_variance,
+        far_off > 0.5,
+        cos - 1j * sin,
+    )
+
+
+def _radii(chunks: list[Chunk], noises: np.ndarray) -> np.ndarray:
+    """The typical amplitude under each noise, by EM. The average dial has a length of 1, so it implies a spread too."""
+    radii = np.full(len(noises), 1.1)
+    for _ in range(3):
+        priors = _priors(np.sqrt(2 * np.log(np.maximum(radii, 1.05))))
+        pulls, weights = np.sum([_radius_terms(chunk, radii, noises, priors) for chunk in chunks], axis=0)
+        radii = np.clip(pulls / weights, 0.9, 2.0)
+    return radii
+
+
+def _priors(spreads: np.ndarray) -> np.ndarray:
+    """Spreads × angles. One step of the grid blurs each, so that 0 is no special case."""
+    variance = spreads[:, None] ** 2 + _STEP**2
+    near = np.exp(-(_ANGLES**2) / (2 * variance)) * (np.abs(_ANGLES) < _FARTHEST)
+    return (1 - _SHARE_FAR_OFF) * near / np.sum(near, axis=1, keepdims=True) + _far_prior()
+
+
+def _far_prior() -> np.ndarray:
+    far = np.abs(_ANGLES) > FAR
+    return _SHARE_FAR_OFF * far / far.sum()
+
+
+def _top(logs: np.ndarray) -> float:
+    """Of a parabola through the highest three."""
+    best = int(logs.argmax())
+    if not 0 < best < len(logs) - 1:
+        return float(SPREADS[best])
+    bend, slope, _ = np.polyfit(SPREADS[best - 1 : best + 2], logs[best - 1 : best + 2], 2)
+    return float(-slope / (2 * bend))
+
+
+def _interval(profile: np.ndarray, sd: float, level: float, people: int) -> tuple[float, float]:
+    """By the likelihood ratio, with Student's t in place of the normal."""
+    fine = np.interp(np.linspace(0, len(SPREADS) - 1, 2000), np.arange(len(SPREADS)), SPREADS)
+    roots = np.interp(fine, SPREADS, np.sqrt(2 * (profile.max() - profile)))
+    inside = fine[roots <= max(special.stdtrit(people - 1, 0.5 + level / 2), roots.min())]
+    return min(float(inside[0]), sd), max(float(inside[-1]), sd)
+
+
+def _along(chunk: Chunk) -> tuple[jax.Array, jax.Array]:
+    """People × angles: the precision and the pull of the amplitude, for a dial that points there."""
+    precision, pull, _ = chunk
+    pointers = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+    return precision.reshape(-1, 4) @ (pointers[:, None] * pointers).reshape(4, -1), pull @ pointers
+
+
+def _likelihood(
+    chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """People × angles, with the amplitude integrated out; then the log of a factor that each person's row lacks."""
+    precision, pull = (part / noise for part in _along(chunk))
+    narrowing, gap = 1 / (1 + (radius * amplitude_sd) ** 2 * precision), pull - radius * precision
+    fitted = (radius * (pull + gap) + (radius * amplitude_sd * gap) ** 2 * narrowing) / 2
+    top, misfit = fitted.max(axis=1), chunk[2]
+    factor = jnp.where(misfit > 0, top - misfit / (2 * noise) - jnp.log(noise), 0.0)
+    return jnp.exp(fitted - top[:, None]) * jnp.sqrt(narrowing), factor
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0), out_axes=1)
+def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.Array) -> jax.Array:
+    precision, pull = _along(chunk)
+    joint = _likelihood(chunk, radius, noise, jnp.asarray(0.25))[0] * prior
+    weights = joint / (joint.sum(axis=1, keepdims=True) * (1 + (0.25 * radius) ** 2 * precision / noise))
+    return jnp.array([(weights * pull).sum(), (weights * precision).sum()])
+
+
+@jax.jit
+def _likelihoods(chunk: Chunk, radii: jax.Array, noises: jax.Array, priors: jax.Array) -> jax.Array:
+    """Logs, by noise × amplitudes' SD × spread, summed over people."""
+    half = len(_ANGLES) // 2
+
+    def by_spread(radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array) -> jax.Array:
+        own, factor = _likelihood(chunk, radius, noise, amplitude_sd)
+        either_way = own[:, half:] + own[:, half - 1 :: -1]  # the priors are symmetric
+        return jnp.log(either_way @ priors[:, half:].T + 1e-300).sum(axis=0) + factor.sum()
+
+    return jax.lax.map(
+        lambda pair: jax.vmap(by_spread, (None, None, 0))(pair[0], pair[1], jnp.asarray(_AMPLITUDE_SDS)),
+        (radii, noises),
+    )
+
+
+@jax.jit
+def _moments(chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array, prior: jax.Array) -> jax.Array:
+    """Each person's posterior mean and variance if they are not far off, the same with no prior, that chance, and
+    the mean cos and sin.
+    """
+    own = _likelihood(chunk, radius, noise, amplitude_sd)[0]
+    own /= own.sum(axis=1, keepdims=True)
+    near = own * jnp.maximum(prior - _far_prior(), 0.0) + 1e-300
+    far_off, near = own @ _far_prior() / (own @ prior + 1e-300), near / near.sum(axis=1, keepdims=True)
+    mean, pointer = near @ _ANGLES, own @ np.exp(1j * _ANGLES)
+    variance, raw_variance = near @ _ANGLES**2 - mean**2, -2 * jnp.log(jnp.clip(jnp.abs(pointer), 1e-3, 1.0))
+    wave = own * prior @ np.exp(1j * _ANGLES) / (own @ prior + 1e-300)
+    return jnp.array(
+        [mean, variance + _STEP**2, jnp.angle(pointer), raw_variance + _STEP**2, far_off, wave.real, wave.imag]
+    )
