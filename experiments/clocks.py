@@ -31,11 +31,13 @@ TARGETS = {
 }
 
 
-def design_of(people: int, visits: int, rng: Rng) -> Design:
-    """Many visits go round the clock on one schedule; a few come at any times."""
+def design_of(people: int, visits: int, rng: Rng, hours: float = 24) -> Design:
+    """Many visits go round the clock on one schedule; a few come at any times within so many hours."""
     subject = np.repeat(np.arange(people), visits)
     return (
-        studies.visits(people, visits, 24 / visits) if visits > 2 else Design(rng.uniform(0, 24, len(subject)), subject)
+        studies.visits(people, visits, 24 / visits)
+        if visits > 2
+        else Design(rng.uniform(0, hours, len(subject)), subject)
     )
 
 
@@ -54,13 +56,15 @@ def panel(
     return curves + 0.4 * correlated(len(design.time)) + 0.4 * correlated(design.people)[:, design.subject], amplitude
 
 
-def simulated(people: int, visits: int, sd: float, trials: int, rng: Rng, strength: float = 1.0) -> Figures:
-    rows = []
+def simulated(
+    people: int, visits: int, sd: float, trials: int, rng: Rng, strength: float = 1.0, hours: float = 24
+) -> Figures:
+    rows, model = [], "auto" if hours == 24 else "berkson"
     for _ in range(trials):
-        design, offsets = design_of(people, visits, rng), rng.normal(0, sd, people)
+        design, offsets = design_of(people, visits, rng, hours), rng.normal(0, sd, people)
         values, amplitude = panel(design, offsets, rng, strength=strength)
         try:
-            result = jaxcs.fit(values, design.time, offset="estimate", subject=design.repeated)
+            result = jaxcs.fit(values, design.time, offset="estimate", subject=design.repeated, error_model=model)
         except ValueError:
             continue
         clocks, table, truth = result.clocks, result.table[amplitude > 0], amplitude[amplitude > 0]
@@ -144,6 +148,8 @@ def _cases(data: Path | None) -> Iterator[tuple[str, str, Callable[[int, Rng], F
             partial(simulated, people, visits, 1, strength=0.3),
         )
         yield "flat", f"{people} × {visits}", partial(simulated, people, visits, 1, strength=1e-9)
+    for hours in (8, 12):
+        yield "narrow", f"60 × 1 within {hours} h, SD 1.5", partial(simulated, 60, 1, 1.5, hours=hours)
     if not data:
         return
     for name in ("blood-ratios", "blood-probes"):

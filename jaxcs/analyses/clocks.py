@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcs.clocks.anchoring import anchored
-from jaxcs.clocks.estimate import Estimate, estimate
+from jaxcs.clocks.anchoring import Placed, anchored
+from jaxcs.clocks.estimate import Estimate, blank_samples, estimate
 from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
@@ -23,6 +23,7 @@ from jaxcs.support import limits
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, noting, warn
 
+_NOISY_SAMPLE = 0.4  # a standard error, in radians
 _LINK_NAMES = {LINKS["log"]: "log", LINKS["logit"]: "logit", LINKS["probit"]: "logit"}
 
 
@@ -40,11 +41,17 @@ class Clocks:
     """
 
     def __init__(
-        self, found: Estimate, panel: Panel, samples: Samples, labels: pd.Index, period: float, level: float
+        self,
+        found: Estimate,
+        placed: Placed,
+        panel: Panel,
+        samples: Samples,
+        labels: pd.Index,
+        period: float,
+        level: float,
     ) -> None:
         hours, spread, person = period / (2 * np.pi), found.spread, _people_of(samples)
         self.sd, self.sd_low, self.sd_high = (float(one * hours) for one in (spread.sd, spread.low, spread.high))
-        placed = anchored(spread, samples.known_offset / hours, person)
         self.offset = Estimated(
             placed.mean * hours, self.sd, placed.mean_se * hours, spread.sd_of_square * hours**2, len(labels)
         )
@@ -75,6 +82,7 @@ class Clocks:
             "suspect_samples": [str(name) for name in self.samples.index[found.suspect]],
         }
         self.notes: tuple[str, ...] = ()
+        self._swaps_may_hide = np.median(spread.raw_variance * np.bincount(person)) > _NOISY_SAMPLE**2
 
     def _headlines(self) -> list[str]:
         people = counted(len(self.table), "person", "people")
@@ -87,6 +95,10 @@ class Clocks:
             f"The offsets of {people}, read from {counted(len(self.genes), 'gene')}, have an SD of {self.sd:.3g} "
             f"({100 * self.settings['level']:g}% interval: {self.sd_low:.3g} to {self.sd_high:.3g}).",
             origin,
+            *(
+                ["Single samples are noisy here, so one with a wrong time may go unnoticed."]
+                * int(self._swaps_may_hide)
+            ),
         ]
 
     def __repr__(self) -> str:
@@ -164,15 +176,22 @@ def _clocks(
     """For inputs that have been matched already."""
     link = "identity" if read_loss.link is None else _LINK_NAMES.get(read_loss.link, "identity")
     with noting() as notes:
-        before, labels = len(notes), _sample_labels(panel, samples)
+        before = len(notes)
+        if (blank := blank_samples(panel, samples)).any():
+            names = listing(_sample_labels(panel, samples)[blank])
+            warn(f"The offsets leave out {counted(blank.sum(), 'sample')} with no values to read: {names}.")
+            samples = samples.subset(~blank)
+        labels = _sample_labels(panel, samples)
         if subject is not None:
             codes, names = pd.factorize(per_sample(subject, "subject", panel).iloc[samples.columns])
             samples, labels = replace(samples, subject=codes), pd.Index(np.asarray(names), name="subject")
         angles = 2 * np.pi * (samples.time % period / period)
         _check_range(panel, samples, loss)
         found = estimate(panel, samples, _people_of(samples), angles, link, level)
-        clocks = Clocks(found, panel, samples, labels, period, level)
+        placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, _people_of(samples))
+        clocks = Clocks(found, placed, panel, samples, labels, period, level)
         _warn_of_suspects(clocks, period)
+        _warn_of_known_offsets(placed, labels)
     clocks.notes = tuple(notes[before:])
     return clocks
 
@@ -194,12 +213,26 @@ def _warn_of_suspects(clocks: Clocks, period: float) -> None:
         some = counted(len(suspects), "sample contradicts its recorded time", "samples contradict their recorded times")
         warn(
             f"{some}, as after a swap or an AM for a PM: {names}. The spread leaves out such samples, but a fit uses "
-            "them, so correct or drop them."
+            "them, so correct or drop them. A person whose samples are all off alike may have a shifted clock, as from "
+            "night work."
+        )
+
+
+def _warn_of_known_offsets(placed: Placed, people: pd.Index) -> None:
+    advice = "An offset is recorded time - internal time, in the unit of time, so a late clock's is positive."
+    if placed.reversed:
+        warn(f"The known offsets run against those that the genes show. Check their sign. {advice}")
+    elif placed.contradicted.any():
+        warn(
+            f"The genes contradict the known offset of {listing(people[placed.contradicted])}, beside the others'. The "
+            f"mean does without it, but a fit uses it, so check it. {advice}"
         )
 
 
 def _rows_of(names: Iterable[Hashable], genes: pd.Index) -> np.ndarray:
     wanted = pd.Index([names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)).unique()
+    if wanted.empty:
+        raise ValueError("genes names no gene. Leave it out to choose among all.")
     if not (rows := np.flatnonzero(genes.isin(wanted))).size:
         raise ValueError(
             f"The expression has none of the genes {listing(wanted, 4)}. Its own are {listing(genes[:4])}."

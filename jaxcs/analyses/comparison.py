@@ -102,6 +102,7 @@ def compare(
             name: _clocks_of_group(whole, labels, name, subject) for name in asked if is_to_be_estimated(asked[name])
         }
         offsets = {name: clocks[name].offset if isinstance(one, str) else one for name, one in asked.items()}
+        _check_origins(clocks, offsets)
         groups = split_into_groups(whole, labels, offsets)
         compared = _compared(whole, groups)
         warn_about_genes(panel.genes, compared.infinite)
@@ -138,6 +139,23 @@ def _clocks_of_group(whole: PanelFit, labels: pd.Series, name: Hashable, subject
         raise ValueError(
             f"In group {name}: {fault} A dict of offsets may give 'estimate' to some groups alone."
         ) from None
+
+
+def _check_origins(clocks: dict[Hashable, Clocks], offsets: Mapping[Hashable, Offset | None]) -> None:
+    """A group on the wall clock and one on internal time differ by the mean offset, in every peak."""
+    anchored = [name for name, one in clocks.items() if one.settings["known_offsets"]]
+    if not (adrift := [name for name in clocks if name not in anchored]):
+        return
+    if anchored:
+        raise ValueError(
+            f"Known offsets put {listing(anchored)} on internal time, but {listing(adrift)} has none, so every peak "
+            "would seem shifted. Leave out the known offsets, give some in each group, or state that group's offset."
+        )
+    if moved := [name for name, one in offsets.items() if one is not None and abs(float(one.moments()[0])) > 1e-9]:
+        warn(
+            f"The estimated offset of {listing(adrift)} has a mean of 0, and the offset of {listing(moved)} has not. "
+            "Every peak_shift includes that difference. If it is not meant, use zero_mean()."
+        )
 
 
 def _offsets_by_group(

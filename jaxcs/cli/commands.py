@@ -116,4 +116,4 @@ def offsets(**options: Any) -> None:
     """Estimate each person's offset from the panel itself."""
     from jaxcs.cli.jobs import Job
 
-    Job(offset="none", **options).offsets()
+    Job(offset="estimate", **options).offsets()

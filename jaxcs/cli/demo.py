@@ -21,12 +21,13 @@ def run_demo(folder: Path) -> None:
     _write_inputs(study, folder)
     click.echo(
         "Simulated 40 people, each sampled 6 times round the clock. Their melatonin onset (DLMO) is near 22:00,\n"
-        "with an SD of 1.8 h and a tail of night owls.\n\nFirst, with the distribution of their measured DLMO:"
+        "with an SD of 1.8 h and a tail of night owls."
     )
+    click.echo("\nFirst, with the distribution of their measured DLMO:", err=True)
     expression, samples = folder / "expression.csv", folder / "samples.csv"
     out, report = folder / "results.csv", folder / "report.html"
     measured = Job(expression, f"{samples}:dlmo", samples, subject="subject", out=out).fit()
-    click.echo("\nThen with no DLMO at all, and offsets that are estimated from the genes:")
+    click.echo("\nThen with no DLMO at all, and offsets that are estimated from the genes:", err=True)
     estimated = Job(
         expression, "estimate", samples, subject="subject", out=folder / "estimated.csv", report=report
     ).fit()

@@ -23,7 +23,7 @@ from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
 from jaxcs.support.clock import to_hours
-from jaxcs.support.messages import listing, noting
+from jaxcs.support.messages import listing, noting, warn
 
 
 @dataclass
@@ -117,6 +117,9 @@ class Job:
         size_factors: str | pd.Series | None = self.size_factors
         if size_factors and size_factors not in ("total", "median_ratio") and sheet.has(size_factors):
             size_factors = sheet.values(size_factors)
+        people_left_out = self._stated_offset == "estimate" and not self.subject and sheet.has("subject")
+        if people_left_out and sheet.labels("subject").dropna().duplicated().any():
+            warn(f"Each sample counted as a person, but subjects repeat in {sheet.name}. Give --subject subject.")
         known = None
         if self.known_offsets:
             cells = sheet.text(self.known_offsets)

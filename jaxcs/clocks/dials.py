@@ -11,6 +11,7 @@ from jaxcs.clocks.layout import Layout, by_person
 from jaxcs.clocks.reading import Readings
 
 _GENES_OF_THE_PRIOR = 20  # how far a person's own noise is drawn towards the typical
+_WEAK_READING = 0.35  # a standard error, in radians
 _DIAL_VARIANCE = 0.15  # about (1, 0), when a sample is judged by its person's other samples
 
 
@@ -35,7 +36,7 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "Model":
         # On recorded times: estimated ones could drift together, and the readings with them.
-        basis = np.vstack([layout.waves, layout.basis[2]]).T
+        basis = np.vstack([layout.waves, layout.basis[2:]]).T
         roots = np.sqrt(layout.trusted)[:, None]
         fit = np.linalg.lstsq(basis * roots, readings.points * roots, rcond=None)[0]
         points, gain, (cos, sin) = readings.points - basis[:, 2:] @ fit[2:], fit[:2].T, np.asarray(layout.waves)
@@ -47,10 +48,17 @@ class Model(NamedTuple):
         model = cls(points, slopes, parts, gain, False)._in_units_of(noise)
         people = person.max() + 1
         if len(person) < 3 * people:
-            return model
+            return model._in_units_of(model._shape_of_noise())
         precision, pull = model._sums(person)
         residuals = model.points - _times(model.slopes, _times(_inverse(precision), pull)[person])
         return model._in_units_of(residuals.T @ residuals / (len(person) - people))._replace(noise_is_measured=True)
+
+    def _shape_of_noise(self) -> np.ndarray:
+        """Noise that all genes share lies along some direction. In a weak panel, the scatter shows which."""
+        residuals = self.points - self.slopes[:, :, 0]
+        scatter = residuals.T @ residuals + np.eye(2)
+        weakness = min(2 / max((self.gain**2).sum(), 1e-300) / _WEAK_READING**2, 1.0)
+        return (1 - weakness) * np.eye(2) + weakness * scatter / np.linalg.eigvalsh(scatter)[0]
 
     def _in_units_of(self, noise: np.ndarray) -> "Model":
         signal = self.gain @ self.gain.T
@@ -106,7 +114,10 @@ def sample_times(model: Model, layout: Layout, person: np.ndarray, angles: np.nd
         [1, 1j]
     )
     noise = np.maximum(model._steadied((model.parts**2).sum(axis=(1, 2)) / 2), 1.0)
-    return SampleTimes(np.angle(wave), np.angle(wave * np.conj(expected)), (moved * residuals).sum(axis=1) / noise)
+    surprise = (moved * residuals).sum(axis=1) / noise
+    # Noise that all genes share may not have been measured. The median of a χ² on 2 degrees of freedom is log 4.
+    surprise /= max(np.median(surprise) / np.log(4), 1.0)
+    return SampleTimes(np.angle(wave), np.angle(wave * np.conj(expected)), surprise)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxcs.clocks.design import INSTEAD, Reach, check_folds, reach_of
 from jaxcs.clocks.dials import Model, SampleTimes, sample_times
-from jaxcs.clocks.layout import Layout, by_person, variance_ratio
+from jaxcs.clocks.layout import Layout, by_person, unexplained, variance_ratio
 from jaxcs.clocks.reading import Readings, read
 from jaxcs.clocks.selection import Selection, Training, select, values_of
 from jaxcs.clocks.spread import FAR, Spread, spread_of
@@ -13,17 +15,16 @@ from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.messages import counted
 
-_FEWEST_PEOPLE, _FEWEST_GENES, _LEAST_DF = 4, 3, 4
-_GENES_FOR_BASELINES = 256
+_FEWEST_GENES = 3
+_GENES_SURVEYED = 256
 _LEAST_AGREEMENT = 4.0
 _WIDEST_SPREAD = 4 / 24 * 2 * np.pi
-_DOUBTFUL = np.pi / 2
-_SURPRISE = 25.0
-_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 7
+_DOUBTFUL, _DOUBTFUL_IN_ERRORS = np.pi / 2, 4.0
+_FALSE_SUSPECTS = 0.02  # a study, at most, if the noise is normal
+_SEARCHING_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4, 7
 # How far the residuals' correlation is believed. In a small study it is mostly the offsets' own doing.
 _CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
 _SURE_READING = 0.28  # a standard error, in radians
-_INSTEAD = "Give an offset instead, such as offsets.dlmo('combined').zero_mean() (--offset dlmo:combined --zero-mean)."
 
 
 class Pass(NamedTuple):
@@ -46,8 +47,12 @@ class Estimate(NamedTuple):
 def estimate(
     panel: Panel, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str, level: float
 ) -> Estimate:
+    reach = reach_of(samples, person, angles)
     suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
-    ratio, expected = _variance_ratio(panel, samples, person, angles, link), np.ones(person.max() + 1, complex)
+    expected = np.ones(person.max() + 1, complex)
+    ratio = (
+        variance_ratio(_surveyed(panel, samples), samples, person, angles, link) if len(expected) < len(person) else 0.0
+    )
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
@@ -61,7 +66,7 @@ def estimate(
             (weights * trusted[person])[kept],
             ratio,
         )
-        found = one_pass(panel, samples.columns[kept], layout, own, angles[kept], link, level, usable)
+        found = one_pass(panel, samples.columns[kept], layout, own, angles[kept], link, level, reach, usable)
         if not round_:
             _check_rhythmic(found)
             rows, usable = found.chosen.shortlist, found.chosen.usable
@@ -73,7 +78,7 @@ def estimate(
         # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
         sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
         expected[people] = 1 + sure * (found.spread.expected * np.exp(-1j * np.angle(centre)) - 1)
-        before, trusted = trusted, _trusted(spread, suspect, person)
+        before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
         if round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all():
             break
     assert spread is not None
@@ -81,7 +86,7 @@ def estimate(
     if suspect.mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
-            f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {_INSTEAD}"
+            f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {INSTEAD}"
         )
     return Estimate(spread, rows[_most_chosen(found.chosen.rows)], read_angle, suspect)
 
@@ -112,16 +117,17 @@ def one_pass(
     angles: np.ndarray,
     link: str,
     level: float,
+    reach: Reach,
     drawn_from: int,
 ) -> Pass:
     """The first reads the whole panel. Later ones read a shortlist, that was ``drawn_from`` so many genes."""
     training = Training.of(layout)
-    _check_design(layout, training, person)
+    check_folds(layout, training, person)
     chosen = select(panel, columns, layout, training, link, drawn_from)
     if chosen.usable < _FEWEST_GENES:
         raise ValueError(
             f"Cannot estimate offsets from {counted(chosen.usable, 'gene')}: it takes at least {_FEWEST_GENES} that "
-            f"vary and have half of their values, and does well with dozens. {_INSTEAD}"
+            f"vary and have half of their values, and does well with dozens. {INSTEAD}"
         )
     # Wrong times leave residuals that look like the rhythm itself, so allowing for their correlation may do harm.
     share = _CORRELATION_SHARE / (1 + (_DF_FOR_HALF_OF_IT / training.df.mean()) ** 2)
@@ -129,30 +135,27 @@ def one_pass(
     tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
     readings = max(tried, key=lambda one: _agreement(one, layout, person))
     model = Model.of(readings, layout, person)
-    spread = spread_of(model.dials(person), _leverage(person, angles), level)
+    spread = spread_of(model.dials(person), reach, level)
     times = sample_times(model, layout, person, angles)
     return Pass(spread, times, chosen, _agreement(readings, layout, person), readings.noisiness)
 
 
-def _variance_ratio(panel: Panel, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str) -> float:
-    if person.max() + 1 == len(person):
-        return 0.0
-    some = panel.subset(np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_FOR_BASELINES)))
-    values = values_of(Slab(some.dense(), some.dense_weights(), 0), samples.columns).astype(float)
-    return variance_ratio(values, samples, person, angles, link)
+def _surveyed(panel: Panel, samples: Samples) -> np.ndarray:
+    """The values of some genes, from all over the panel."""
+    some = panel.subset(np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_SURVEYED)))
+    return values_of(Slab(some.dense(), some.dense_weights(), 0), samples.columns).astype(float)
 
 
-def _leverage(person: np.ndarray, angles: np.ndarray) -> float:
-    """People's offsets turn the fitted curves. They also shift and stretch them, which a whole day's samples undo."""
-    visits = np.bincount(person)
-    bunching = np.abs(by_person(np.exp(1j * np.outer(angles, [1, 2])), person) / visits[:, None]) ** 2
-    return min(float(1 + bunching.sum(axis=1).mean()) / len(visits), 0.5)
+def blank_samples(panel: Panel, samples: Samples) -> np.ndarray:
+    """Those with next to no values, or with one value for all genes where other samples have many."""
+    values = pd.DataFrame(_surveyed(panel, samples)).replace([np.inf, -np.inf], np.nan)
+    present, distinct = values.count().to_numpy(), values.nunique().to_numpy()
+    return (present < 0.05 * np.median(present)) | ((distinct <= 1) & (np.median(distinct) >= 10))
 
 
 def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
     """A t statistic over people, of how far readings lie on the side of their recorded times."""
-    basis = np.vstack([layout.waves, layout.basis[2]])
-    waves = basis[:2] - np.outer(basis[:2] @ basis[2], basis[2]) / (basis[2] @ basis[2])
+    waves = unexplained(layout.waves, layout.basis[2:])
     products = by_person((readings.points * waves.T).sum(axis=1), person)
     sizes = np.sqrt(by_person((readings.points**2).sum(axis=1), person) * by_person((waves**2).sum(axis=0), person))
     cosines = np.sort(products / np.maximum(sizes, 1e-300))
@@ -161,10 +164,13 @@ def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
     return float(cosines.mean() / max(cosines.std(ddof=1), 1e-9) * np.sqrt(len(cosines)))
 
 
-def _trusted(spread: Spread, suspect: np.ndarray, person: np.ndarray) -> np.ndarray:
-    """A wrong time blurs the curves, and so hides itself. People who merely look far off teach nothing either."""
-    distance = np.abs(spread.raw)
-    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"))
+def _trusted(spread: Spread, searching: bool) -> np.ndarray:
+    """A wrong time blurs the curves, and so hides itself. So at first, people who merely look far off teach nothing.
+
+    Later they do, if noise explains them: curves that were fitted without them would overstate the spread.
+    """
+    distance, by_chance = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance))
+    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"), 0 if searching else by_chance)
 
 
 def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:
@@ -172,18 +178,7 @@ def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:
     odd = (np.abs(times.gap) > FAR) & (np.bincount(person)[person] > 1)
     surprise, worst = times.surprise * odd, np.zeros(person.max() + 1)
     np.maximum.at(worst, person, surprise)
-    return (surprise > _SURPRISE) & (surprise == worst[person])
-
-
-def _check_design(layout: Layout, training: Training, person: np.ndarray) -> None:
-    if (people := person.max() + 1) < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
-        raise ValueError(
-            f"Cannot estimate offsets from {counted(len(person), 'sample')} of {counted(people, 'person', 'people')}: "
-            f"each person is read against the others, which takes at least {_FEWEST_PEOPLE} people and "
-            f"{len(layout.basis) + _LEAST_DF} samples from the others. {_INSTEAD}"
-        )
-    if np.linalg.eigvalsh(np.linalg.pinv(np.linalg.pinv(layout.basis @ layout.basis.T, 1e-13)[:2, :2]))[0] < 1e-3:
-        raise ValueError(f"Cannot estimate offsets: the times cover too little of the cycle. {_INSTEAD}")
+    return (surprise > 2 * np.log(len(person) / _FALSE_SUSPECTS)) & (surprise == worst[person])
 
 
 def _check_rhythmic(found: Pass) -> None:
@@ -191,5 +186,5 @@ def _check_rhythmic(found: Pass) -> None:
         raise ValueError(
             "Cannot estimate offsets: the panel has too little rhythm. Genes that were chosen on other people do not "
             "tell a sample's recorded time. Check that the times match the samples and the period; name known clock "
-            f"genes with genes=; or use more genes or samples. {_INSTEAD}"
+            f"genes with genes=; or use more genes or samples. {INSTEAD}"
         )

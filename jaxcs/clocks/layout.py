@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         """
         visits = np.bincount(person)
         taken_off = 1 - 1 / np.sqrt(1 + variance_ratio * visits[person])
-        basis = np.vstack([np.cos(angles), np.sin(angles), _basis(samples, np.exp(1j * angles) * expected)])
+        basis = np.vstack([np.cos(angles), np.sin(angles), basis_of(samples, np.exp(1j * angles) * expected)])
         basis -= taken_off * (by_person(basis.T, person) / visits[:, None])[person].T
         # People take the folds in turn, in order of their time of day, so that each fold spans the clock.
         count = min(len(visits), _FOLDS_IF_SMALL if len(person) <= _SMALL_STUDY else _FOLDS)
@@ -66,11 +66,16 @@ class Layout(NamedTuple):
         return (1 - self.folds) * self.trusted
 
 
-def _basis(samples: Samples, waves: np.ndarray) -> np.ndarray:
+def basis_of(samples: Samples, waves: np.ndarray) -> np.ndarray:
     covariates = samples.covariates.to_numpy()
     covariates = covariates[:, needed_columns(covariates)]
     scaled = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
     return np.vstack([waves.real, waves.imag, np.ones(len(waves)), scaled.T])
+
+
+def unexplained(waves: Array, others: Array) -> np.ndarray:
+    """The part of the waves that neither the mean nor a covariate explains."""
+    return np.asarray(waves - waves @ np.linalg.pinv(others) @ others)
 
 
 def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
@@ -118,7 +123,7 @@ def variance_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, ang
     present = np.isfinite(values)
     values = np.where(present, values, 0.0)
     values = present * (values - values.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1))
-    basis = _basis(samples, np.exp(1j * angles))
+    basis = basis_of(samples, np.exp(1j * angles))
     residuals = (values - values @ np.linalg.pinv(basis) @ basis) * present
     counts = by_person(1.0 * present.T, person)
     between = (by_person(residuals.T, person) ** 2 / np.maximum(counts, 1)).sum(axis=0)

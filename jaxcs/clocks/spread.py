@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxcs.clocks.design import Reach
 from jaxcs.clocks.dials import Dials
 
 FAR = 5 / 24 * 2 * np.pi  # a nearer offset is never suspect
@@ -23,6 +24,7 @@ SPREADS = np.pi / 2 * np.linspace(0, 1, 97) ** 1.5
 _AMPLITUDE_SDS = np.array([0.03, 0.12, 0.19, 0.25, 0.32, 0.42])
 _NOISE_IF_MEASURED, _NOISE_IF_NOT = np.geomspace(1, 3, 4), 1.5 ** np.arange(-1.0, 9)
 _PEOPLE_AT_ONCE = 64
+_SLACK = 1.5
 
 Chunk = tuple[jax.Array, ...]  # the first three fields of Dials, for some people; zeros are padding
 
@@ -40,13 +42,13 @@ class Spread(NamedTuple):
     expected: np.ndarray  # exp(-i offset)
 
 
-def spread_of(dials: Dials, leverage: float, level: float) -> Spread:
-    """Readings are scaled to the recorded times, which takes ``leverage`` of the offsets' variance with it."""
-    people, reach = len(dials.pull), np.sqrt(1 - leverage)
+def spread_of(dials: Dials, reach: Reach, level: float) -> Spread:
+    """Readings are scaled to the recorded times, which takes some of the offsets' variance with it."""
+    people, leverage = len(dials.pull), reach.leverage
     noises = _NOISE_IF_MEASURED if dials.noise_is_measured else _NOISE_IF_NOT
     padded = [np.pad(field, [(0, -people % _PEOPLE_AT_ONCE)] + [(0, 0)] * (field.ndim - 1)) for field in dials[:3]]
     chunks = list(zip(*(field.reshape(-1, _PEOPLE_AT_ONCE, *field.shape[1:]) for field in padded), strict=True))
-    priors = _priors(SPREADS * reach)
+    priors = _priors(SPREADS * np.sqrt(1 - leverage))
     with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
         radii = _radii(chunks, noises)
         likelihood = np.sum([_likelihoods(chunk, radii, noises, priors) for chunk in chunks], axis=0)
@@ -64,23 +66,22 @@ def spread_of(dials: Dials, leverage: float, level: float) -> Spread:
     offset, variance, raw, raw_variance, far_off, cos, sin = map(np.asarray, np.hstack(moments)[:, :people])
     profile, sd = likelihood.max(axis=(0, 1)), _top(np.log(np.maximum(by_spread, 1e-300)))
     sd *= np.sqrt(1 - 1 / people)  # only their spread about their own mean shrinks these people's rhythms
+    # The likelihood takes the curves as known, and they are not where times are narrow or readings are weak.
+    profile = profile / (1 + _SLACK * reach.doubt + np.median(raw_variance))
     low, high = _interval(profile, sd, level, people)
     usual_low, usual_high = _interval(profile, sd, 0.95, people)
     variance = variance + leverage * (weights @ SPREADS**2 / weights.sum())
-    offset = np.where(far_off > 0.5, raw, offset)
-    variance = np.where(far_off > 0.5, raw_variance + leverage * sd**2, variance)
+    # Narrow times leave the centre of the dial in doubt, and a small amplitude can then look like the far side.
+    far_off = (1 - far_off < 0.5 * np.exp(-10 * reach.doubt)) | _outside(raw, np.sqrt(raw_variance + reach.doubt), sd)
+    offset, variance = np.where(far_off, raw, offset), np.where(far_off, raw_variance + leverage * sd**2, variance)
     return Spread(
-        sd,
-        low,
-        high,
-        (usual_high**2 - usual_low**2) / 4,
-        offset,
-        variance,
-        raw,
-        raw_variance,
-        far_off > 0.5,
-        cos - 1j * sin,
+        sd, low, high, (usual_high**2 - usual_low**2) / 4, offset, variance, raw, raw_variance, far_off, cos - 1j * sin
     )
+
+
+def _outside(raw: np.ndarray, error: np.ndarray, sd: float) -> np.ndarray:
+    """A wider spread may be nearly as likely. But people whom this one leaves out must be named."""
+    return (np.abs(raw) - 1.5 * error > max(FAR, 3 * sd)) & (np.abs(raw) > 5 * np.median(error))
 
 
 def _radii(chunks: list[Chunk], noises: np.ndarray) -> np.ndarray:

@@ -133,11 +133,62 @@ def test_swapped_samples_are_named_and_kept_out_of_the_spread(rng, subject):
     assert clocks.sd == pytest.approx(clean.sd, rel=0.1)
 
 
+def test_people_whom_the_spread_leaves_out_are_named(rng):
+    y, time, _ = study(rng, 0.7)
+    with pytest.warns(JaxcsWarning, match="8 samples contradict.*shifted clock"):
+        clocks = estimate_offsets(y, time + 7.5 * (SUBJECT == 2) - 7.5 * (SUBJECT == 7), subject=SUBJECT)
+    assert list(clocks.table.query("status == 'suspect'").index) == [2, 7]
+
+
+@pytest.mark.slow
+def test_samples_with_no_values_are_left_out_and_are_no_suspects(rng):
+    y, time, _ = study(rng)
+    y[:, 3], y[:, 8] = np.nan, 0
+    with pytest.warns(JaxcsWarning, match="leave out 2 samples with no values to read: s3, s8"):
+        clocks = estimate_offsets(helpers.labelled(y), time, subject=SUBJECT)
+    rest = np.delete(np.arange(SAMPLES), [3, 8])
+    assert clocks.sd == pytest.approx(estimate_offsets(y[:, rest], time[rest], subject=SUBJECT[rest]).sd)
+    assert (clocks.samples["status"] == "ok").all() and clocks.table["n"].sum() == SAMPLES - 2
+
+
+def test_known_offsets_that_the_genes_contradict_are_named(rng):
+    y, time, own = study(rng)
+    with pytest.warns(JaxcsWarning, match="Check their sign"):
+        estimate_offsets(y, time, subject=NAMES, known_offsets=-own[SUBJECT])
+    typo = np.where(SUBJECT < 4, own[SUBJECT] + 10 * (SUBJECT == 1), np.nan)
+    with pytest.warns(JaxcsWarning, match="contradict the known offset of k,"):
+        clocks = estimate_offsets(y, time, subject=NAMES, known_offsets=typo)
+    np.testing.assert_allclose(clocks.table["offset"][4:], own[4:], atol=0.5)
+
+
+def test_groups_must_share_an_origin_of_time(rng):
+    (a, time_a, own), (b, time_b, _) = study(rng), study(rng)
+    arguments = np.hstack([a, b]), np.append(time_a, time_b), np.repeat(["a", "b"], SAMPLES)
+    options = {"subject": np.append(SUBJECT, SUBJECT + 12), "error_model": "classical"}
+    known = np.append(own[SUBJECT], np.full(SAMPLES, np.nan))
+    with pytest.raises(ValueError, match="put a on internal time, but b has none"):
+        compare(*arguments, offset="estimate", known_offsets=known, **options)
+    with pytest.warns(JaxcsWarning, match="Every peak_shift includes"):
+        compare(*arguments, offset={"a": "estimate", "b": offsets.Normal(-2, 1)}, **options)
+
+
+@pytest.mark.slow
+def test_a_batch_that_follows_the_day_is_no_rhythm(rng):
+    time = helpers.times(rng)
+    batch = 1.0 * (time % 24 < 12)
+    y = rng.normal(size=(200, SAMPLES)) + rng.normal(0, 2, (200, 1)) * batch
+    with pytest.raises(ValueError, match="too little rhythm"):
+        estimate_offsets(y, time, covariates={"batch": batch})
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"time": np.random.default_rng(1).uniform(0, 24, SAMPLES)}, "too little rhythm.*zero_mean"),
         ({"time": np.arange(SAMPLES) % 2 * 12}, "too little of the cycle"),
+        ({"time": np.arange(SAMPLES) % 2 * 12 + np.linspace(0, 1, SAMPLES)}, "too little of the cycle"),
+        ({"time": np.linspace(8, 12, SAMPLES)}, "too little of the cycle"),
+        ({"genes": []}, "names no gene"),
         ({"subject": SUBJECT % 3}, "at least 4 people"),
         ({"genes": [1, 3]}, "from 2 genes"),
         ({"genes": ["Per1"]}, "none of the genes Per1"),
@@ -166,6 +217,7 @@ def test_the_commands_write_the_table_and_the_pictures(rng, run, tmp_path):
     )
     assert json.loads((tmp_path / "people.csv.json").read_text())["sd"] == pytest.approx(clocks.sd)
     assert (tmp_path / "people.html").read_text(encoding="utf-8").count("<img") == 2
+    assert "Give --subject subject" in run("offsets", *given[:3])[2]
     assert run("fit", *given, "--offset", "estimate", "--out", tmp_path / "fit.xlsx")[0] == 0
     settings = pd.read_excel(tmp_path / "fit.xlsx", "settings", index_col=0)["value"]
     assert json.loads(settings["estimated_offsets"])["sd"] == pytest.approx(clocks.sd)
@@ -179,6 +231,14 @@ def test_intervals_cover_among_correlated_genes(rng, people, visits, sd):
     assert figures["people covered"] >= 90 and figures["amplitudes covered"] >= 90 and not figures["refused"]
     assert figures["spread covered"] >= 80  # three standard errors under 95, for 30 studies
     assert figures.get("amplitudes moved, with no offsets", 0) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("hard", [{"strength": 0.3}, {"hours": 8}], ids=str)
+def test_weak_panels_and_clinic_hours_get_intervals_that_cover(rng, hard):
+    figures = experiment.simulated(60, 1, 1, 30, rng, **hard)
+    assert figures["spread covered"] >= 80 and figures["its interval's width"] > 1.3 and figures["refused"] < 50
 
 
 @pytest.mark.slow

@@ -1,0 +1,56 @@
+"""What the times and covariates allow, before any gene is read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcs.clocks.layout import Layout, basis_of, by_person, unexplained
+from jaxcs.clocks.selection import Training
+from jaxcs.inputs.samples import Samples
+from jaxcs.support.messages import counted, warn
+
+INSTEAD = "Give an offset instead, such as offsets.dlmo('combined').zero_mean() (--offset dlmo:combined --zero-mean)."
+_FEWEST_PEOPLE, _LEAST_DF = 4, 4
+# The least variance of a wave of amplitude 1, over the samples: 0.5 for a whole day, 0.05 for 10 h, 0.008 for 6 h.
+_WHOLE_DAY, _ROUGH_COVER, _LEAST_COVER = 0.5, 0.05, 0.008
+_MOST_DOUBT = 3.0
+
+
+class Reach(NamedTuple):
+    leverage: float  # the share of the offsets' variance that the fitted curves take for their own
+    doubt: float  # about the curves' shape, beyond what a whole day's samples would leave; as a relative variance
+
+
+def reach_of(samples: Samples, person: np.ndarray, angles: np.ndarray) -> Reach:
+    """People's offsets turn the fitted curves. They also shift and stretch them, which a whole day's samples undo."""
+    visits, basis = np.bincount(person), basis_of(samples, np.exp(1j * angles))
+    if len(visits) < _FEWEST_PEOPLE:
+        raise _too_few(person, len(basis))
+    waves = unexplained(basis[:2], basis[2:])
+    cover = max(np.linalg.eigvalsh(waves @ waves.T)[0] / len(person), 1e-12)
+    doubt = max(1 / cover - 1 / _WHOLE_DAY, 0.0) / len(visits)
+    given = ", given the covariates" if len(basis) > 3 else ""
+    if cover < _LEAST_COVER or doubt > _MOST_DOUBT:
+        raise ValueError(
+            f"Cannot estimate offsets: the times cover too little of the cycle{given}. It takes three times of day or "
+            f"more, that span a third of the cycle, and with few people half of it. {INSTEAD}"
+        )
+    if cover < _ROUGH_COVER:
+        warn(f"The times cover little of the cycle{given}, so the estimated offsets are rough. Mind their intervals.")
+    bunching = np.abs(by_person(np.exp(1j * np.outer(angles, [1, 2])), person) / visits[:, None]) ** 2
+    leverage = (1 + bunching.sum(axis=1).mean()) / len(visits) + 0.8 * doubt / (1 + doubt)
+    return Reach(min(float(leverage), 0.5), float(doubt))
+
+
+def check_folds(layout: Layout, training: Training, person: np.ndarray) -> None:
+    if person.max() + 1 < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
+        raise _too_few(person, len(layout.basis))
+
+
+def _too_few(person: np.ndarray, terms: int) -> ValueError:
+    people = counted(person.max() + 1, "person", "people")
+    return ValueError(
+        f"Cannot estimate offsets from {counted(len(person), 'sample')} of {people}: each person is read against the "
+        f"others, which takes at least {_FEWEST_PEOPLE} people and {terms + _LEAST_DF} samples from the others. "
+        f"{INSTEAD}"
+    )
