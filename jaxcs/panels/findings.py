@@ -108,7 +108,7 @@ def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
 
 def _advise_on_parting(panel_fit: PanelFit, clearest: Estimates) -> None:
     """If the user left the error model open: would the intervals hold under the other one?"""
-    if not panel_fit.options.automatic or not len(clearest.theta):
+    if not (panel_fit.options.automatic and could_be_berkson(panel_fit.options) and len(clearest.theta)):
         return
     options, samples = panel_fit.options, panel_fit.samples
     if options.reach(options.harmonics) < options.harmonics or (parting := Parting.of(options, samples)) is None:

@@ -34,6 +34,7 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(rng, monkeypatch):
         (holed, {**people, "dtype": "float32"}),
         (y, {"loss": "poisson", "size_factors": depth}),
         (holed, {"loss": "negative_binomial", "size_factors": depth, **people}),
+        (y, {"loss": "pseudo_huber"}),
         (y, {"loss": "pseudo_huber", "error_model": "berkson"}),
         (y + 1, {"loss": "gamma", "error_model": "berkson"}),
     ]:
