@@ -19,6 +19,7 @@ _MOST_DOUBT = 3.0
 class Reach(NamedTuple):
     leverage: float  # the share of the offsets' variance that the fitted curves take for their own
     doubt: float  # about the curves' shape, beyond what a whole day's samples would leave; as a relative variance
+    slack: float  # what both add to the spread's variance, as a share. Its factors were set by simulation
 
 
 def reach_of(samples: Samples, person: np.ndarray, angles: np.ndarray) -> Reach:
@@ -28,7 +29,7 @@ def reach_of(samples: Samples, person: np.ndarray, angles: np.ndarray) -> Reach:
         raise _too_few(person, len(basis))
     waves = unexplained(basis[:2], basis[2:])
     cover = max(np.linalg.eigvalsh(waves @ waves.T)[0] / len(person), 1e-12)
-    doubt = max(1 / cover - 1 / _WHOLE_DAY, 0.0) / len(visits)
+    doubt = max(float(1 / cover - 1 / _WHOLE_DAY), 0.0) / len(visits)
     given = ", given the covariates" if len(basis) > 3 else ""
     if cover < _LEAST_COVER or doubt > _MOST_DOUBT:
         raise ValueError(
@@ -38,8 +39,9 @@ def reach_of(samples: Samples, person: np.ndarray, angles: np.ndarray) -> Reach:
     if cover < _ROUGH_COVER:
         warn(f"The times cover little of the cycle{given}, so the estimated offsets are rough. Mind their intervals.")
     bunching = np.abs(by_person(np.exp(1j * np.outer(angles, [1, 2])), person) / visits[:, None]) ** 2
-    leverage = (1 + bunching.sum(axis=1).mean()) / len(visits) + 0.8 * doubt / (1 + doubt)
-    return Reach(min(float(leverage), 0.5), float(doubt))
+    stretch = float(bunching.sum(axis=1).mean()) / len(visits)
+    leverage = min(1 / len(visits) + stretch + 0.8 * doubt / (1 + doubt), 0.5)
+    return Reach(leverage, doubt, 6 * stretch + 1.5 * doubt)
 
 
 def check_folds(layout: Layout, training: Training, person: np.ndarray) -> None:

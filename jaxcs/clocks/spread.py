@@ -24,7 +24,6 @@ SPREADS = np.pi / 2 * np.linspace(0, 1, 97) ** 1.5
 _AMPLITUDE_SDS = np.array([0.03, 0.12, 0.19, 0.25, 0.32, 0.42])
 _NOISE_IF_MEASURED, _NOISE_IF_NOT = np.geomspace(1, 3, 4), 1.5 ** np.arange(-1.0, 9)
 _PEOPLE_AT_ONCE = 64
-_SLACK = 1.5
 
 Chunk = tuple[jax.Array, ...]  # the first three fields of Dials, for some people; zeros are padding
 
@@ -66,8 +65,8 @@ def spread_of(dials: Dials, reach: Reach, level: float) -> Spread:
     offset, variance, raw, raw_variance, far_off, cos, sin = map(np.asarray, np.hstack(moments)[:, :people])
     profile, sd = likelihood.max(axis=(0, 1)), _top(np.log(np.maximum(by_spread, 1e-300)))
     sd *= np.sqrt(1 - 1 / people)  # only their spread about their own mean shrinks these people's rhythms
-    # The likelihood takes the curves as known, and they are not where times are narrow or readings are weak.
-    profile = profile / (1 + _SLACK * reach.doubt + np.median(raw_variance))
+    # The likelihood takes the curves as known, and they are not with few visits, narrow times or weak readings.
+    profile = profile / (1 + reach.slack + np.median(raw_variance))
     low, high = _interval(profile, sd, level, people)
     usual_low, usual_high = _interval(profile, sd, 0.95, people)
     variance = variance + leverage * (weights @ SPREADS**2 / weights.sum())
