@@ -66,7 +66,8 @@ def screen_series(panel_fit: PanelFit) -> None:
     own_curves = [options.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
-    if (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE and np.ptp(samples.time) >= 1.5 * options.period:
+    repeats = np.ptp(np.quantile(samples.time, [0.05, 0.95])) >= 1.3 * options.period  # a few stray times are no series
+    if repeats and (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE:
         warn(
             "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
             "start as a covariate."

@@ -3,10 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import statsmodels.api as sm
 from jax.scipy import special, stats
 
 import jaxcs
-from experiments import zoo
+from experiments import studies, zoo
 from jaxcs import Loss, losses
 from jaxcs.core import proofs
 from jaxcs.engine import kernel_loss as module
@@ -184,4 +185,13 @@ def test_a_mass_function_gets_the_built_in_losss_table(rng):
     y, time, depth = helpers.count_panel(rng)
     options = {"offset": OFFSET, "size_factors": depth, "order": 2}
     own = jaxcs.fit(y, time, loss=zoo.ZOO["poisson.logpmf"].loss, **options)
-    helpers.assert_same(own.table, jaxcs.fit(y, time, loss="poisson", **options).table, rtol=1e-5)
+    built_in = jaxcs.fit(y, time, loss="poisson", **options)
+    helpers.assert_same(own.table, built_in.table, rtol=1e-5, columns=helpers.ESTIMATES[:-1])
+    # It is not proved to be a loss for counts, so its test is on its own deviance, with the documented discount.
+    for counts, statistic in zip(y, own.table["statistic"], strict=True):
+        flat, full = (
+            sm.GLM(counts, basis, sm.families.Poisson(), exposure=depth).fit()
+            for basis in (np.ones(SAMPLES), studies.cosinor(time))
+        )
+        discount = 0.9 / (1 + (noise := full.deviance / full.df_resid) / counts.mean() / 3)
+        assert statistic == pytest.approx(discount * (flat.deviance - full.deviance) / 2 / noise, rel=1e-5)

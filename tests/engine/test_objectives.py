@@ -49,7 +49,8 @@ def test_daytime_sampling_needs_the_berkson_model(rng, loss):
     design = studies.Design(rng.uniform(8, 20, 4000), np.arange(4000))
     eta = 3 + studies.rhythms(design, 40, rng, peak=13)
     y = rng.normal(eta, 0.3) if loss == "squared" else rng.poisson(np.exp(eta))
-    table = fit(y, design.time, offset=studies.OFFSET, loss=loss, error_model="berkson").table
+    depth = None if loss == "squared" else np.ones(4000)  # one peak in all genes looks like uneven depth
+    table = fit(y, design.time, offset=studies.OFFSET, loss=loss, size_factors=depth, error_model="berkson").table
     assert table["amplitude"].mean(skipna=False) == pytest.approx(1, abs=0.02)
     assert table["peak_time"].mean() == pytest.approx(13, abs=0.1)
     assert table["amplitude"].std() == pytest.approx(table["amplitude_se"].mean(), rel=0.35)

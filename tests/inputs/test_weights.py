@@ -69,6 +69,7 @@ def test_each_route_corrects_the_weighted_loss(rng, loss, shape):
 def test_with_people_a_weight_of_two_is_a_sample_given_twice(rng, error_model):
     (y, time), subject = helpers.panel(rng), np.arange(SAMPLES) % 12
     options = {"offset": offsets.Empirical(rng.normal(size=15)), "error_model": error_model}
+    y = y + 300 * rng.normal(size=12)[subject]  # how far smaller baselines shrink depends on the number of samples
     twice, weights = np.r_[:SAMPLES, :20], 1.0 + (np.arange(SAMPLES) < 20)
     expected = fit(y[:, twice], time[twice], subject=subject[twice], **options).table
     own = Loss(lambda y, eta: jnp.square(y - eta), link="identity")
