@@ -187,11 +187,13 @@ def test_a_mass_function_gets_the_built_in_losss_table(rng):
     own = jaxcs.fit(y, time, loss=zoo.ZOO["poisson.logpmf"].loss, **options)
     built_in = jaxcs.fit(y, time, loss="poisson", **options)
     helpers.assert_same(own.table, built_in.table, rtol=1e-5, columns=helpers.ESTIMATES[:-1])
-    # It is not proved to be a loss for counts, so its test is on its own deviance, with the documented discount.
+    # It is not proved to be a loss for counts, so its own deviance, discounted, competes with the score test.
     for counts, statistic in zip(y, own.table["statistic"], strict=True):
         flat, full = (
             sm.GLM(counts, basis, sm.families.Poisson(), exposure=depth).fit()
             for basis in (np.ones(SAMPLES), studies.cosinor(time))
         )
         discount = 0.9 / (1 + (noise := full.deviance / full.df_resid) / counts.mean() / 3)
-        assert statistic == pytest.approx(discount * (flat.deviance - full.deviance) / 2 / noise, rel=1e-5)
+        weights = flat.mu / (1 + max(flat.pearson_chi2 - SAMPLES, 0) / counts.sum() * flat.mu)
+        score = sm.WLS(flat.resid_working, studies.cosinor(time), weights).fit().fvalue
+        assert statistic == pytest.approx(max(score, discount * (flat.deviance - full.deviance) / 2 / noise), rel=1e-5)
