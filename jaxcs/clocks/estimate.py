@@ -1,5 +1,7 @@
 """One pass from a panel to people's offsets, and the rounds that leave out samples whose times are wrong."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +26,8 @@ _FALSE_SUSPECTS = 0.02  # a study, at most, if the noise is normal
 _SEARCHING_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4, 7
 # How far the residuals' correlation is believed. In a small study it is mostly the offsets' own doing.
 _CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
-_SURE_READING = 0.28  # a standard error, in radians
+_SURE_READING, _BLURRED_READING = 0.28, 0.5  # standard errors, in radians
+_FOLDS_TRIED_WITHOUT = 3
 
 
 class Pass(NamedTuple):
@@ -66,8 +69,10 @@ def estimate(
             (weights * trusted[person])[kept],
             ratio,
         )
-        found = one_pass(panel, samples.columns[kept], layout, own, angles[kept], link, level, reach, usable)
+        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles[kept], link, level, reach, usable)
+        found = run(layout)
         if not round_:
+            found = _unmasked(found, run, layout)
             _check_rhythmic(found)
             rows, usable = found.chosen.shortlist, found.chosen.usable
             panel = panel.subset(rows)
@@ -91,6 +96,22 @@ def estimate(
     return Estimate(spread, rows[_most_chosen(found.chosen.rows)], read_angle, suspect)
 
 
+def _unmasked(found: Pass, run: Callable[[Layout], Pass], layout: Layout) -> Pass:
+    """In a small study, two swapped samples spoil just those genes that would show them.
+
+    So try without the folds whose absence most helps the panel. The data chose those, so the gain must be large.
+    """
+    noise = np.median(found.spread.raw_variance)
+    if len(found.spread.raw) > len(layout.folds) or noise < _BLURRED_READING**2:
+        return found
+    harmful = np.asarray(layout.folds)[np.argsort(-found.chosen.totals)[:_FOLDS_TRIED_WITHOUT]].sum(axis=0)
+    if Training.of(without := layout._replace(trusted=1 - harmful)).df.min() < 8:
+        return found
+    other = run(without)
+    clearer = np.median(other.spread.raw_variance) < noise / 3 and other.agreement > 3 * _LEAST_AGREEMENT
+    return other if clearer and other.spread.far_off.any() else found
+
+
 def _most_chosen(by_fold: np.ndarray) -> np.ndarray:
     rows, place, folds = np.unique(by_fold, return_inverse=True, return_counts=True)
     rank = np.bincount(place.ravel(), np.indices(by_fold.shape)[1].ravel()) / folds
@@ -112,13 +133,13 @@ def _updated(before: Spread | None, now: Spread, people: np.ndarray) -> Spread:
 def one_pass(
     panel: Panel,
     columns: np.ndarray,
-    layout: Layout,
     person: np.ndarray,
     angles: np.ndarray,
     link: str,
     level: float,
     reach: Reach,
     drawn_from: int,
+    layout: Layout,
 ) -> Pass:
     """The first reads the whole panel. Later ones read a shortlist, that was ``drawn_from`` so many genes."""
     training = Training.of(layout)

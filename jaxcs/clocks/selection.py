@@ -22,6 +22,7 @@ class Selection(NamedTuple):
     trust: np.ndarray  # about the chance that each is rhythmic
     usable: int  # genes that vary, with at least half of their values
     shortlist: np.ndarray  # rows that a later round might choose
+    totals: np.ndarray  # by fold: the evidence in all genes
 
 
 class Training(NamedTuple):
@@ -50,16 +51,16 @@ def select(
 ) -> Selection:
     """If the panel is a shortlist, it was ``drawn_from`` so many usable genes."""
     block_rows = int(np.clip(_BLOCK_VALUES // panel.width, 8, 2048))
-    length, usable = max(block_rows, 4 * GENES_READ), 0
+    length, usable, totals = max(block_rows, 4 * GENES_READ), 0, np.zeros(len(layout.folds))
     best, shortlist = ((np.zeros((rows, 0)), np.zeros((rows, 0), int)) for rows in (len(layout.folds), 1))
     on_slab = functools.partial(_best_of_slab, columns, layout, training, link, block_rows, length)
-    for own_best, own_shortlist, count in panel.slabs(on_slab, block_rows, threads=3):
+    for own_best, own_shortlist, count, own_totals in panel.slabs(on_slab, block_rows, threads=3):
         best, shortlist = _merged(best, own_best, GENES_READ), _merged(shortlist, own_shortlist, length)
-        usable += count
+        usable, totals = usable + count, totals + own_totals
     evidence, rows = (part[:, :usable] for part in best)
     # Among flat genes, the one of this rank would have a p-value of rank / genes.
     false = np.exp(-evidence) * (drawn_from or usable) / np.arange(1, rows.shape[1] + 1)
-    return Selection(rows, np.clip(1 - false, 0.05, 1.0), drawn_from or usable, np.sort(shortlist[1][0]))
+    return Selection(rows, np.clip(1 - false, 0.05, 1.0), drawn_from or usable, np.sort(shortlist[1][0]), totals)
 
 
 def _merged(first: Ranking, second: Ranking, count: int) -> Ranking:
@@ -76,7 +77,7 @@ def _best(evidence: np.ndarray, rows: np.ndarray, count: int) -> Ranking:
 
 def _best_of_slab(
     columns: np.ndarray, layout: Layout, training: Training, link: str, block_rows: int, length: int, slab: Slab
-) -> tuple[Ranking, Ranking, int]:
+) -> tuple[Ranking, Ranking, int, np.ndarray]:
     values, parts = values_of(slab, columns), []
     with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
         for start in range(0, len(values), block_rows):
@@ -86,7 +87,12 @@ def _best_of_slab(
     evidence = np.hstack(parts)
     rows = np.broadcast_to(slab.first_row + np.arange(len(values)), evidence.shape)
     shortlist = _best(evidence.max(axis=0, keepdims=True), rows[:1], length)
-    return _best(evidence, rows, GENES_READ), shortlist, int((evidence[0] >= 0).sum())
+    return (
+        _best(evidence, rows, GENES_READ),
+        shortlist,
+        int((evidence[0] >= 0).sum()),
+        (np.maximum(evidence, 0) ** 2).sum(axis=1),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)

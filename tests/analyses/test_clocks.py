@@ -257,3 +257,17 @@ def test_offsets_that_are_added_to_muscle_come_back(rng, data):
     muscle = read_study(data / "mouse-muscle" / "expression.csv.gz", data / "mouse-muscle" / "samples.csv")
     figures = experiment.spoilt_times(muscle, 10, rng)
     assert figures["median correlation"] >= 0.8 and figures["swaps found exactly"] >= 70
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_every_swap_by_12_h_is_found_in_18_liver_samples(data):
+    folder = data / "liver-counts"
+    liver = read_study(folder / "expression.csv.gz", folder / "samples.csv", where={"group": "NC"})
+    time = liver.time.to_numpy()
+    assert len(pairs := np.argwhere(time[:, None] + 12 == time)) == 27
+    for pair in pairs:
+        swapped = time.copy()
+        swapped[pair] = time[pair[::-1]]
+        clocks = estimate_offsets(liver.expression, swapped, loss="negative_binomial", size_factors="median_ratio")
+        assert set(np.flatnonzero(clocks.samples["status"] == "suspect")) == set(pair)
