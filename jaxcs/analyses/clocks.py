@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from jaxcs.clocks.anchoring import Placed, anchored
-from jaxcs.clocks.estimate import Estimate, blank_samples, estimate
+from jaxcs.clocks.estimate import Estimate, blank_samples, estimate, survey
 from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
@@ -91,15 +91,14 @@ class Clocks:
             if self.settings["known_offsets"]
             else "The panel cannot show their mean, so it is 0, and peaks are on the average person's wall clock."
         )
-        return [
+        lines = [
             f"The offsets of {people}, read from {counted(len(self.genes), 'gene')}, have an SD of {self.sd:.3g} "
             f"({100 * self.settings['level']:g}% interval: {self.sd_low:.3g} to {self.sd_high:.3g}).",
             origin,
-            *(
-                ["Single samples are noisy here, so one with a wrong time may go unnoticed."]
-                * int(self._swaps_may_hide)
-            ),
         ]
+        if self._swaps_may_hide:
+            lines.append("Single samples are noisy here, so one with a wrong time may go unnoticed.")
+        return lines
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format, max_rows=10)
@@ -176,18 +175,18 @@ def _clocks(
     """For inputs that have been matched already."""
     link = "identity" if read_loss.link is None else _LINK_NAMES.get(read_loss.link, "identity")
     with noting() as notes:
-        before = len(notes)
-        if (blank := blank_samples(panel, samples)).any():
+        before, surveyed = len(notes), survey(panel, samples)
+        if (blank := blank_samples(surveyed)).any():
             names = listing(_sample_labels(panel, samples)[blank])
             warn(f"The offsets leave out {counted(blank.sum(), 'sample')} with no values to read: {names}.")
-            samples = samples.subset(~blank)
+            samples, surveyed = samples.subset(~blank), surveyed[:, ~blank]
         labels = _sample_labels(panel, samples)
         if subject is not None:
             codes, names = pd.factorize(per_sample(subject, "subject", panel).iloc[samples.columns])
             samples, labels = replace(samples, subject=codes), pd.Index(np.asarray(names), name="subject")
         angles = 2 * np.pi * (samples.time % period / period)
         _check_range(panel, samples, loss)
-        found = estimate(panel, samples, _people_of(samples), angles, link, level)
+        found = estimate(panel, surveyed, samples, _people_of(samples), angles, link, level)
         placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, _people_of(samples))
         clocks = Clocks(found, placed, panel, samples, labels, period, level)
         _warn_of_suspects(clocks, period)

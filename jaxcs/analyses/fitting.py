@@ -70,10 +70,8 @@ def fit(
             multiply the loss, so only their ratios matter. 0 leaves a value out.
         moderate: Share variances between genes in the test, which finds more rhythms in a small study.
     """
-    minimiser, given = (
-        as_solver(solver, np.zeros(3)),
-        None if is_to_be_estimated(offset) else cast(Offset | None, offset),
-    )
+    minimiser, estimating = as_solver(solver, np.zeros(3)), is_to_be_estimated(offset)
+    given = None if estimating else cast(Offset | None, offset)
     options = Options(
         given, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
     )
@@ -81,7 +79,8 @@ def fit(
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
-        if clocks := clocks_for(panel_fit, subject) if is_to_be_estimated(offset) else None:
+        clocks = clocks_for(panel_fit, subject) if estimating else None
+        if clocks:
             panel_fit = panel_fit.changed(offset=clocks.offset)
         fitted = panel_fit.run()
         advise(panel_fit.options, samples)

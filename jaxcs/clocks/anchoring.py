@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcs.clocks.layout import by_person
 from jaxcs.clocks.spread import FAR, Spread
+from jaxcs.support.arrays import by_person
 
 
 class Placed(NamedTuple):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs.clocks.layout import Layout, basis_of, by_person, unexplained
+from jaxcs.clocks.layout import Layout, basis_of, unexplained
 from jaxcs.clocks.selection import Training
 from jaxcs.inputs.samples import Samples
+from jaxcs.support.arrays import by_person
 from jaxcs.support.messages import counted, warn
 
 INSTEAD = "Give an offset instead, such as offsets.dlmo('combined').zero_mean() (--offset dlmo:combined --zero-mean)."

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs.clocks.layout import Layout, by_person
+from jaxcs.clocks.layout import Layout
 from jaxcs.clocks.reading import Readings
+from jaxcs.support.arrays import by_person
 
 _GENES_OF_THE_PRIOR = 20  # how far a person's own noise is drawn towards the typical
 _WEAK_READING = 0.35  # a standard error, in radians

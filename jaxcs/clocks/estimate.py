@@ -9,12 +9,13 @@ import pandas as pd
 
 from jaxcs.clocks.design import INSTEAD, Reach, check_folds, reach_of
 from jaxcs.clocks.dials import Model, SampleTimes, sample_times
-from jaxcs.clocks.layout import Layout, by_person, unexplained, variance_ratio
+from jaxcs.clocks.layout import Layout, unexplained, variance_ratio
 from jaxcs.clocks.reading import Readings, read
-from jaxcs.clocks.selection import Selection, Training, select, values_of
+from jaxcs.clocks.selection import Selection, Training, select, values_in_rows
 from jaxcs.clocks.spread import FAR, Spread, spread_of
-from jaxcs.inputs.panel import Panel, Slab
+from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
+from jaxcs.support.arrays import by_person
 from jaxcs.support.messages import counted
 
 _FEWEST_GENES = 3
@@ -48,14 +49,18 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    panel: Panel, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str, level: float
+    panel: Panel,
+    surveyed: np.ndarray,
+    samples: Samples,
+    person: np.ndarray,
+    angles: np.ndarray,
+    link: str,
+    level: float,
 ) -> Estimate:
     reach = reach_of(samples, person, angles)
     suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
     expected = np.ones(person.max() + 1, complex)
-    ratio = (
-        variance_ratio(_surveyed(panel, samples), samples, person, angles, link) if len(expected) < len(person) else 0.0
-    )
+    ratio = variance_ratio(surveyed, samples, person, angles, link)
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
@@ -154,22 +159,22 @@ def one_pass(
     share = _CORRELATION_SHARE / (1 + (_DF_FOR_HALF_OF_IT / training.df.mean()) ** 2)
     shares = [share] if drawn_from else [0.0, share]
     tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
-    readings = max(tried, key=lambda one: _agreement(one, layout, person))
+    agreement, readings = max(((_agreement(one, layout, person), one) for one in tried), key=lambda pair: pair[0])
     model = Model.of(readings, layout, person)
     spread = spread_of(model.dials(person), reach, level)
     times = sample_times(model, layout, person, angles)
-    return Pass(spread, times, chosen, _agreement(readings, layout, person), readings.noisiness)
+    return Pass(spread, times, chosen, agreement, readings.noisiness)
 
 
-def _surveyed(panel: Panel, samples: Samples) -> np.ndarray:
+def survey(panel: Panel, samples: Samples) -> np.ndarray:
     """The values of some genes, from all over the panel."""
-    some = panel.subset(np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_SURVEYED)))
-    return values_of(Slab(some.dense(), some.dense_weights(), 0), samples.columns).astype(float)
+    rows = np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_SURVEYED))
+    return values_in_rows(panel, rows, samples.columns)
 
 
-def blank_samples(panel: Panel, samples: Samples) -> np.ndarray:
+def blank_samples(surveyed: np.ndarray) -> np.ndarray:
     """Those with next to no values, or with one value for all genes where other samples have many."""
-    values = pd.DataFrame(_surveyed(panel, samples)).replace([np.inf, -np.inf], np.nan)
+    values = pd.DataFrame(surveyed).replace([np.inf, -np.inf], np.nan)
     present, distinct = values.count().to_numpy(), values.nunique().to_numpy()
     return (present < 0.05 * np.median(present)) | ((distinct <= 1) & (np.median(distinct) >= 10))
 

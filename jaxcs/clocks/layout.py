@@ -1,5 +1,7 @@
 """How the samples are arranged for reading: people in folds, and values with baselines taken off."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jaxcs.core.people import People
 from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
-from jaxcs.support.arrays import Array, staged
+from jaxcs.support.arrays import Array, by_person, staged
 
 # A small study leaves out one person at a time. More folds would add little to a larger one.
 _FOLDS_IF_SMALL, _FOLDS, _SMALL_STUDY = 24, 10, 250
@@ -78,10 +80,11 @@ def unexplained(waves: Array, others: Array) -> np.ndarray:
     return np.asarray(waves - waves @ np.linalg.pinv(others) @ others)
 
 
-def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
-    """Sums along the first axis. People are numbered from 0, with no gap."""
-    order = np.argsort(person, kind="stable")
-    return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
+@contextmanager
+def kernel_settings() -> Iterator[None]:
+    """Whatever the user has set. They hold for one thread."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def on_link_scale(values: jax.Array, log_depth: Array, link: str) -> jax.Array:
@@ -118,7 +121,7 @@ def variance_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, ang
     visits = np.bincount(person)
     if len(person) - len(visits) < 5:
         return 0.0
-    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    with kernel_settings():
         values = np.asarray(_on_link_scale(staged(values), samples.log_depth, link))
     present = np.isfinite(values)
     values = np.where(present, values, 0.0)

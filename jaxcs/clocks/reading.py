@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.clocks.layout import Layout, prepared
-from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_of
-from jaxcs.inputs.panel import Panel, Slab
+from jaxcs.clocks.layout import Layout, kernel_settings, prepared
+from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_in_rows
+from jaxcs.inputs.panel import Panel
 from jaxcs.support.arrays import staged
 
 _WILDEST_VALUE = 4.0  # in SDs of the noise, beyond the curve's range
@@ -31,16 +31,15 @@ def read(
 ) -> Readings:
     """The residuals' correlation counts for ``share``, and the identity for the rest."""
     rows, place = np.unique(chosen.rows, return_inverse=True)
-    some = panel.subset(rows)
-    values = values_of(Slab(some.dense(), some.dense_weights(), 0), columns)
+    values = values_in_rows(panel, rows, columns)
     points, parts = np.zeros((len(columns), 2)), np.zeros((len(columns), 2, GENES_READ))
     squares = np.zeros(len(columns))
     padding, width = GENES_READ - chosen.rows.shape[1], int(np.asarray(layout.folds).sum(axis=1).max())
-    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    with kernel_settings():
         for fold, own in enumerate(place.reshape(chosen.rows.shape)):
             left_out = np.flatnonzero(layout.folds[fold])
             block, trust = (
-                np.pad(values[own].astype(float), ((0, padding), (0, 0))),
+                np.pad(values[own], ((0, padding), (0, 0))),
                 np.pad(chosen.trust[fold], (0, padding)),
             )
             found = _read_fold(staged(block), trust, layout, training, fold, np.resize(left_out, width), share, link)

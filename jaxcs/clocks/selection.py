@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.clocks.layout import Layout, prepared
+from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.support.arrays import staged
 
@@ -40,10 +40,15 @@ class Training(NamedTuple):
         return cls(inverse, np.linalg.pinv(inverse[:, :2, :2], hermitian=True), df)
 
 
-def values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
+def _values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
     """NaN where the weight is 0."""
     values = slab.values if slab.weights is None else np.where(slab.weights == 0, np.nan, slab.values)
     return values if len(columns) == values.shape[1] else values[:, columns]
+
+
+def values_in_rows(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    some = panel.subset(rows)
+    return _values_of(Slab(some.dense(), some.dense_weights(), 0), columns).astype(float)
 
 
 def select(
@@ -78,8 +83,8 @@ def _best(evidence: np.ndarray, rows: np.ndarray, count: int) -> Ranking:
 def _best_of_slab(
     columns: np.ndarray, layout: Layout, training: Training, link: str, block_rows: int, length: int, slab: Slab
 ) -> tuple[Ranking, Ranking, int, np.ndarray]:
-    values, parts = values_of(slab, columns), []
-    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    values, parts = _values_of(slab, columns), []
+    with kernel_settings():
         for start in range(0, len(values), block_rows):
             block = np.asarray(values[start : start + block_rows], float)
             padded = block if len(block) == block_rows else np.pad(block, ((0, block_rows - len(block)), (0, 0)))

@@ -14,6 +14,7 @@ from scipy import special
 
 from jaxcs.clocks.design import Reach
 from jaxcs.clocks.dials import Dials
+from jaxcs.clocks.layout import kernel_settings
 
 FAR = 5 / 24 * 2 * np.pi  # a nearer offset is never suspect
 _FARTHEST = 9 / 24 * 2 * np.pi  # and a farther one always is
@@ -48,7 +49,7 @@ def spread_of(dials: Dials, reach: Reach, level: float) -> Spread:
     padded = [np.pad(field, [(0, -people % _PEOPLE_AT_ONCE)] + [(0, 0)] * (field.ndim - 1)) for field in dials[:3]]
     chunks = list(zip(*(field.reshape(-1, _PEOPLE_AT_ONCE, *field.shape[1:]) for field in padded), strict=True))
     priors = _priors(SPREADS * np.sqrt(1 - leverage))
-    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    with kernel_settings():
         radii = _radii(chunks, noises)
         likelihood = np.sum([_likelihoods(chunk, radii, noises, priors) for chunk in chunks], axis=0)
         # Where the data cannot tell, amplitudes that differ by up to a quarter are likelier than hidden noise.

@@ -10,6 +10,7 @@ from scipy import special
 from jaxcs.core.gains import frequencies
 from jaxcs.inputs.samples import Samples
 from jaxcs.panels.options import Options
+from jaxcs.support.arrays import by_person
 
 _TOP_MULTIPLE = 48
 # Log likelihood ratios. People's times agree exactly by chance far less often than they agree closely.
@@ -37,7 +38,7 @@ def rules_out_classical(options: Options, samples: Samples) -> bool:
         return False  # this offset serves a finite order only
     angles = options.angles(time)
     # People who are seen in shifts may cancel each other's times, but the middles of their shifts still agree.
-    middles = _sums(np.exp(1j * angles), person) / _sums(np.ones(len(time)), person)
+    middles = by_person(np.exp(1j * angles), person) / by_person(np.ones(len(time)), person)
     middles = np.angle(middles[np.abs(middles) > 0.2]) if len(middles) < len(time) else np.zeros(0)
     return _too_aligned(angles, person, allowed, step) or _too_aligned(middles, np.arange(len(middles)), allowed, step)
 
@@ -57,11 +58,6 @@ def _rounding_step(time: np.ndarray, period: float) -> float:
     hours = [period / 24, *(hour for hour in _HOURS if hour <= period / 6)]
     steps, since = sorted({hour * part for hour in hours for part in _ROUNDINGS}, reverse=True), time - time[0]
     return next((step for step in steps if np.abs(since / step - np.round(since / step)).max() < 0.02), 0.0)
-
-
-def _sums(values: np.ndarray, person: np.ndarray) -> np.ndarray:
-    order = np.argsort(person, kind="stable")
-    return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
 
 
 def _alignment(angles: np.ndarray, person: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:

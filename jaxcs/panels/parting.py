@@ -10,6 +10,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.panels import rhythm
 from jaxcs.panels.options import Options
 from jaxcs.panels.tables import Estimates
+from jaxcs.support.arrays import by_person
 
 _TYPICAL_VARIANCE_RATIO = 1.0
 
@@ -61,7 +62,6 @@ def _products(samples: Samples, left: np.ndarray, right: np.ndarray) -> np.ndarr
     products = (weights[:, None] * left)[:, :, None] * right[:, None]
     if samples.subject is None or samples.people == len(samples):
         return products
-    order = np.argsort(samples.subject, kind="stable")
-    sums = np.add.reduceat(products[order], np.flatnonzero(np.diff(samples.subject[order], prepend=-1)))
+    sums = by_person(products, samples.subject)
     # The first basis function is 1, so the first row and column hold each person's totals.
     return sums - sums[:, :, :1] * sums[:, :1] / (sums[:, :1, :1] + 1 / _TYPICAL_VARIANCE_RATIO)

@@ -18,6 +18,12 @@ def staged(value: ArrayLike) -> jax.Array:
     return cast(jax.Array, np.asarray(value))
 
 
+def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
+    """Sums along the first axis, in the order of the codes that ``person`` holds."""
+    order = np.argsort(person, kind="stable")
+    return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
+
+
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
