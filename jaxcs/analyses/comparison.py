@@ -46,9 +46,9 @@ class Comparison(Summarised):
     _finding = "different from the reference"
 
     def __init__(
-        self, table: pd.DataFrame, settings: Settings, notes: list[str], clocks: dict[Hashable, Clocks]
+        self, table: pd.DataFrame, settings: Settings, notes: list[str], clocks: dict[Hashable, Clocks] | None = None
     ) -> None:
-        self.table, self.settings, self.notes, self.clocks = table, settings, tuple(notes), clocks
+        self.table, self.settings, self.notes, self.clocks = table, settings, tuple(notes), clocks or {}
 
     def _about_the_offset(self) -> list[str]:
         return [f"Group {name}: {one._headlines()[0]}" for name, one in self.clocks.items()]
