@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
+from jaxcs.engine import rhythm
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
-from jaxcs.panels import rhythm
 from jaxcs.support.arrays import staged
 from jaxcs.support.clock import wrap
 
@@ -73,7 +73,7 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
         basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
     with np.errstate(invalid="ignore"):
         se, df = fit.rows(np.zeros(len(times), int)).uncertainty(options).of(basis)
-    margin = rhythm.t_quantile(options.level, df) * se
+    margin = rhythm.quantiles(options.level).at(df) * se
     if options.corrects or not samples.unknown.all():
         ax.plot(times, on_data_scale(naive), "--", color=_NAIVE, label="naive")
     ax.plot(times, on_data_scale(eta), color=_CORRECTED, label="corrected" if options.corrects else "fit")

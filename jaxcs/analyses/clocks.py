@@ -17,7 +17,7 @@ from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
 from jaxcs.losses import LINKS, Loss, LossLike, as_loss
 from jaxcs.offsets.estimated import Estimated
-from jaxcs.panels.block_values import checked_block
+from jaxcs.panels.block_values import check_values
 from jaxcs.panels.panel_fit import PanelFit, naming_bad_values, with_size_factors
 from jaxcs.support import limits
 from jaxcs.support.clock import wrap
@@ -202,7 +202,7 @@ def _check_range(panel: Panel, samples: Samples, loss: Loss) -> None:
 
 
 def _check_slab(columns: np.ndarray, loss: Loss, slab: Slab) -> None:
-    checked_block(slab, columns, loss)
+    check_values(slab, np.arange(len(slab.values)), columns, loss)
 
 
 def _warn_of_suspects(clocks: Clocks, period: float) -> None:

@@ -17,7 +17,7 @@ from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
 from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
-from jaxcs.panels import rhythm, tables
+from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, same_rhythm
@@ -25,6 +25,7 @@ from jaxcs.panels.contrast_errors import Side
 from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
 from jaxcs.panels.groups import Group, split_into_groups
 from jaxcs.panels.options import Options
+from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.screening import screen_depth, screen_series
 from jaxcs.support.messages import listing, noting, warn
@@ -208,5 +209,5 @@ def _table(compared: _Compared, groups: list[Group], genes: pd.Index) -> pd.Data
             warn(f"The covariates tell {group.name} from {groups[0].name}, so their mesors cannot be compared.")
             part[[name for name in COLUMNS if name.startswith("mesor")]] = np.nan
         if compared.overall is not None:
-            part["overall_p_value"], part["overall_q_value"] = compared.overall, rhythm.q_values(compared.overall)
+            part["overall_p_value"], part["overall_q_value"] = compared.overall, q_values(compared.overall)
     return tables.by_gene(parts, "group", [group.name for group in groups[1:]])

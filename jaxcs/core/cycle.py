@@ -6,7 +6,7 @@ time, and hence its correction of any order, is a weighted sum of those values.
 
 import numpy as np
 
-from jaxcs.support.arrays import Array
+from jaxcs.support.arrays import Array, namespace
 
 
 def even_angles(points: int, shift: float = 0.0) -> np.ndarray:
@@ -25,5 +25,6 @@ def cycle_weights(waves: Array, angles: np.ndarray) -> Array:
 
 def harmonic_basis(angles: np.ndarray, harmonics: int) -> np.ndarray:
     """sin(a), cos(a), sin(2a), ... along a new last axis."""
-    multiples = np.multiply.outer(angles, np.arange(1, harmonics + 1))
-    return np.stack([np.sin(multiples), np.cos(multiples)], axis=-1).reshape(*np.shape(angles), 2 * harmonics)
+    xp = namespace(angles)
+    multiples = xp.stack([k * angles for k in range(1, harmonics + 1)], axis=-1)
+    return xp.stack([xp.sin(multiples), xp.cos(multiples)], axis=-1).reshape(*np.shape(angles), 2 * harmonics)

@@ -5,16 +5,18 @@ first two kinds make up the *curve*. In an objective, theta goes on with the los
 """
 
 from enum import Enum, auto
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcs.core.minimisers import Solver
 from jaxcs.core.people import People
+from jaxcs.engine.columns import Reporting
 from jaxcs.engine.kernel_loss import KernelLoss
 
 A = TypeVar("A", jax.Array, np.ndarray)
+_LATER: Any = None
 
 
 class Route(Enum):
@@ -73,6 +75,8 @@ class Design(NamedTuple):
     to_user: jax.Array  # undoes the centring and scaling of covariates
     first_guess: jax.Array  # takes the uncorrected coefficients close to the corrected ones
     people: People | None
+    offset_moves: jax.Array  # directions × curve × curve: takes a curve to the influence of a few people's offsets
+    reporting: Reporting
 
 
 class Grid(NamedTuple):
@@ -81,7 +85,7 @@ class Grid(NamedTuple):
     basis: jax.Array  # points × waves
     weights: jax.Array  # points × samples
     shift_weights: jax.Array  # of the points, taken as shifts of all of a person's times
-    points: jax.Array
+    points: jax.Array | None  # None if there is no padding, so that a loop has a fixed length, as a GPU needs
 
 
 class Attempt(NamedTuple):
@@ -97,13 +101,21 @@ class Attempt(NamedTuple):
     grid_tolerance: jax.Array
 
 
+class Block(NamedTuple):
+    """Genes as they are sent to the devices."""
+
+    values: jax.Array  # not finite where missing
+    weights: jax.Array | None  # if each value has its own
+    parameter: jax.Array  # of the loss
+    shift: jax.Array  # which has been taken off the values
+
+
 class Gene(NamedTuple):
     """One gene's data."""
 
     y: jax.Array  # 0 where it is missing
     parameter: jax.Array  # of the loss
     baseline: jax.Array  # which has been taken off y
-    weights: jax.Array | None  # if each value has its own
 
 
 class GeneFit(NamedTuple, Generic[A]):
@@ -132,3 +144,7 @@ class GeneFit(NamedTuple, Generic[A]):
     shortcuts_held: A  # whether the shortcuts gave the score of the loss as written
     n: A
     status: A
+    # The kernel fills these in last.
+    baseline: A = _LATER  # which theta, naive and level lack until the host adds it
+    columns: A = _LATER  # the fields of CurveColumns; empty in a comparison
+    naive_columns: A = _LATER

@@ -1,19 +1,26 @@
-"""The compiled kernel for one block of genes, and the shape of a block."""
+"""The two compiled kernels. A block of genes stays on its devices while they survey it, and then fit rows of it."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcs.core.compiling import jit_for_speed
 from jaxcs.engine import iterative, squared, squared_people
-from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
+from jaxcs.engine.arrays import Attempt, Block, Design, Gene, GeneFit, Keep, KernelSpec, Route
+from jaxcs.engine.columns import curve_columns, naive_columns
 from jaxcs.engine.regression import Sampling
+from jaxcs.engine.rhythm import Uncertainty
+from jaxcs.engine.survey import baseline_of, survey
 from jaxcs.support.arrays import Array
+
+Output = TypeVar("Output")
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
 
 
 def local_devices() -> tuple[jax.Device, ...]:
@@ -23,24 +30,41 @@ def local_devices() -> tuple[jax.Device, ...]:
     return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else (chosen,)
 
 
-def block_shape(samples: int, platform: str, route: Route) -> tuple[int, int]:
-    """Genes a device in one block, and genes in one vmapped batch. Neither depends on the panel's size.
-
-    On a CPU a batch fits the cache, and a block outweighs the cost of a call. A GPU wants both large.
-    """
-
-    def genes(values: int, least: int, most: int) -> int:
-        return min(max(2 ** (max(values // samples, 1).bit_length() - 1), least), most)
-
-    if platform != "cpu":
-        return genes(2**24, 8, 65536), genes(2**22, 8, 16384)
-    if route is Route.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
-        return genes(2**21, 8, 4096), genes(2**14, 8, 64)
-    return genes(2**20, 2, 4096), genes(2**14, 2, 64)
-
-
 def sharding(devices: tuple[jax.Device, ...], *axes: str) -> NamedSharding | jax.Device:
     return NamedSharding(Mesh(np.array(devices), "genes"), PartitionSpec(*axes)) if devices[1:] else devices[0]
+
+
+def _on_each(
+    devices: tuple[jax.Device, ...], function: Callable[..., Output], inputs: tuple[object, ...], outputs: object
+) -> Callable[..., Output]:
+    if len(devices) == 1:
+        return function
+    # With the check on, a replicated start value would have its gradient summed over devices.
+    return jax.shard_map(function, mesh=sharding(devices).mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def _over_batches(function: Callable[[jax.Array], jax.Array], batches: int, needed: jax.Array) -> jax.Array:
+    """Join ``function(at)`` over the batches. Those past the ``needed`` cost nothing, and give zeros."""
+    if batches == 1:
+        return function(jnp.int32(0))
+    function = jax.jit(function)
+    one = function.eval_shape(jnp.int32(0))
+    empty = jnp.zeros((batches, *one.shape), one.dtype)
+    filled = jax.lax.fori_loop(jnp.int32(0), needed, lambda at, parts: parts.at[at].set(function(at)), empty)
+    return filled.reshape(-1, *one.shape[1:])
+
+
+@jit_for_speed(static=2)
+def survey_block(batch: int, devices: tuple[jax.Device, ...], block: Block, genes: jax.Array) -> jax.Array:
+    """Genes × the fields of a Survey. ``genes`` is how many each device holds."""
+
+    def on_device(block: Block, genes: jax.Array) -> jax.Array:
+        batches = jax.tree.map(lambda rows: rows.reshape(-1, batch, rows.shape[1]), (block.values, block.weights))
+        return _over_batches(
+            lambda at: survey(*jax.tree.map(lambda rows: rows[at], batches)), len(batches[0]), -(-genes[0] // batch)
+        )
+
+    return _on_each(devices, on_device, (_SPLIT, _SPLIT), _SPLIT)(block, genes)
 
 
 class Packed(NamedTuple):
@@ -58,36 +82,16 @@ class Packed(NamedTuple):
         return GeneFit(*fields)
 
 
-@functools.cache
-def compiled_for(platform: str) -> Callable[..., Packed]:
-    """``fit_block`` under jit. Where XLA still has its older CPU emitters, they halve compile and run time."""
-    options = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(fit_block, static_argnums=0, compiler_options=options)
-
-
-def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, genes: Gene, used: jax.Array) -> Packed:
-    """Fit the genes that are ``used``, which come first. The rest cost nothing."""
-    on_device = functools.partial(_fit_rows, spec)
-    if len(spec.devices) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("genes")
-        # With the check on, a replicated start value would have its gradient summed over devices.
-        on_device = jax.shard_map(
-            on_device,
-            mesh=sharding(spec.devices).mesh,
-            in_specs=(whole, whole, split, split),
-            out_specs=(split, whole),
-            check_vma=False,
-        )
+@jit_for_speed(static=1)
+def fit_block(
+    spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
+) -> Packed:
+    """Each device fits the first ``count`` of its ``rows``, which are positions in its own part of the block."""
+    inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT, _SPLIT)
+    on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, (_SPLIT, _WHOLE))
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        numbers, shapes = on_device(design, attempt, genes, used)
-    # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
-    return Packed(
-        jnp.where(used[:, None], jnp.nan_to_num(numbers, nan=jnp.inf, posinf=jnp.inf, neginf=jnp.inf), 0.0).T, shapes
-    )
+        numbers, shapes = on_devices(design, attempt, block, rows, count)
+    return Packed(numbers.T, shapes)
 
 
 def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array) -> Callable[[Gene], GeneFit]:
@@ -103,30 +107,51 @@ def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: ja
 
 
 def _fit_rows(
-    spec: KernelSpec, design: Design, attempt: Attempt, genes: Gene, used: jax.Array
+    spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
 ) -> tuple[jax.Array, GeneFit]:
-    def fit_incomplete(gene: Gene) -> GeneFit:
-        missing = jnp.isnan(gene.y)
-        weights = gene.weights if gene.weights is not None else design.weights if spec.weighted else 1.0
-        fit_gene = _gene_fitter(spec, design, attempt, (~missing).astype(gene.y.dtype) * weights)
-        return fit_gene(gene._replace(y=jnp.where(missing, 0.0, gene.y)))
+    shared = _gene_fitter(spec, design, attempt, design.weights) if spec.complete else None
+    shapes = []
 
-    y = genes.y
-    fit_batch = jax.jit(
-        jax.vmap(_gene_fitter(spec, design, attempt, design.weights) if spec.complete else fit_incomplete)
+    def fit_gene(gene: Gene, weights: jax.Array | None) -> GeneFit:
+        return shared(gene) if shared else _gene_fitter(spec, design, attempt, jnp.asarray(weights))(gene)
+
+    def fit_batch(at: jax.Array) -> jax.Array:
+        own = rows.reshape(-1, spec.batch)[at]
+        batch = jax.tree.map(lambda field: field.at[own].get(mode="promise_in_bounds"), block)
+        genes, weights, baseline = _made_ready(spec, design, batch)
+        fits = _with_columns(spec, design, jax.vmap(fit_gene)(genes, weights))._replace(baseline=baseline)
+        shapes.append(GeneFit(*(np.zeros((0, *field.shape[1:]), baseline.dtype) for field in fits)))
+        numbers = jnp.hstack([field.reshape(spec.batch, -1) for field in fits if field.size], dtype=baseline.dtype)
+        # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
+        return jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)
+
+    return _over_batches(fit_batch, len(rows) // spec.batch, -(-count[0] // spec.batch)), shapes[0]
+
+
+def _made_ready(spec: KernelSpec, design: Design, batch: Block) -> tuple[Gene, jax.Array | None, jax.Array]:
+    """The genes, their own weights if they are not complete, and the baselines that are taken off here."""
+    y, weights, baseline = batch.values, None, jnp.zeros_like(batch.shift)
+    present = jnp.isfinite(y) if batch.weights is None else jnp.isfinite(y) & (batch.weights > 0)
+    if spec.loss.shortcuts.location:
+        observed = y if spec.complete else jnp.where(present, y, jnp.nan)
+        baseline = baseline_of(observed, spec.route is not Route.CLOSED_FORM, spec.complete)
+        y = y - baseline[:, None]
+    if not spec.complete:
+        given = batch.weights if batch.weights is not None else design.weights if spec.weighted else jnp.ones_like(y)
+        y, weights = jnp.where(present, y, 0.0), jnp.where(present, given, 0.0)
+        weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
+    return Gene(y, batch.parameter, batch.shift + baseline), weights, baseline
+
+
+def _with_columns(spec: KernelSpec, design: Design, fits: GeneFit) -> GeneFit:
+    curve, waves = fits.theta[:, : spec.waves.stop], fits.theta[:, spec.waves]
+    influence = fits.offset_influence + (design.offset_moves * curve[:, None, None]).sum(axis=-1)
+    if spec.keep is not Keep.NOTHING:  # a comparison has columns of its own
+        none = jnp.zeros_like(waves[:, :0])
+        return fits._replace(offset_influence=influence, columns=none, naive_columns=none)
+    error = Uncertainty(fits.covariance, fits.df, influence, design.reporting.offset_df)
+    return fits._replace(
+        offset_influence=influence,
+        columns=jnp.stack(curve_columns(waves, error, design.reporting), axis=1),
+        naive_columns=jnp.stack(naive_columns(fits.naive[:, spec.waves], design.reporting.period), axis=1),
     )
-
-    # Reshaped here, since inside the loop it costs a fifth of squared loss's time.
-    batches = jax.tree.map(lambda field: field.reshape(-1, spec.batch, *field.shape[1:]), genes)
-
-    def batch_at(batch: jax.Array | int) -> Gene:
-        return jax.tree.map(lambda field: field[batch], batches)
-
-    def fill(batch: jax.Array, numbers: jax.Array) -> jax.Array:
-        fields = [field.reshape(spec.batch, -1) for field in fit_batch(batch_at(batch)) if field.size]
-        return numbers.at[batch].set(jnp.concatenate(fields, axis=1, dtype=y.dtype))
-
-    shapes = [field.shape[1:] for field in fit_batch.eval_shape(batch_at(0))]
-    empty = jnp.zeros((len(y) // spec.batch, spec.batch, sum(map(math.prod, shapes))), y.dtype)
-    numbers = jax.lax.fori_loop(0, -(-used.sum() // spec.batch), fill, empty)
-    return numbers.reshape(len(y), -1), GeneFit(*(np.zeros((0, *shape), y.dtype) for shape in shapes))

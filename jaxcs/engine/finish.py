@@ -12,12 +12,11 @@ from jaxcs.engine.arrays import Attempt, Design, Keep, KernelSpec
 from jaxcs.engine.regression import Regression, SmallSample, Test
 
 
-def data_status(spec: KernelSpec, fit: Regression, constant: jax.Array) -> jax.Array:
+def data_status(spec: KernelSpec, fit: Regression, constant: jax.Array | bool = False) -> jax.Array:
+    """Of a gene that varies and has more values than coefficients. No other reaches a kernel."""
     people = jnp.inf if fit.grams is None else (fit.grams[0, 0] > 0).sum()
     return first_fault(
-        (fit.n == 0, Status.NO_DATA),
-        (fit.n <= len(fit.inverse), Status.TOO_FEW_SAMPLES),
-        (constant, Status.CONSTANT),
+        (jnp.asarray(constant), Status.CONSTANT),
         (fit.status != Status.OK, Status.TOO_FEW_TIMES),
         (jnp.less(people, fewest_people(spec.harmonics)), Status.TOO_FEW_PEOPLE),
     )

@@ -18,10 +18,9 @@ from jaxcs.engine.working import link_holds, working
 
 
 def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling, gene: Gene) -> GeneFit[jax.Array]:
-    weights = sampling.regression.weights
-    highest = jnp.where(weights > 0, gene.y, -jnp.inf).max()
-    y = jnp.where(weights > 0, gene.y, highest)
-    status = finish.data_status(spec, sampling.regression, y.min() == highest)
+    y, weights, status = gene.y, sampling.regression.weights, finish.data_status(spec, sampling.regression)
+    if not spec.complete:  # the loss need not be finite at 0
+        y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
     recorded = design.uncorrected if design.recorded is None else design.recorded
     plain = Linear(spec, design._replace(corrected=recorded), attempt, y, weights, gene.parameter)
 

@@ -115,7 +115,7 @@ def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
     nuisance = tuple((name, float(start)) for name, start in (loss.nuisance or {}).items())
     extras: dict[str, PyTree] = {"parameter": number} if loss.parameter is not None else {}
     extras |= {"nuisance": {name: number for name, _ in nuisance}} if nuisance else {}
-    with jax.enable_x64(True):
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
         return _with_shortcuts(
             KernelLoss(
                 function=_frozen(loss.function, "The loss", {"y": number, "eta": number, **extras}),

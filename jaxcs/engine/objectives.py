@@ -113,7 +113,7 @@ class Objective:
             return jax.tree.map(jnp.add, total, term(point, level + curve[point]))
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, level))
-        return jax.lax.fori_loop(0, grid.points, add, empty)
+        return jax.lax.fori_loop(0, len(grid.basis) if grid.points is None else grid.points, add, empty)
 
     def basis_at(self, grid: Grid, point: jax.Array) -> jax.Array:
         return self.design.uncorrected.at[self.spec.waves].set(grid.basis[point][:, None])

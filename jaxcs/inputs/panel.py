@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 # Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
 Matrix: TypeAlias = Any
+Index: TypeAlias = slice | np.ndarray | tuple[slice, np.ndarray]
 T = TypeVar("T")
 
 # A file of samples × genes is passed over once for each slab, so its slabs are large.
@@ -25,7 +27,7 @@ _DASK_SLAB_VALUES = 2**23
 
 
 class Slab(NamedTuple):
-    """Some consecutive genes, dense."""
+    """Some consecutive genes, dense. Those of a jax.Array are still on its device."""
 
     values: np.ndarray
     weights: np.ndarray | None
@@ -36,8 +38,16 @@ class Slab(NamedTuple):
         return cls(_dense(values), None if weights is None else _dense(weights), first_row)
 
     def rows(self, start: int, count: int) -> "Slab":
-        part = slice(start, start + count)
-        return Slab(self.values[part], _rows(self.weights, part), self.first_row + start)
+        return self.taken(slice(start, start + count))._replace(first_row=self.first_row + start)
+
+    def taken(self, index: Index) -> "Slab":
+        return Slab(_part(self.values, index), _part(self.weights, index), self.first_row)
+
+    def of_samples(self, columns: np.ndarray) -> "Slab":
+        return self if len(columns) == self.values.shape[1] else self.taken((slice(None), columns))
+
+    def on_host(self) -> "Slab":
+        return Slab(jax.device_get(self.values), jax.device_get(self.weights), self.first_row)
 
 
 SlabFunction = Callable[[Slab], T]
@@ -59,6 +69,16 @@ class Panel:
     def on_dask(self) -> bool:
         return _is_from(self.values, "dask.array", "Array")
 
+    @property
+    def devices(self) -> tuple[jax.Device, ...]:
+        """Those that hold the values, if any do."""
+        held = self.values.devices() if isinstance(self.values, jax.Array) else ()
+        return tuple(sorted(held, key=lambda device: device.id))
+
+    @property
+    def tallest_slab(self) -> int:
+        return max(_in_slabs(self.values).chunks[0]) if self.on_dask else len(self.genes)
+
     def sample_name(self, position: int | np.integer) -> object:
         return position if self.samples is None else self.samples[position]
 
@@ -66,16 +86,16 @@ class Panel:
         """Some genes, in the order given."""
         if len(rows) == len(self.genes) and (rows == np.arange(len(rows))).all():
             return self
-        values, weights, _ = Slab.of(self.values[rows], _rows(self.weights, rows), 0)
+        values, weights, _ = Slab.of(_part(self.values, rows), _part(self.weights, rows), 0).on_host()
         return Panel(values, self.genes[rows], self.samples, self.obs, weights)
 
     def dense(self) -> np.ndarray:
-        return _dense(self.values[:])
+        return jax.device_get(_dense(_part(self.values, slice(None))))
 
     def dense_weights(self) -> np.ndarray | None:
-        return None if self.weights is None else _dense(self.weights[:])
+        return None if self.weights is None else jax.device_get(_dense(_part(self.weights, slice(None))))
 
-    def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1) -> Iterator[T]:
+    def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1, on_host: bool = True) -> Iterator[T]:
         """``function(slab)`` for each slab in order; for a Dask array, on its scheduler."""
         if self.on_dask:
             return iter(_on_dask(self.values, self.weights, function))
@@ -84,13 +104,17 @@ class Panel:
 
         def on_slab(start: int) -> T:
             part = slice(start, start + rows)
-            return function(Slab.of(self.values[part], _rows(self.weights, part), start))
+            slab = Slab.of(_part(self.values, part), _part(self.weights, part), start)
+            return function(slab.on_host() if on_host else slab)
 
         return _ahead(on_slab, range(0, len(self.genes), rows), threads)
 
 
-def _rows(matrix: Matrix | None, rows: slice | np.ndarray) -> Matrix | None:
-    return None if matrix is None else matrix[rows]
+def _part(matrix: Matrix | None, index: Index) -> Matrix:
+    if not isinstance(matrix, jax.Array):
+        return None if matrix is None else matrix[index]
+    with jax.enable_x64(matrix.dtype.itemsize == 8):  # or JAX would round a float64 array
+        return matrix[index]
 
 
 def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterator[T]:
@@ -108,19 +132,23 @@ def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterato
             yield waiting.popleft().result()
 
 
+def _in_slabs(array: Matrix) -> Matrix:
+    """A Dask array, with chunks that hold whole genes."""
+    most, tallest = max(1, _DASK_SLAB_VALUES // array.shape[1]), max(array.chunks[0])
+    return array.rechunk({0: most if tallest > most or tallest < most // 64 else array.chunks[0], 1: -1})
+
+
 def _on_dask(array: Matrix, weights: Matrix | None, function: SlabFunction[T]) -> tuple[T, ...]:
     import dask
 
-    most = max(1, _DASK_SLAB_VALUES // array.shape[1])
-    tallest = max(array.chunks[0])
-    array = array.rechunk({0: most if tallest > most or tallest < most // 64 else array.chunks[0], 1: -1})
+    array = _in_slabs(array)
     starts = np.cumsum([0, *array.chunks[0]]).tolist()
     shipped = dask.delayed(function, traverse=False)  # one node, so that a worker receives it once
     chunks = zip(array.to_delayed().ravel(), starts, array.chunks[0], strict=False)
     on_chunk = dask.delayed(_on_chunk)
     return dask.compute(
         *(
-            on_chunk(shipped, chunk, _rows(weights, slice(start, start + rows)), start)
+            on_chunk(shipped, chunk, _part(weights, slice(start, start + rows)), start)
             for chunk, start, rows in chunks
             if rows
         )
@@ -128,10 +156,12 @@ def _on_dask(array: Matrix, weights: Matrix | None, function: SlabFunction[T]) -
 
 
 def _on_chunk(function: SlabFunction[T], values: Matrix, weights: Matrix | None, start: int) -> T:
-    return function(Slab.of(values, weights, start))
+    return function(Slab.of(values, weights, start).on_host())
 
 
 def _dense(values: Matrix) -> np.ndarray:
+    if isinstance(values, jax.Array):
+        return cast(np.ndarray, values)
     if hasattr(values, "compute"):
         values = values.compute()
     if isinstance(values, np.ma.MaskedArray):

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.inputs.covariates import needed_columns
-from jaxcs.panels.block_values import Block
 
 
 def level_members(covariates: pd.DataFrame, subject: np.ndarray | None) -> np.ndarray:
@@ -21,25 +20,18 @@ def level_members(covariates: pd.DataFrame, subject: np.ndarray | None) -> np.nd
     return np.array(members, bool).reshape(len(members), len(covariates))
 
 
-def without_empty_levels(block: Block, rows: np.ndarray, members: np.ndarray) -> Block:
+def without_empty_levels(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     """A level where a gene's counts are all 0 has no finite coefficient, and says nothing of its rhythm."""
-    values = block.values[rows].astype(float)
     empty = ((values > 0) @ members.T == 0) @ members & (values > 0).any(axis=1, keepdims=True)
-    if not empty.any():
-        return block
-    whole, complete = block.values.astype(float), block.complete.copy()
-    whole[rows], complete[rows] = np.where(empty, np.nan, values), complete[rows] & ~empty.any(axis=1)
-    return block._replace(values=whole, complete=complete)
+    return np.where(empty, np.nan, values)
 
 
-def by_needed_columns(
-    block: Block, rows: np.ndarray, covariates: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each smaller set of columns that some of these genes need, with those genes."""
-    patterns, pattern_of = np.unique(~np.isnan(block.values[rows]), axis=0, return_inverse=True)
+def by_needed_columns(values: np.ndarray, covariates: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each smaller set of columns that some of these genes need, with the positions of those genes."""
+    patterns, pattern_of = np.unique(~np.isnan(values), axis=0, return_inverse=True)
     # Read from the right, so that a gene's first level takes the place of a reference level that it lacks.
     needed = np.array([needed_columns(covariates[present, ::-1])[::-1] | ~present.any() for present in patterns])
     sets, set_of = np.unique(needed, axis=0, return_inverse=True)
     for at, columns in enumerate(sets):
         if not columns.all():
-            yield columns, rows[set_of.ravel()[pattern_of.ravel()] == at]
+            yield columns, np.flatnonzero(set_of.ravel()[pattern_of.ravel()] == at)

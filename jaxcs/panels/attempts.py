@@ -57,9 +57,12 @@ def worth_another_try(status: np.ndarray, route: Route, attempt: int) -> np.ndar
     return np.isin(status, faults)
 
 
-def build_attempt(options: Options, samples: Samples, route: Route, attempt: int) -> Attempt:
+def build_attempt(options: Options, samples: Samples, route: Route, attempt: int, on_cpu: bool) -> Attempt:
     sizes = grid_sizes(options, route)
-    points, padded_size = sizes[attempt], _padded_size(route, len(samples), sizes, attempt)
+    points, padded_size = (
+        sizes[attempt],
+        _padded_size(route, len(samples), sizes, attempt) if on_cpu else sizes[attempt],
+    )
     gains, shifted = options.gains(points // 2), cycle.even_angles(points, shift=0.5)
     waves = filtered_waves(options, samples, gains)
 
@@ -69,7 +72,12 @@ def build_attempt(options: Options, samples: Samples, route: Route, attempt: int
     def grid(angles: np.ndarray) -> Grid:
         basis = cycle.harmonic_basis(angles, options.harmonics)
         of_shifts = padded(cycle.cycle_weights(gains, angles)[:, None])[:, 0]
-        return Grid(padded(basis), padded(cycle.cycle_weights(waves, angles).T), of_shifts, staged(np.int32(points)))
+        return Grid(
+            padded(basis),
+            padded(cycle.cycle_weights(waves, angles).T),
+            of_shifts,
+            staged(np.int32(points)) if on_cpu else None,
+        )
 
     perturbations = np.zeros((direction_count(options.harmonics), padded_size, len(samples)))
     shift_perturbations = np.zeros(perturbations.shape[:2])

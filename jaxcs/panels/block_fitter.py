@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import threading
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,28 +9,35 @@ import jax
 import numpy as np
 
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, Keep, KernelSpec, Route
-from jaxcs.engine.blocks import Packed, block_shape, compiled_for, local_devices, sharding
+from jaxcs.engine.arrays import Attempt, Design, GeneFit, Keep, KernelSpec
+from jaxcs.engine.blocks import Packed, fit_block, local_devices, sharding
 from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
-from jaxcs.inputs.panel import Slab
+from jaxcs.engine.shapes import Shapes
+from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels import absent_levels
 from jaxcs.panels.attempts import build_attempt, choose_route, grid_sizes, worth_another_try
-from jaxcs.panels.block_values import Block, baseline_of, checked_block
+from jaxcs.panels.block_values import Sent, check_values, send
 from jaxcs.panels.design import build_design
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.support.arrays import staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
 
 # What a gene keeps if only its correction fails.
-_UNCORRECTED = ("naive", "statistic", "test_df", "level", "noise", "least_noise", "over_people", "parameter")
-
-_LOCK = threading.Lock()
-_THREAD = threading.local()
+_UNCORRECTED = (
+    "naive",
+    "naive_columns",
+    "statistic",
+    "test_df",
+    "level",
+    "noise",
+    "least_noise",
+    "over_people",
+    "parameter",
+)
 
 
 class BlockFitter:
@@ -43,144 +49,153 @@ class BlockFitter:
         samples: Samples,
         loss: KernelLoss,
         parameter: np.ndarray | None,
-        *,
-        weighted: bool,
+        panel: Panel,
         keep: Keep,
     ) -> None:
-        self.given, self.parameter = (options, samples), parameter
-        self.described = Described.of(options, samples)
-        self.options, self.samples = self.described.options, self.described.samples
-        self.design = build_design(self.options, self.samples)
-        route = choose_route(self.options, self.samples, loss)
-        self.spec = KernelSpec(loss, route, options.harmonics, self.options.berkson, options.solver, keep, weighted)
-        self._attempts = len(grid_sizes(self.options, route))
+        self.given, self.parameter, self._tallest_slab = (options, samples), parameter, panel.tallest_slab
+        self._weighted, self._keep = samples.weights is not None or panel.weights is not None, keep
+        if panel.devices:
+            self.devices = panel.devices
+        self._bind(Described.of(options, samples), loss)
+
+    def _bind(self, described: Described, loss: KernelLoss) -> None:
+        options, samples = self.options, self.samples = described.options, described.samples
+        self.described, self.design, route = described, build_design(described), choose_route(options, samples, loss)
+        self.spec = KernelSpec(
+            loss, route, options.harmonics, options.berkson, options.solver, self._keep, self._weighted
+        )
+        self._attempts = len(grid_sizes(options, route))
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
+    def _rebound(self, described: Described, loss: KernelLoss) -> "BlockFitter":
+        """One that can fit the same blocks."""
+        fitter = copy.copy(self)
+        fitter.devices, fitter.shapes = self.devices, self.shapes
+        fitter._bind(described, loss)
+        return fitter
+
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "devices"} | {"_placed": {}}
+        local = "devices", "shapes", "_without_shortcuts"
+        return {name: value for name, value in vars(self).items() if name not in local} | {"_placed": {}}
 
     @functools.cached_property
     def devices(self) -> tuple[jax.Device, ...]:
         """Kept from the first call, since other threads do not see the caller's jax.default_device."""
         return local_devices()
 
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        return Shapes.of(self._tallest_slab, len(self.samples), self.spec.route, self.devices)
+
     def block_rows(self) -> int:
-        return block_shape(len(self.samples), self.devices[0].platform, self.spec.route)[0] * len(self.devices)
+        return self.shapes.block * len(self.devices)
 
     def __call__(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
         """The fits of a slab, and how many infinite values each gene had. A gene that failed has NaN."""
         rows = self.block_rows()
-        with jax.enable_x64(True):  # here, since a new thread or process does not inherit it
+        # Here, since a new thread or process does not inherit it.
+        with jax.enable_x64(np.dtype(self.options.dtype) == np.float64):
             blocks = [self._block(slab.rows(start, rows)) for start in range(0, len(slab.values), rows)]
         return blocks[0] if len(blocks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
     def _block(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
-        block, count = checked_block(slab, self.samples.columns, self.options.loss), len(slab.values)
+        count, used = len(slab.values), slab.of_samples(self.samples.columns)
         parameter = np.ones(count) if self.parameter is None else self.parameter[slab.first_row :][:count]
-        fits = self._fits(block, parameter, np.arange(count))
+        sent = self._sent(used, parameter)
+        check_values(slab, sent.suspects(self.options.loss), self.samples.columns, self.options.loss)
+        fits = self._fits(sent)
         if self.samples.covariates.shape[1]:
-            self._refit_without_absent_levels(fits, block, parameter)
-        return self._as_asked(fits), block.infinite
+            failed = (fits.test_status != Status.OK) & (sent.varies | (fits.status == Status.TOO_FEW_SAMPLES))
+            self._refit_without_absent_levels(fits, np.flatnonzero(failed), used, parameter)
+        return self._as_asked(fits), sent.survey.infinite.astype(np.int32)
 
-    def _fits(self, block: Block, parameter: np.ndarray, wanted: np.ndarray) -> GeneFit[np.ndarray]:
-        packed = self._fitted(block, parameter, wanted)
-        if (rows := wanted[packed.unpacked().shortcuts_held[wanted] == 0]).size:
-            packed.numbers[:, rows] = self._without_shortcuts._fitted(block, parameter, rows).numbers[:, rows]
+    def _sent(self, slab: Slab, parameter: np.ndarray) -> Sent:
+        return send(slab, parameter, self.options.dtype, self.spec.loss.shortcuts.location, self.shapes, self.devices)
+
+    def _fits(self, sent: Sent) -> GeneFit[np.ndarray]:
+        """A gene that the survey rules out costs nothing."""
+        n = sent.survey.n
+        faults = {
+            Status.NOT_FINITE: sent.overflows,
+            Status.NO_DATA: n == 0,
+            Status.TOO_FEW_SAMPLES: n <= len(self.design.uncorrected),
+            Status.CONSTANT: ~sent.varies,
+        }
+        status = np.select(list(faults.values()), list(faults), Status.OK)
+        packed = self._fitted(sent, wanted := np.flatnonzero(status == Status.OK))
+        fits = packed.unpacked()
+        if (rows := wanted[fits.shortcuts_held[wanted] == 0]).size:
+            packed.numbers[:, rows] = self._without_shortcuts._fitted(sent.unshifted(), rows).numbers[:, rows]
+        rows = np.flatnonzero(status)
+        fits.status[rows], fits.test_status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
-        """Without people's fixed baselines, and with the influence of an offset that is uncertain."""
+        """Without people's fixed baselines, and with the influence of an offset only if it is uncertain."""
         asked = self.options.waves.stop + self.given[1].covariates.shape[1]
-        fits = fits._replace(theta=fits.theta[:, :asked], naive=fits.naive[:, :asked])
-        if self.described.turn_sd:
-            return fits._replace(offset_influence=self.described.offset_influence(fits.theta[:, self.options.waves]))
         estimated = self.options.corrects and offset_df(self.options.offset) < np.inf
-        return fits if estimated else fits._replace(offset_influence=fits.offset_influence[:, :0])
+        influence = fits.offset_influence[:, : 2 if self.described.turn_sd else None if estimated else 0]
+        return fits._replace(theta=fits.theta[:, :asked], naive=fits.naive[:, :asked], offset_influence=influence)
 
-    def _refit_without_absent_levels(self, fits: GeneFit[np.ndarray], block: Block, parameter: np.ndarray) -> None:
+    def _refit_without_absent_levels(
+        self, fits: GeneFit[np.ndarray], rows: np.ndarray, slab: Slab, parameter: np.ndarray
+    ) -> None:
         """In place. The coefficients that a gene cannot tell stay NaN."""
-        if not (rows := np.flatnonzero(fits.test_status)).size:
+        if not rows.size:
             return
+        values, weights, _ = failed = slab.taken(rows).on_host()
+        values = np.where(np.isfinite(values) & (True if weights is None else weights > 0), values, np.nan)
         if self.spec.loss.link == LINKS["log"]:
             subject = self.given[1].subject if are_few(*self.given) else None
             members = absent_levels.level_members(self.given[1].covariates, subject)
-            block = absent_levels.without_empty_levels(block, rows, members)
-        for columns, own in absent_levels.by_needed_columns(block, rows, self.samples.covariates.to_numpy()):
-            refits = self._with_covariates(columns)._fits(block, parameter, own)
+            values = absent_levels.without_empty_levels(values, members)
+        for columns, own in absent_levels.by_needed_columns(values, self.samples.covariates.to_numpy()):
+            fewer = replace(self.samples, covariates=self.samples.covariates.loc[:, columns])
+            fitter = self._rebound(self.described._replace(samples=fewer), self.spec.loss)
+            refits = fitter._fits(fitter._sent(failed._replace(values=values).taken(own), parameter[rows[own]]))
             kept = np.flatnonzero(np.append(np.ones(self.options.waves.stop, bool), columns))
             for name, field, refit in zip(GeneFit._fields, fits, refits, strict=True):
-                field[np.ix_(own, kept) if name in ("theta", "naive") else own] = refit[own]
-
-    def _with_covariates(self, columns: np.ndarray) -> "BlockFitter":
-        fitter = copy.copy(self)
-        fitter.samples = replace(self.samples, covariates=self.samples.covariates.loc[:, columns])
-        fitter.design, fitter.devices = build_design(self.options, fitter.samples), self.devices
-        vars(fitter).pop("_without_shortcuts", None)
-        return fitter
+                field[np.ix_(rows[own], kept) if name in ("theta", "naive") else rows[own]] = refit
 
     @functools.cached_property
     def _without_shortcuts(self) -> "BlockFitter":
-        spec, loss = self.spec, self.spec.loss._replace(shortcuts=Shortcuts())
-        fitter = BlockFitter(self.options, self.samples, loss, self.parameter, weighted=spec.weighted, keep=spec.keep)
-        fitter.devices = self.devices
-        return fitter
+        return self._rebound(self.described, self.spec.loss._replace(shortcuts=Shortcuts()))
 
-    def _fitted(self, block: Block, parameter: np.ndarray, wanted: np.ndarray) -> Packed:
+    def _fitted(self, sent: Sent, wanted: np.ndarray) -> Packed:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
-        count, packed = len(block.values), None
-        baseline = np.zeros(count)
-        if self.spec.loss.shortcuts.location:
-            baseline = baseline_of(block, robust=self.spec.route is not Route.CLOSED_FORM)
-        genes = Gene(
-            staged(block.values),
-            staged(parameter),
-            staged(baseline),
-            None if block.weights is None else staged(block.weights),
-        )
-        for complete in np.unique(block.complete[wanted]).tolist():
-            rows = wanted[block.complete[wanted] == complete]
+        count, packed, complete = len(sent.shift), None, sent.complete[wanted]
+        # With no gene to fit, a call still tells the shapes of the numbers.
+        for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
+            rows = wanted[complete == kind]
             for attempt in range(self._attempts):
-                part = self._run(genes, rows, complete, attempt)
+                part = self._run(sent, rows, kind, attempt)
                 packed = packed or part._replace(numbers=np.zeros((len(part.numbers), count)))
                 packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
                 if not (rows := rows[worth_another_try(part.unpacked().status, self.spec.route, attempt)]).size:
                     break
         assert packed is not None
         fits = packed.unpacked()
-        fits.theta[:, 0] += baseline
-        fits.naive[:, 0] += baseline
-        fits.level[:] += baseline
+        for intercept in (fits.theta[:, 0], fits.naive[:, 0], fits.level):
+            intercept += fits.baseline + sent.shift
         return packed
 
-    def _run(self, genes: Gene, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
-        """Each device gets an equal share of the rows, at the start of its part of a block of fixed shape."""
-        devices, size, dtype = self.devices, self.block_rows(), self.options.dtype
-        per_device, batch = block_shape(len(self.samples), devices[0].platform, self.spec.route)
-        y, used = _scratch((size, len(self.samples)), dtype), np.zeros(size, bool)
-        for start, own in zip(range(0, size, per_device), np.array_split(rows, len(devices)), strict=True):
-            end, values = start + len(own), genes.y if len(own) == len(genes.y) else genes.y[own]
-            np.subtract(values, genes.baseline[own, None], out=y[start:end])
-            y[end : min(end + batch, start + per_device)] = 0  # the rest of the last batch; later rows are never read
-            used[start:end] = True
-
-        def padded(field: jax.Array) -> jax.Array:
-            whole = np.ones((size, *field.shape[1:]), dtype)
-            whole[used] = field[rows]
-            return staged(whole)
-
-        weights = None if genes.weights is None else padded(genes.weights)
-        block = Gene(staged(y), padded(genes.parameter), padded(genes.baseline), weights)
-        spec = self.spec._replace(batch=batch, devices=devices, complete=complete)
-        sent = jax.device_put((block, used), sharding(devices, "genes"))
-        with _LOCK:  # so that two threads do not compile one kernel; the call returns before the work is done
-            kernel = compiled_for(devices[0].platform)
-            packed = kernel(spec, *self._on_devices(attempt), *sent)
-        return packed._replace(numbers=np.asarray(packed.numbers)[:, used if devices[1:] else slice(len(rows))])
+    def _run(self, sent: Sent, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
+        """Only the rows' positions are sent. Each device fits those that it holds."""
+        devices, block = self.devices, self.shapes.block
+        counts = np.bincount(rows // block, minlength=len(devices)).astype(np.int32)
+        shapes = self.shapes.for_retry(counts.max()) if attempt else self.shapes
+        # The padding repeats a gene, so that it holds up no other.
+        positions = np.full((len(devices), shapes.block), rows[-1] % block if rows.size else 0, np.int32)
+        positions[used := np.arange(shapes.block) < counts[:, None]] = rows % block
+        spec = self.spec._replace(batch=shapes.batch, devices=devices, complete=complete)
+        chosen = jax.device_put((positions.ravel(), counts), sharding(devices, "genes"))
+        packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, *chosen))
+        return packed._replace(numbers=packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))])
 
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:
             design = self._placed[0][0] if attempt else self._send(self.design)
-            arrays = build_attempt(self.options, self.samples, self.spec.route, attempt)
+            arrays = build_attempt(self.options, self.samples, self.spec.route, attempt, self.shapes.on_cpu)
             self._placed[attempt] = design, self._send(arrays)
         return self._placed[attempt]
 
@@ -196,7 +211,8 @@ def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
     """Fail every gene whose numbers are not finite, and blank the numbers of what failed."""
     fits = packed.unpacked()
     n, status = fits.n.round().astype(np.int64), fits.status.astype(np.int8)
-    status[(status == Status.OK) & ~np.isfinite(packed.numbers).all(axis=0)] = Status.NOT_FINITE
+    estimates = packed.numbers[: len(packed.numbers) - fits.columns.shape[1] - fits.naive_columns.shape[1]]
+    status[(status == Status.OK) & ~np.isfinite(estimates).all(axis=0)] = Status.NOT_FINITE
     # The test over people needs more than one effective person for each wave.
     status[(fits.test_status == Status.OK) & (fits.test_df < 0.5)] = Status.TOO_FEW_PEOPLE
     failed, test_status = np.flatnonzero(status), status.copy()
@@ -209,11 +225,3 @@ def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
         getattr(fits, name)[failed[tested]] = field[tested]
     test_status[failed[tested]] = Status.OK
     return fits._replace(n=n, status=status, test_status=test_status)
-
-
-def _scratch(shape: tuple[int, int], dtype: str) -> np.ndarray:
-    """This thread's buffer for a block. It is aligned, so that JAX can use it on a CPU without a copy."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    if len(getattr(_THREAD, "buffer", ())) != size + 64:
-        _THREAD.buffer = np.empty(size + 64, np.uint8)
-    return _THREAD.buffer[-_THREAD.buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

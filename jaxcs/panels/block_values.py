@@ -1,53 +1,131 @@
-"""A block's values, checked and made ready for the devices."""
+"""Send a slab's values to the devices as a block of fixed shape, and check them there."""
 
 import math
+import threading
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.engine.arrays import Block
+from jaxcs.engine.blocks import sharding, survey_block
+from jaxcs.engine.shapes import Shapes
+from jaxcs.engine.survey import Survey, baseline_of
 from jaxcs.inputs.panel import Slab
 from jaxcs.losses import Loss
+from jaxcs.support.arrays import Array, staged
+
+_THREAD = threading.local()
 
 
 class BadValue(ValueError):
     """Holds the row, the column, what was found there and what is wrong. The caller knows their names."""
 
 
-class Block(NamedTuple):
-    values: np.ndarray  # NaN where missing
-    weights: np.ndarray | None  # by value; 0 where that is missing
-    complete: np.ndarray  # whether each gene has every value, with the weights that all genes share
-    infinite: np.ndarray  # each gene's count of infinite values
+class Sent(NamedTuple):
+    """A block on the devices, with what the host knows of its genes."""
+
+    block: Block
+    survey: Survey
+    shift: np.ndarray  # taken off the values before they were sent
+    overflows: np.ndarray  # whether a value was too large for float32
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Whether each gene has every value, with the weights that all genes share."""
+        return (self.survey.n == self.block.values.shape[1]) & (self.block.weights is None)
+
+    @property
+    def varies(self) -> np.ndarray:
+        return self.survey.lowest < self.survey.highest
+
+    def unshifted(self) -> "Sent":
+        """For a loss that turns out to depend on the baseline."""
+        values, shift = self.block.values, self.block.shift
+        block = self.block._replace(values=values + shift[:, None], shift=0 * shift)
+        return self._replace(block=block, shift=0 * self.shift) if self.shift.any() else self
+
+    def suspects(self, loss: Loss) -> np.ndarray:
+        """The rows that ``check_values`` should see."""
+        (low, high), survey = loss.y_range, self.survey
+        outside = (survey.lowest + self.shift < low) | (survey.highest + self.shift > high)
+        return np.flatnonzero(outside | (survey.bad_weights > 0))
 
 
-def checked_block(slab: Slab, columns: np.ndarray, loss: Loss) -> Block:
-    """``columns`` are the samples to fit."""
+def send(
+    slab: Slab, parameter: np.ndarray, dtype: str, shiftable: bool, shapes: Shapes, devices: tuple[jax.Device, ...]
+) -> Sent:
+    """The block is good until this thread sends another. ``shiftable``: a constant may be taken off each gene."""
+    genes, size = len(slab.values), shapes.block * len(devices)
+    narrows = np.dtype(dtype) == np.float32 and any(part is not None and part.dtype.itemsize > 4 for part in slab[:2])
+    slab, shift = _for_float32(slab, shiftable) if narrows else (slab, np.zeros(genes))
+
+    def padded(matrix: np.ndarray, less: np.ndarray, role: str) -> jax.Array:
+        if isinstance(matrix, jax.Array):
+            with jax.enable_x64(narrows or jax.enable_x64.value):
+                rows = matrix - less[:, None] if less.any() else matrix
+                return jnp.pad(rows.astype(dtype), ((0, size - genes), (0, 0)))
+        if not shapes.on_cpu and genes == size and matrix.dtype == dtype and not less.any():
+            return staged(matrix)
+        whole = _scratch(role, (size, matrix.shape[1]), dtype)
+        with np.errstate(over="ignore"):
+            np.subtract(matrix, less[:, None], out=whole[:genes]) if less.any() else np.copyto(whole[:genes], matrix)
+        return staged(whole)
+
+    by_gene = (staged(np.pad(column, (0, size - genes)).astype(dtype)) for column in (parameter, shift))
+    weights = None if slab.weights is None else padded(slab.weights, 0 * shift, "weights")
+    block = Block(padded(slab.values, shift, "values"), weights, *by_gene)
+    held = np.clip(genes - shapes.block * np.arange(len(devices)), 0, shapes.block).astype(np.int32)
+    block, held = jax.device_put((block, held), sharding(devices, "genes"))
+    survey = Survey(*np.array(jax.device_get(survey_block(shapes.batch, devices, block, held))[:genes].T))
+    overflows = np.zeros(genes, bool)
+    if narrows and (rows := np.flatnonzero(survey.infinite)).size:
+        infinite = np.isinf(slab.taken(rows).on_host().values).sum(axis=1)
+        overflows[rows], survey.infinite[rows] = survey.infinite[rows] > infinite, infinite
+    return Sent(block, survey, shift, overflows)
+
+
+@np.errstate(all="ignore")
+def _for_float32(slab: Slab, shiftable: bool) -> tuple[Slab, np.ndarray]:
+    """What must come before rounding: weights of at most 1, and a baseline to take off each gene's values."""
     values, weights, first_row = slab
+    xp, shift = values.__array_namespace__(), np.zeros(len(values))
+    with jax.enable_x64(True):
+        if weights is not None:
+            used = xp.isfinite(values) & (weights > 0) & (weights < np.inf)
+            weights = weights / xp.where(used, weights, np.finfo(float).tiny).max(axis=1, keepdims=True)
+            values = xp.where(weights == 0, np.nan, values)
+        if shiftable and not np.isfinite(shift := jax.device_get(baseline_of(values, True, complete=True))).all():
+            shift = np.nan_to_num(jax.device_get(baseline_of(xp.where(xp.isinf(values), np.nan, values), True)))
+    return Slab(values, weights, first_row), shift.astype(float)
 
-    def refuse(bad: np.ndarray, numbers: np.ndarray, noun: str, problem: str) -> BadValue:
-        row, column = np.argwhere(bad)[0]
-        return BadValue(first_row + row, columns[column], f"the {noun} {numbers[row, column]:g}", problem)
 
-    if len(columns) < values.shape[1]:
-        values, weights = values[:, columns], None if weights is None else weights[:, columns]
-    complete, infinite = np.full(len(values), weights is None), np.zeros(len(values), np.int32)
+def _scratch(role: str, shape: tuple[int, int], dtype: str) -> np.ndarray:
+    """A buffer that this thread keeps. It is aligned, so that a CPU device uses it without a second copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if len(buffer := getattr(_THREAD, role, np.zeros(0))) < size + 64:
+        setattr(_THREAD, role, buffer := np.zeros(size + 64, np.uint8))
+    return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def check_values(slab: Slab, rows: np.ndarray, columns: np.ndarray, loss: Loss) -> None:
+    """Raise for the first bad value or weight in these rows. ``columns`` are the samples to fit."""
+    if not len(rows):
+        return
+    values, weights, _ = slab.taken(rows).on_host().of_samples(columns)
+
+    def refuse(bad: np.ndarray, numbers: Array, noun: str, problem: str) -> None:
+        for row, column in np.argwhere(bad)[:1]:
+            found = f"the {noun} {numbers[row, column]:g}"
+            raise BadValue(slab.first_row + rows[row], columns[column], found, problem)
+
+    present, (low, high) = np.isfinite(values), map(np.float64, loss.y_range)
     if weights is not None:
-        if (bad := ~((weights >= 0) & (weights < np.inf)) & np.isfinite(values)).any():
-            raise refuse(bad, weights, "weight", "a weight must be a number of 0 or more. Give 0 to leave a value out.")
-        values = np.where(weights == 0, np.nan, values)
-        weights = np.where(np.isfinite(values), weights, 0.0)
-        weights /= np.maximum(weights.max(axis=1, keepdims=True), np.finfo(weights.dtype).tiny)  # to suit float32
-    elif values.dtype.kind == "f":
-        with np.errstate(invalid="ignore", over="ignore"):
-            complete = np.isfinite(np.einsum("gn->g", values))
-    if not complete.all() and (where := np.isinf(values)).any():
-        infinite, values = where.sum(axis=1, dtype=np.int32), np.where(where, np.nan, values)
-
-    low, high = map(np.float64, loss.y_range)
-    too_low = low > -np.inf and np.fmin.reduce(values, axis=None) < low
-    if too_low or (high < np.inf and np.fmax.reduce(values, axis=None) > high):
-        raise refuse((values < low) | (values > high), values, "value", _range_of(loss))
-    return Block(values, weights, complete, infinite)
+        bad = present & ~((weights >= 0) & (weights < np.inf))
+        refuse(bad, weights, "weight", "a weight must be a number of 0 or more. Give 0 to leave a value out.")
+        present &= weights > 0
+    refuse(present & ((values < low) | (values > high)), values, "value", _range_of(loss))
 
 
 def _range_of(loss: Loss) -> str:
@@ -58,14 +136,3 @@ def _range_of(loss: Loss) -> str:
         f"the loss '{loss}' takes values {'above 0' if low == math.ulp(0.0) else allowed}. Correct the value, or use "
         f"a loss that suits the data, such as 'squared' for log values.{trials}"
     )
-
-
-def baseline_of(block: Block, robust: bool) -> np.ndarray:
-    """One value of each gene, to take off before rounding can hide the rhythm."""
-    values = block.values
-    at = 0 if block.complete.all() else np.isnan(values).argmin(axis=1)
-    first = values[np.arange(len(values)), at].astype(float)
-    if not robust:
-        return first
-    middle = np.sort(values[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values
-    return np.where(np.isnan(middle), first, middle)

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcs.core.status import Status
-from jaxcs.panels import rhythm, tables
+from jaxcs.engine import rhythm
+from jaxcs.engine.columns import curve_columns
+from jaxcs.panels import tables
 from jaxcs.panels.contrast_errors import Side, error_of, p_value_of
+from jaxcs.panels.p_values import f_tail
 from jaxcs.support.clock import wrap
 
 _DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")
@@ -34,14 +37,14 @@ def contrast(reference: Side, other: Side) -> Contrast:
     for name, first, second in zip(_DIFFERENCES, *shapes, strict=True):
         error = error_of(sides, [-first.gradient[:, None], second.gradient[:, None]])
         se, df = np.sqrt(np.maximum(error.covariance[:, 0, 0], 0.0)), np.nan_to_num(error.df, nan=1.0)
-        difference, margin = second.value - first.value, rhythm.t_quantile(options.level, df) * se
+        difference, margin = second.value - first.value, rhythm.quantiles(options.level).at(df) * se
         distance = np.abs(difference)
         if name == "peak_shift":
             difference, margin, distance = _as_shift(sides, difference, margin)
         elif name == "mesor_difference":
             # A gene that lacks a covariate's level has its mesor at other covariate values.
             difference = difference + 0 * sum(side.fits.theta.sum(axis=1) for side in sides)
-        p_value = np.where(distance == 0, 1.0, rhythm.f_tail((distance / se) ** 2, 1, df)) + 0 * difference
+        p_value = np.where(distance == 0, 1.0, f_tail((distance / se) ** 2, 1, df)) + 0 * difference
         columns |= {name: difference, f"{name}_low": difference - margin, f"{name}_high": difference + margin}
         columns[f"{name}_p_value"] = p_value
     status = np.where(reference.fits.status != Status.OK, reference.fits.status, other.fits.status)
@@ -74,7 +77,9 @@ def _as_shift(
 
 def _peak_widening(side: Side) -> np.ndarray:
     """The angle by which a peak's interval is wider than its standard error alone would make it."""
-    columns = tables.rhythm_columns(tables.estimates_of(side.fits), side.tested, side.options)
+    options, error = side.options, tables.estimates_of(side.fits).uncertainty(side.options)
+    columns = curve_columns(side.fits.theta[:, options.waves], error, options.reporting)._asdict()
+    tables.add_test(columns, side.tested, options)
     before, after = (columns["peak_time"] - columns["peak_time_low"], columns["peak_time_high"] - columns["peak_time"])
-    whole = before + after >= side.options.period * (1 - 1e-9)
-    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / side.options.period)
+    whole = before + after >= options.period * (1 - 1e-9)
+    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / options.period)

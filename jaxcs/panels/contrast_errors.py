@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcs.engine import rhythm
 from jaxcs.engine.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.estimated import Estimated, offset_df
-from jaxcs.panels import moderation, rhythm
+from jaxcs.panels import moderation
 from jaxcs.panels.evidence import Evidence, Tested, own_test
 from jaxcs.panels.moderation import Variance
 from jaxcs.panels.options import Options
+from jaxcs.panels.p_values import f_tail
 
 # Below this many degrees of freedom, a sandwich is drawn towards the shape that equal noise would give it.
 _DF_OF_A_SOUND_SANDWICH = 20
@@ -113,7 +115,7 @@ def p_value_of(difference: np.ndarray, error: Error) -> np.ndarray:
     lost = (1 - error.known_shape) * (outputs - 1)
     df = np.maximum(error.df, lost + 0.5)
     statistic = rhythm.quadratic(precision, difference, difference) * (df - lost) / (df * outputs)
-    p_value = np.where(usable, rhythm.f_tail(statistic, outputs, df - lost), np.nan)
+    p_value = np.where(usable, f_tail(statistic, outputs, df - lost), np.nan)
     return np.where((difference == 0).all(axis=1), 1.0, p_value)
 
 

@@ -6,12 +6,14 @@ from jaxcs.core.people import People
 from jaxcs.engine.arrays import Design
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.samples import Samples
+from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.support.arrays import staged
 from jaxcs.support.messages import counted
 
 
-def build_design(options: Options, samples: Samples) -> Design:
+def build_design(described: Described) -> Design:
+    options, samples = described.options, described.samples
     _check_enough(options, samples)
     if options.whole_series:
         options.filter.check_rhythm_survives()
@@ -40,6 +42,8 @@ def build_design(options: Options, samples: Samples) -> Design:
         to_user=staged(to_user),
         first_guess=staged(first_guess),
         people=people,
+        offset_moves=staged(described.offset_moves()),
+        reporting=options.reporting,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxcs.engine.arrays import GeneFit
-from jaxcs.panels import rhythm
+from jaxcs.panels.p_values import f_tail
 
 # From this many degrees of freedom on, a gene's own noise is well enough known to need no floor.
 _DF_WITHOUT_FLOOR = 30
@@ -53,7 +53,7 @@ def own_test(evidence: Evidence, waves: int) -> Tested:
 @np.errstate(all="ignore")
 def f_test(evidence: Evidence, waves: int, statistic: np.ndarray, df: np.ndarray) -> Tested:
     """Counts that happen to lie on a curve are no better evidence than counts of the least noise possible."""
-    p_value = rhythm.f_tail(statistic, waves, df)
+    p_value = f_tail(statistic, waves, df)
     if not (rows := np.flatnonzero((evidence.least_noise > 0) & (evidence.test_df < _DF_WITHOUT_FLOOR))).size:
         return Tested(statistic, p_value)
     bound, statistic = evidence.explained[rows] / evidence.least_noise[rows], statistic.copy()

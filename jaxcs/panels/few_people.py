@@ -15,6 +15,7 @@ from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.base import Narrowed
+from jaxcs.offsets.empirical import direction_count
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.options import Options
 
@@ -55,12 +56,14 @@ class Described(NamedTuple):
         options = replace(options, offset=narrowed, max_gain=max_gain)
         return cls(options, independent, sd * np.sqrt(overlap), sd**2 * np.sqrt((spread**2).sum() / 2))
 
-    def offset_influence(self, waves: np.ndarray) -> np.ndarray:
-        """Genes × directions × curve: how far one SD of each would move the curve."""
-        multiples = np.repeat(np.arange(1, waves.shape[1] // 2 + 1), 2)
-        turned = np.stack([-waves[:, 1::2], waves[:, ::2]], axis=-1).reshape(waves.shape) * multiples
-        moves = np.stack([turned * self.turn_sd, waves * multiples**2 * self.shrink_sd], axis=1)
-        return np.pad(moves, ((0, 0), (0, 0), (1, 0)))
+    def offset_moves(self) -> np.ndarray:
+        """Matrices that take a curve to how far one SD of each would move it, padded to an offset's directions."""
+        harmonics = self.options.harmonics
+        multiples = np.diag(np.arange(1.0, harmonics + 1))
+        moves = np.zeros((direction_count(harmonics), 2 * harmonics + 1, 2 * harmonics + 1))
+        moves[0, 1:, 1:] = np.kron(multiples, [[0, -1], [1, 0]]) * self.turn_sd
+        moves[1, 1:, 1:] = np.kron(multiples**2, np.eye(2)) * self.shrink_sd
+        return moves
 
 
 def _baselines(covariates: np.ndarray, members: np.ndarray) -> pd.DataFrame:

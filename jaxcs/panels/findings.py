@@ -5,13 +5,13 @@ import pandas as pd
 
 from jaxcs.core.status import Status
 from jaxcs.losses import is_squared
-from jaxcs.panels import rhythm
 from jaxcs.panels.advice import ANSWERS_PART
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.evidence import Evidence, own_test
 from jaxcs.panels.few_people import are_few
 from jaxcs.panels.moderation import FEWEST_GENES, moderated_test
 from jaxcs.panels.options import Options
+from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.parting import Parting
 from jaxcs.panels.tables import Estimates
@@ -59,7 +59,7 @@ def _advise_on_failures(panel_fit: PanelFit, status: np.ndarray, p_values: np.nd
     """The strongest rhythms are the first to fail, and a count of all failures would hide them."""
     if not (failed := np.flatnonzero((status != Status.OK) & (p_values < 0.05))).size:
         return
-    if not (failed := failed[rhythm.q_values(p_values)[failed] < 0.05]).size:
+    if not (failed := failed[q_values(p_values)[failed] < 0.05]).size:
         return
     names = listing(panel_fit.panel.genes[failed[np.argsort(p_values[failed], kind="stable")]], 5)
     warn(
@@ -101,7 +101,7 @@ def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
         return
     some = Evidence(*(field[rows[:: -(-len(rows) // _GENES_FOR_A_HINT)]] for field in evidence))
     tests = own_test(some, waves), moderated_test(some, waves, _TEACHERS_FOR_A_HINT)
-    own, shared = ((rhythm.q_values(test.p_value) < 0.05).sum() for test in tests)
+    own, shared = ((q_values(test.p_value) < 0.05).sum() for test in tests)
     if shared >= max(1.5 * own, own + 10):
         warn("With so few degrees of freedom, moderate=True (--moderate) would find many more rhythmic genes.")
 

@@ -8,9 +8,12 @@ import numpy as np
 from jaxcs.core import cycle
 from jaxcs.core.gains import Filter, frequencies
 from jaxcs.core.minimisers import NEWTON, Solver
+from jaxcs.engine.columns import Reporting
+from jaxcs.engine.rhythm import quantiles
 from jaxcs.losses import Loss, is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
+from jaxcs.offsets.estimated import offset_df
 from jaxcs.support import limits
 
 # The finest grid has 513 points, so no higher multiple of the base frequency is ever asked for.
@@ -77,6 +80,10 @@ class Options:
         """Of a classical fit with an offset."""
         assert self.offset is not None
         return Filter(self.offset, self.order, self.period, self.max_gain, self.harmonics, self.past_cap)
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting(quantiles(self.level), float(self.period), float(offset_df(self.offset)))
 
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
         """The last multiple of the base frequency, up to ``top``, that is corrected in full."""

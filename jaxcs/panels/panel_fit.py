@@ -23,7 +23,7 @@ from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.block_values import BadValue
 from jaxcs.panels.error_model import rules_out_classical
-from jaxcs.panels.evidence import Evidence, Tested, own_test
+from jaxcs.panels.evidence import Evidence, own_test
 from jaxcs.panels.moderation import moderated_test
 from jaxcs.panels.options import Options
 
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 Joined = TypeVar("Joined")
 
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
-_GENES_AT_ONCE = 16_384
 _SECONDS_BEFORE_A_BAR = 2.0
 # Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
 _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
@@ -76,8 +75,7 @@ class PanelFit:
         return replace(self, options=_settled(replace(self.options, automatic=False, **changes), self.samples))
 
     def fitter(self, keep: Keep = Keep.NOTHING) -> BlockFitter:
-        weighted = self.samples.weights is not None or self.panel.weights is not None
-        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, weighted=weighted, keep=keep)
+        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep)
         if fitter.spec.route.sums_series and may_have_kink(self.loss):
             first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
             check_smooth(self.loss, first.dense()[:, self.samples.columns])
@@ -87,14 +85,14 @@ class PanelFit:
         fitter = self.fitter()
         fitted = self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
         if self.options.moderate:
-            _moderate(fitted, fitter.options)
+            tables.add_test(fitted.columns, moderated_test(fitted.evidence, 2 * self.options.harmonics), self.options)
         return fitted
 
     def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
         """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
         with naming_bad_values(self.panel), _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
-            for part in self.panel.slabs(function, rows, threads=_THREADS):
+            for part in self.panel.slabs(function, rows, threads=_THREADS, on_host=False):
                 leaves, structure = jax.tree.flatten(part)
                 whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
                 for target, leaf in zip(whole, leaves, strict=True):
@@ -139,19 +137,13 @@ def _settled(options: Options, samples: Samples) -> Options:
 
 def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
     fits, infinite = fitter(slab)
-    estimates, evidence = tables.estimates_of(fits), Evidence.of(fits)
-    tested = own_test(evidence, 2 * fitter.options.harmonics)
-    return Fitted(estimates, evidence, tables.rhythm_columns(estimates, tested, fitter.options), infinite)
-
-
-def _moderate(fitted: Fitted, options: Options) -> None:
-    """In place. The intervals are drawn again, since that of a gene with no clear rhythm includes 0."""
-    statistic, p_value = moderated_test(fitted.evidence, 2 * options.harmonics)
-    for start in range(0, len(p_value), _GENES_AT_ONCE):
-        rows = slice(start, start + _GENES_AT_ONCE)
-        columns = tables.rhythm_columns(fitted.estimates.rows(rows), Tested(statistic[rows], p_value[rows]), options)
-        for name, column in columns.items():
-            fitted.columns[name][rows] = column
+    options, fitted = (
+        fitter.options,
+        Fitted(tables.estimates_of(fits), Evidence.of(fits), tables.fitted_columns(fits), infinite),
+    )
+    if not options.moderate:
+        tables.add_test(fitted.columns, own_test(fitted.evidence, 2 * options.harmonics), options)
+    return fitted
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:

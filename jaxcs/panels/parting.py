@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxcs.core import cycle
+from jaxcs.engine import rhythm
 from jaxcs.inputs.samples import Samples
-from jaxcs.panels import rhythm
 from jaxcs.panels.options import Options
 from jaxcs.panels.tables import Estimates
 from jaxcs.support.arrays import by_person
@@ -49,7 +49,7 @@ class Parting(NamedTuple):
             bias = np.einsum("ga,ab,gb->g", along, self.bias, waves)
             fixed = np.einsum("ga,gb,abcd,gc,gd->g", along, waves, meat, along, waves, optimize=True)
             spread = np.sqrt(np.maximum(se**2 - fixed, se**2 / 4))
-            margin = rhythm.t_quantile(options.level, df) * se
+            margin = rhythm.quantiles(options.level).at(df) * se
             covered.append(
                 np.mean(special.stdtr(df, (margin - bias) / spread) - special.stdtr(df, (-margin - bias) / spread))
             )

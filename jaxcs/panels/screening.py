@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from jaxcs.losses import LINKS
-from jaxcs.panels import rhythm
 from jaxcs.panels.few_people import are_few
+from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.messages import warn
 
@@ -67,12 +67,12 @@ def screen_series(panel_fit: PanelFit) -> None:
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
     repeats = np.ptp(np.quantile(samples.time, [0.05, 0.95])) >= 1.3 * options.period  # a few stray times are no series
-    if repeats and (rhythm.q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE:
+    if repeats and (q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE:
         warn(
             "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
             "start as a covariate."
         )
-    found = np.isfinite(correlation) if in_common else (rhythm.q_values(correlated) < 0.01) & (correlation > 0.2)
+    found = np.isfinite(correlation) if in_common else (q_values(correlated) < 0.01) & (correlation > 0.2)
     if found.mean() >= _NOTABLE_SHARE:
         warn(
             f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.core.status import Status
+from jaxcs.engine import rhythm
 from jaxcs.engine.arrays import GeneFit
+from jaxcs.engine.columns import CurveColumns
+from jaxcs.engine.rhythm import TURN, Uncertainty
 from jaxcs.offsets.estimated import offset_df
-from jaxcs.panels import rhythm
 from jaxcs.panels.evidence import Tested
 from jaxcs.panels.options import Options
-from jaxcs.panels.rhythm import TURN, Uncertainty
+from jaxcs.panels.p_values import q_values
 
 FEATURES = ("mesor", "amplitude", "peak_time")
 COLUMNS = [
@@ -55,38 +57,21 @@ def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
     return Estimates(*(getattr(fits, name) for name in Estimates._fields))
 
 
-@np.errstate(all="ignore")
-def rhythm_columns(fits: Estimates, tested: Tested, options: Options) -> dict[str, np.ndarray]:
-    """The columns that each gene gives by itself. The q-values need the whole panel."""
-    waves, hours = fits.theta[:, options.waves], options.period / TURN
-    shape, naive = (rhythm.shape_of(waves, fits.theta[:, 0]), rhythm.shape_of(fits.naive[:, options.waves]))
-    uncertainty = fits.uncertainty(options)
-    errors = [uncertainty.of(feature.gradient) for feature in shape]
-    mesor_se, amplitude_se, peak_se = (se for se, _ in errors)
-    mesor_margin, amplitude_margin = (rhythm.t_quantile(options.level, df) * se for se, df in errors[:2])
-    mesor, amplitude, peak = (feature.value for feature in shape)
-    rhythmic = (amplitude > amplitude_margin) & (tested.p_value <= 1 - options.level)
-    before, after = rhythm.peak_margins(waves, shape.peak, errors[2], rhythmic, uncertainty, options.level)
-    peak_time = rhythm.within_turn(peak * hours, options.period)
-    return {
-        "mesor": mesor,
-        "amplitude": amplitude,
-        "peak_time": peak_time,
-        "acrophase": rhythm.acrophase(waves[:, 0], waves[:, 1]),
-        "mesor_se": mesor_se,
-        "mesor_low": mesor - mesor_margin,
-        "mesor_high": mesor + mesor_margin,
-        "amplitude_se": amplitude_se,
-        "amplitude_low": np.where(rhythmic, amplitude - amplitude_margin, 0 * amplitude),
-        "amplitude_high": amplitude + amplitude_margin,
-        "peak_time_se": np.where(amplitude == 0, np.inf, peak_se * hours),
-        "peak_time_low": peak_time - before / TURN * options.period,
-        "peak_time_high": peak_time + after / TURN * options.period,
-        "naive_amplitude": naive.amplitude.value,
-        "naive_peak_time": rhythm.within_turn(naive.peak.value * hours, options.period),
-        "statistic": tested.statistic,
-        "p_value": tested.p_value,
-    }
+def fitted_columns(fits: GeneFit[np.ndarray]) -> dict[str, np.ndarray]:
+    """By name, the columns that need no test."""
+    columns, mesor = dict(zip(CurveColumns._fields, fits.columns.T, strict=True)), fits.theta[:, 0]
+    margin, naive = columns.pop("mesor_margin"), fits.naive_columns
+    mesors = {"mesor": mesor, "mesor_low": mesor - margin, "mesor_high": mesor + margin}
+    return columns | mesors | {"naive_amplitude": naive[:, 0], "naive_peak_time": naive[:, 1]}
+
+
+def add_test(columns: dict[str, np.ndarray], tested: Tested, options: Options) -> None:
+    """In place. Where the test finds no rhythm, the amplitude's interval includes 0 and the peak's the whole cycle."""
+    columns |= {"statistic": tested.statistic, "p_value": tested.p_value}
+    unclear = ~(tested.p_value <= 1 - options.level)
+    np.multiply(columns["amplitude"], 0.0, out=columns["amplitude_low"], where=unclear)
+    np.subtract(columns["peak_time"], options.period / 2, out=columns["peak_time_low"], where=unclear)
+    np.add(columns["peak_time"], options.period / 2, out=columns["peak_time_high"], where=unclear)
 
 
 @np.errstate(all="ignore")
@@ -116,5 +101,5 @@ def by_gene(parts: list[pd.DataFrame], name: str, labels: Sequence[object]) -> p
 
 def as_table(columns: dict[str, np.ndarray], status: np.ndarray, genes: pd.Index, names: list[str]) -> pd.DataFrame:
     """The named columns for a whole panel, which settles the q-values."""
-    columns = columns | {"q_value": rhythm.q_values(columns["p_value"]), "status": _LABELS[status]}
+    columns = columns | {"q_value": q_values(columns["p_value"]), "status": _LABELS[status]}
     return pd.DataFrame({name: columns[name] for name in names}, genes, copy=False)

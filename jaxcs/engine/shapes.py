@@ -1,0 +1,45 @@
+"""How many genes go to a device at once, and how many it fits together. Each shape is compiled for."""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxcs.engine.arrays import Route
+
+# Each is four times the last, so a panel is sent in blocks that hold at most twice its data.
+_GPU_SIZES = [4**power for power in range(1, 9)]
+_GPU_BLOCK_VALUES = 2**23
+
+
+def is_cpu(device: jax.Device) -> bool:
+    return device.platform == "cpu"
+
+
+class Shapes(NamedTuple):
+    """In genes for each device."""
+
+    block: int
+    batch: int  # vmapped together
+    on_cpu: bool
+
+    @classmethod
+    def of(cls, genes: int, samples: int, route: Route, devices: tuple[jax.Device, ...]) -> "Shapes":
+        """On a CPU a batch fits the cache, and padding costs nothing, so one shape serves a panel of any size."""
+
+        def holding(values: int, least: int, most: int) -> int:
+            return min(max(2 ** (max(values // samples, 1).bit_length() - 1), least), most)
+
+        if not is_cpu(devices[0]):
+            most = min(genes // len(devices), _GPU_BLOCK_VALUES // samples)
+            size = max((size for size in _GPU_SIZES if size <= most), default=_GPU_SIZES[0])
+            return cls(size, size, False)
+        if route is Route.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
+            return cls(holding(2**21, 8, 4096), holding(2**14, 8, 64), True)
+        return cls(holding(2**20, 2, 4096), holding(2**14, 2, 64), True)
+
+    def for_retry(self, genes: int) -> "Shapes":
+        """A GPU computes a whole batch, so a few genes get a small one."""
+        if self.on_cpu:
+            return self
+        size = min(size for size in _GPU_SIZES if size >= genes)
+        return Shapes(size, size, False)
