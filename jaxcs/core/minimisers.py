@@ -47,6 +47,11 @@ class Totals(NamedTuple):
     gradient: jax.Array
     hessian: jax.Array
 
+    def only(self, free: jax.Array) -> "Totals":
+        """For a Newton step that leaves the parameters where ``free`` is 0 as they are."""
+        hessian = self.hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(self.hessian[0, 0])
+        return self._replace(gradient=self.gradient * free, hessian=hessian)
+
 
 class Tolerance(NamedTuple):
     """The test of convergence, for ``fit`` and ``solve`` alike: whether a change of theta is negligible."""

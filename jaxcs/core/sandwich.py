@@ -24,7 +24,7 @@ def capped(leverage: jax.Array) -> jax.Array:
 
 def inflation(leverage: jax.Array) -> jax.Array:
     """The fit leans towards each unit, and so shrinks its score by √(1 - leverage). This undoes that."""
-    return jax.lax.rsqrt(1 - capped(leverage))
+    return jnp.sqrt(1 / (1 - capped(leverage)))  # XLA's rsqrt is slower
 
 
 def meat_of(unit_scores: jax.Array, inflation: jax.Array | float = 1.0) -> jax.Array:

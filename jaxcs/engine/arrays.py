@@ -28,11 +28,12 @@ class Route(Enum):
     POOLED = auto()  # a loss that is affine in y, with the samples summed first
     BY_PERSON = auto()  # any loss, for each person at each shift of their times
     AVERAGED_MEAN = auto()  # Berkson error with another link
+    POOLED_BERKSON = auto()  # the same, with the samples summed first
 
     @property
     def sums_series(self) -> bool:
         """Whether it applies Theorem 1 to a loss that may hold any multiple of the base frequency."""
-        return self in (Route.GENERAL, Route.POOLED, Route.BY_PERSON)
+        return self in (Route.GENERAL, Route.BY_PERSON)
 
 
 class Keep(Enum):
@@ -79,6 +80,24 @@ class Design(NamedTuple):
     reporting: Reporting
 
 
+class Cells(NamedTuple):
+    """Samples that have the same covariates, and whose offsets are all known or all unknown."""
+
+    slots: jax.Array  # cells × the most samples of one: their positions
+    filled: jax.Array  # False in the padding
+    place: jax.Array  # of each sample, among the slots
+    covariates: jax.Array  # covariates × cells
+    unknown: jax.Array
+
+
+class Nodes(NamedTuple):
+    """The weights that interpolate a function from a grid's points, and a few depths, to each sample."""
+
+    in_time: jax.Array  # points × samples
+    in_depth: jax.Array  # depths × samples
+    log_depth: jax.Array
+
+
 class Grid(NamedTuple):
     """Points of the cycle, with each sample's weights on them. Rows from ``points`` on are padding."""
 
@@ -86,6 +105,7 @@ class Grid(NamedTuple):
     weights: jax.Array  # points × samples
     shift_weights: jax.Array  # of the points, taken as shifts of all of a person's times
     points: jax.Array | None  # None if there is no padding, so that a loop has a fixed length, as a GPU needs
+    nodes: Nodes | None  # if samples are pooled. The weights are then points × points.
 
 
 class Attempt(NamedTuple):
@@ -99,6 +119,7 @@ class Attempt(NamedTuple):
     max_steps: jax.Array
     step_tolerance: jax.Array
     grid_tolerance: jax.Array
+    cells: Cells | None  # if samples are pooled
 
 
 class Block(NamedTuple):

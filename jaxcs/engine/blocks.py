@@ -14,6 +14,7 @@ from jaxcs.core.compiling import jit_for_speed
 from jaxcs.engine import iterative, squared, squared_people
 from jaxcs.engine.arrays import Attempt, Block, Design, Gene, GeneFit, Keep, KernelSpec, Route
 from jaxcs.engine.columns import curve_columns, naive_columns
+from jaxcs.engine.pooling import Pool
 from jaxcs.engine.regression import Sampling
 from jaxcs.engine.rhythm import Uncertainty
 from jaxcs.engine.survey import baseline_of, survey
@@ -94,7 +95,9 @@ def fit_block(
     return Packed(numbers.T, shapes)
 
 
-def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array) -> Callable[[Gene], GeneFit]:
+def _gene_fitter(
+    spec: KernelSpec, design: Design, attempt: Attempt, pools: tuple[Pool, Pool] | None, weights: jax.Array
+) -> Callable[[Gene], GeneFit]:
     """For genes that have these weights. What they have in common is computed here, once."""
     sampling = Sampling.of(spec, design, weights)
     if spec.route is Route.CLOSED_FORM and design.people:
@@ -103,17 +106,18 @@ def _gene_fitter(spec: KernelSpec, design: Design, attempt: Attempt, weights: ja
     if spec.route is Route.CLOSED_FORM:
         equations = squared.prepare(spec, design, attempt, sampling)
         return functools.partial(squared.fit_gene, spec, design, attempt, equations)
-    return functools.partial(iterative.fit_gene, spec, design, attempt, sampling)
+    return functools.partial(iterative.fit_gene, spec, design, attempt, pools, sampling)
 
 
 def _fit_rows(
     spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
 ) -> tuple[jax.Array, GeneFit]:
-    shared = _gene_fitter(spec, design, attempt, design.weights) if spec.complete else None
+    pools = attempt.cells and (Pool.of(attempt.cells, attempt.grid), Pool.of(attempt.cells, attempt.shifted))
+    shared = _gene_fitter(spec, design, attempt, pools, design.weights) if spec.complete else None
     shapes = []
 
     def fit_gene(gene: Gene, weights: jax.Array | None) -> GeneFit:
-        return shared(gene) if shared else _gene_fitter(spec, design, attempt, jnp.asarray(weights))(gene)
+        return shared(gene) if shared else _gene_fitter(spec, design, attempt, pools, jnp.asarray(weights))(gene)
 
     def fit_batch(at: jax.Array) -> jax.Array:
         own = rows.reshape(-1, spec.batch)[at]

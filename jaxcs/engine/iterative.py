@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
 from jaxcs.engine import finish
-from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec, Route
+from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec
 from jaxcs.engine.objectives import OBJECTIVES, Linear, Objective
+from jaxcs.engine.pooling import Pool, Pooled, PooledBerkson
 from jaxcs.engine.regression import Sampling
 from jaxcs.engine.search import assess, minimise, scales, tolerance
 from jaxcs.engine.significance import least_noise, no_rhythm_test
@@ -17,15 +18,21 @@ from jaxcs.engine.uncorrected import Uncorrected, uncorrected_fits
 from jaxcs.engine.working import link_holds, working
 
 
-def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling, gene: Gene) -> GeneFit[jax.Array]:
+def fit_gene(
+    spec: KernelSpec, design: Design, attempt: Attempt, pools: tuple[Pool, Pool] | None, sampling: Sampling, gene: Gene
+) -> GeneFit[jax.Array]:
     y, weights, status = gene.y, sampling.regression.weights, finish.data_status(spec, sampling.regression)
     if not spec.complete:  # the loss need not be finite at 0
         y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
     recorded = design.uncorrected if design.recorded is None else design.recorded
     plain = Linear(spec, design._replace(corrected=recorded), attempt, y, weights, gene.parameter)
+    pooling = PooledBerkson if spec.berkson else Pooled
+    pooled = pooling(spec, design, attempt, y, weights, gene.parameter, pools=pools) if pools else None
 
     # A gene that has already failed takes no steps, so that it holds up no other.
-    fits = uncorrected_fits(plain, sampling, gene.baseline, jnp.where(status == Status.OK, attempt.max_steps, 0))
+    fits = uncorrected_fits(
+        plain, pooled, sampling, gene.baseline, jnp.where(status == Status.OK, attempt.max_steps, 0)
+    )
     plain, naive, unit = fits.objective, fits.naive, fits.unit
     test = no_rhythm_test(fits, sampling.regression.n)
     status = first_fault(
@@ -35,7 +42,10 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampl
         (naive.status != Status.OK, naive.status),
     )
 
-    objective = OBJECTIVES[spec.route](spec, design, attempt, y, weights, plain.parameter, plain.baselines)
+    if pooled:
+        objective: Objective = pooled.with_parameter(plain.parameter)
+    else:
+        objective = OBJECTIVES[spec.route](spec, design, attempt, y, weights, plain.parameter, plain.baselines)
     max_steps = jnp.where(status == Status.OK, attempt.max_steps, 0)
     solved = minimise(objective, _first_guess(fits), unit, max_steps, spec.solver)
     scores = objective.full_scores(solved.theta)
@@ -82,7 +92,7 @@ def _about_the_curve(fits: Uncorrected, count: jax.Array) -> tuple[jax.Array, ja
 def _shortcuts_held(objective: Objective, theta: jax.Array, baseline: jax.Array) -> jax.Array:
     """A net under the proofs: at the answer, each sample's slope must be that of the user's loss as written."""
     loss = objective.spec.loss
-    if loss.built_in or not (loss.shortcuts.location or objective.spec.route is Route.POOLED):
+    if loss.built_in or not (loss.shortcuts.location or isinstance(objective, Pooled)):
         return jnp.bool_(True)
     eta, used = objective.slopes_as_used(theta)
     if loss.shortcuts.location:

@@ -1,4 +1,4 @@
-"""One gene's corrected loss and its derivatives: a class for each Route but the closed form."""
+"""One gene's corrected loss and its derivatives: a class for each Route that loops over the samples."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -177,47 +177,6 @@ class General(Objective):
         return self.over_points(grid, theta, term)
 
 
-@dataclass
-class Pooled(Objective):
-    """As General, for a loss that is affine in y: samples are summed once, and steps see only the points."""
-
-    def __post_init__(self) -> None:
-        log_depth = self.design.log_depth
-        self.exposure = self.weights * jnp.exp((self.spec.loss.shortcuts.depth_power or 0) * log_depth)
-        rate = self.y * jnp.exp(-log_depth)
-        self.mean = (self.exposure @ rate) / self.exposure.sum()
-        self.deviation = self.exposure * (rate - self.mean)
-        self.pooled = self.attempt.grid.weights @ self.exposure, self.attempt.grid.weights @ self.deviation
-
-    def _at_points(self, grid: Grid, theta: jax.Array) -> tuple[jax.Array, Slopes, Slopes]:
-        """The basis, and the loss's slopes at the mean y with their derivatives in y."""
-        basis = jnp.pad(grid.basis.T, ((1, 0), (0, 0)), constant_values=1.0)
-        eta = apply(theta, basis)
-        y = jnp.full_like(eta, self.mean)
-        level, slope = jax.jvp(lambda y: self.unweighted_slopes(theta, eta, y), (y,), (jnp.ones_like(y),))
-        return basis, level, slope
-
-    def totals(self, theta: jax.Array) -> Totals:
-        basis, level, slope = self._at_points(self.attempt.grid, theta)
-        return jax.tree.map(lambda a, b: self.pooled[0] * a + self.pooled[1] * b, level, slope).totals(basis)
-
-    def scores(self, theta: jax.Array) -> jax.Array:
-        basis, level, slope = self._at_points(self.attempt.shifted, theta)
-        weights = self.attempt.shifted.weights
-        return (basis * level.first) @ weights * self.exposure + (basis * slope.first) @ weights * self.deviation
-
-    def score_derivatives(self, theta: jax.Array) -> jax.Array:
-        basis, level, slope = self._at_points(self.attempt.shifted, theta)
-        perturbations = self.attempt.offset_perturbations
-        return (perturbations @ self.exposure * level.first + perturbations @ self.deviation * slope.first) @ basis.T
-
-    def slopes_as_used(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The samples take the points in turn."""
-        basis, level, slope = self._at_points(self.attempt.shifted, theta)
-        eta, at_mean, in_y = (jnp.resize(row, self.y.shape) for row in (apply(theta, basis), level.first, slope.first))
-        return eta + self.design.log_depth, at_mean * self.exposure + in_y * self.deviation
-
-
 class ByPerson(Objective):
     """Theorem 1 for each person's whole loss, baseline and all, as a function of a shift of their times."""
 
@@ -284,7 +243,6 @@ class AveragedMean(Objective):
 OBJECTIVES: dict[Route, type[Objective]] = {
     Route.LINEAR: Linear,
     Route.GENERAL: General,
-    Route.POOLED: Pooled,
     Route.BY_PERSON: ByPerson,
     Route.AVERAGED_MEAN: AveragedMean,
 }

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxcs.core import minimisers
 from jaxcs.core.linalg import invert
-from jaxcs.core.minimisers import NEWTON, Outcome, Point, Solver, Tolerance, Totals
+from jaxcs.core.minimisers import NEWTON, Outcome, Point, Solver, Tolerance
 from jaxcs.engine.objectives import Objective
 from jaxcs.losses import LINKS
 
@@ -48,13 +48,10 @@ def _is_logarithmic(objective: Objective, solver: Solver) -> bool:
 
 def assess(objective: Objective, unit: jax.Array, solver: Solver, free: jax.Array | None, theta: jax.Array) -> Point:
     """``free`` is 0 for the parameters that stay as they are."""
-    value, size, gradient, hessian = objective.full_totals(theta)
+    totals = objective.full_totals(theta) if free is None else objective.full_totals(theta).only(free)
     if _is_logarithmic(objective, solver):
-        value = size = jnp.zeros_like(value)
-    if free is not None:
-        gradient = gradient * free
-        hessian = hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(hessian[0, 0])
-    totals, scale = Totals(value, size, gradient, hessian), scales(objective, jnp.diagonal(hessian))
+        totals = totals._replace(value=jnp.zeros_like(totals.value), size=jnp.zeros_like(totals.size))
+    hessian, scale = totals.hessian, scales(objective, jnp.diagonal(totals.hessian))
     negligible = tolerance(objective, objective.attempt.step_tolerance, unit, theta, scale)
     if not objective.spec.loss.nuisance:
         return Point.of(totals, *invert(hessian), negligible)

@@ -10,6 +10,7 @@ from jaxcs.core.linalg import apply
 from jaxcs.core.minimisers import NEWTON, Outcome
 from jaxcs.engine.baselines import Baselines, variance_ratio
 from jaxcs.engine.objectives import Linear
+from jaxcs.engine.pooling import Pooled
 from jaxcs.engine.regression import Regression, Sampling, SmallSample, WithBaselines, regression
 from jaxcs.engine.search import minimise
 from jaxcs.engine.working import Working, link_holds, working
@@ -38,7 +39,9 @@ class _Stage(NamedTuple):
     baselines: Baselines | None
 
 
-def uncorrected_fits(plain: Linear, sampling: Sampling, baseline: jax.Array, max_steps: jax.Array) -> Uncorrected:
+def uncorrected_fits(
+    plain: Linear, pooled: Pooled | None, sampling: Sampling, baseline: jax.Array, max_steps: jax.Array
+) -> Uncorrected:
     """``baseline`` has been taken off y."""
     loss, people, count = plain.spec.loss, plain.design.people, sampling.regression.n
     observed = jnp.where(plain.weights > 0, plain.y, jnp.nan)
@@ -74,7 +77,10 @@ def uncorrected_fits(plain: Linear, sampling: Sampling, baseline: jax.Array, max
         state = jax.lax.cond(update, updated, lambda same: same, state)
         state = state._replace(parameter=jnp.where(~rhythmic & scale_from_values, wide_scale, state.parameter))
         free = jnp.ones_like(start).at[plain.spec.waves].set(rhythmic)
-        outcome = minimise(at(state), jnp.where(rhythmic, state.theta, start), unit, max_steps, NEWTON, free)
+        theta = jnp.where(rhythmic, state.theta, start)
+        if pooled and plain.design.recorded is None:
+            theta = pooled.head_start(state.parameter, theta, free)
+        outcome = minimise(at(state), theta, unit, max_steps, NEWTON, free)
         state = _Stage(outcome.theta, state.parameter, _fitted_baselines(at(state), outcome.theta))
         return state, (outcome, state)
 

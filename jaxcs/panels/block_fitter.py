@@ -18,7 +18,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels import absent_levels
-from jaxcs.panels.attempts import build_attempt, choose_route, grid_sizes, worth_another_try
+from jaxcs.panels.attempts import Plan, build_attempt, choose_route, plan_attempts
 from jaxcs.panels.block_values import Sent, check_values, send
 from jaxcs.panels.design import build_design
 from jaxcs.panels.few_people import Described, are_few
@@ -64,7 +64,7 @@ class BlockFitter:
         self.spec = KernelSpec(
             loss, route, options.harmonics, options.berkson, options.solver, self._keep, self._weighted
         )
-        self._attempts = len(grid_sizes(options, route))
+        self._plans: list[Plan] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
     def _rebound(self, described: Described, loss: KernelLoss) -> "BlockFitter":
@@ -76,7 +76,7 @@ class BlockFitter:
 
     def __getstate__(self) -> dict[str, object]:
         local = "devices", "shapes", "_without_shortcuts"
-        return {name: value for name, value in vars(self).items() if name not in local} | {"_placed": {}}
+        return {name: value for name, value in vars(self).items() if name not in local} | {"_placed": {}, "_plans": []}
 
     @functools.cached_property
     def devices(self) -> tuple[jax.Device, ...]:
@@ -164,14 +164,15 @@ class BlockFitter:
     def _fitted(self, sent: Sent, wanted: np.ndarray) -> Packed:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
         count, packed, complete = len(sent.shift), None, sent.complete[wanted]
+        self._plans = self._plans or plan_attempts(self.options, self.samples, self.spec.loss, self.shapes.on_cpu)
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]
-            for attempt in range(self._attempts):
+            for attempt, plan in enumerate(self._plans):
                 part = self._run(sent, rows, kind, attempt)
                 packed = packed or part._replace(numbers=np.zeros((len(part.numbers), count)))
                 packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
-                if not (rows := rows[worth_another_try(part.unpacked().status, self.spec.route, attempt)]).size:
+                if not (rows := rows[plan.worth_another_try(part.unpacked())]).size:
                     break
         assert packed is not None
         fits = packed.unpacked()
@@ -187,7 +188,9 @@ class BlockFitter:
         # The padding repeats a gene, so that it holds up no other.
         positions = np.full((len(devices), shapes.block), rows[-1] % block if rows.size else 0, np.int32)
         positions[used := np.arange(shapes.block) < counts[:, None]] = rows % block
-        spec = self.spec._replace(batch=shapes.batch, devices=devices, complete=complete)
+        spec = self.spec._replace(
+            route=self._plans[attempt].route, batch=shapes.batch, devices=devices, complete=complete
+        )
         chosen = jax.device_put((positions.ravel(), counts), sharding(devices, "genes"))
         packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, *chosen))
         return packed._replace(numbers=packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))])
@@ -195,7 +198,7 @@ class BlockFitter:
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:
             design = self._placed[0][0] if attempt else self._send(self.design)
-            arrays = build_attempt(self.options, self.samples, self.spec.route, attempt, self.shapes.on_cpu)
+            arrays = build_attempt(self.options, self.samples, self._plans[attempt], self.shapes.on_cpu)
             self._placed[attempt] = design, self._send(arrays)
         return self._placed[attempt]
 
