@@ -11,17 +11,31 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 _SETTING_UP = threading.Lock()
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the time to compile
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # blocks already run side by side
+}
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """Where XLA still has its older CPU emitters, they halve compile and run time. Other devices ignore this."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those that this version of XLA knows. Other devices ignore them."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """The same values, in a buffer of their own. XLA's CPU loops do not vectorise when they overwrite an input."""
+    return jax.lax.optimization_barrier(array[None])[0]
 
 
 def jit_for_speed(static: int) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:

@@ -7,6 +7,7 @@ from jaxcs.core.status import Status
 
 # Up to this size, sums written out fuse into one loop over genes, which beats a matrix product for each gene.
 _UNROLLED = 5
+_SHARED = 12
 
 
 def rank_tolerance(matrix: jax.Array) -> float:
@@ -74,7 +75,7 @@ def invert_unsymmetric(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def apply(matrix: jax.Array, array: jax.Array) -> jax.Array:
     """Contract the last axis of ``matrix`` with the first axis of ``array``."""
-    if len(array) > _UNROLLED:
+    if len(array) > (_UNROLLED if matrix.ndim > 1 else _SHARED):
         return jnp.tensordot(matrix, array, 1)
     columns = matrix.reshape(matrix.shape + (1,) * (array.ndim - 1))
     before = (slice(None),) * (matrix.ndim - 1)
@@ -90,15 +91,15 @@ def cross_products(rows: jax.Array) -> jax.Array:
     return jnp.array([[lower[max(a, b), min(a, b)] for b in range(size)] for a in range(size)])
 
 
-def gram(basis: jax.Array, weights: jax.Array) -> jax.Array:
-    """Σ weight x x' over the columns x of the basis. For a small one, all genes share one matrix product."""
-    if len(basis) > _UNROLLED:
+def gram(basis: jax.Array, weights: jax.Array, shared: bool = True) -> jax.Array:
+    """Σ weight x x' over the columns x of the basis. For a small one that all genes share, it is one matrix product."""
+    if len(basis) > (_SHARED if shared else 0):
         return (basis * weights) @ basis.T
     return (basis[:, None] * basis) @ weights
 
 
 def quadratic_forms(matrix: jax.Array, basis: jax.Array) -> jax.Array:
     """x' matrix x for each column x of the basis."""
-    if len(basis) > _UNROLLED:
+    if len(basis) > _SHARED:
         return ((matrix @ basis) * basis).sum(axis=0)
     return jnp.tensordot(matrix, basis[:, None] * basis, 2)

@@ -13,7 +13,7 @@ from jaxcs.core.frozen import Frozen
 from jaxcs.core.linalg import first_fault, invert_any_scale, invert_unsymmetric
 from jaxcs.core.minimisers import NEWTON, Point, Solver, Tolerance, Totals
 from jaxcs.core.sample_loss import projected, with_direction
-from jaxcs.core.sandwich import by_unit, inflation, meat_of, sandwich
+from jaxcs.core.sandwich import by_unit, meat_of, sandwich, squared_inflation
 from jaxcs.core.series import Correction, CycleSum, Differences
 from jaxcs.core.solve_inputs import Inputs
 from jaxcs.core.status import Status
@@ -168,7 +168,7 @@ def _root(gene: _Gene, solver: Solver, max_steps: Number) -> Root:
     units, leverage = (by_unit(1.0 * gene.present, people) > 0).sum(), jnp.zeros(1)
     if people:
         leverage = jnp.einsum("ab,uba->u", bread, hessians) / len(theta)
-    covariance = sandwich(bread, meat_of(by_unit(scores, people), inflation(leverage)[None]))
+    covariance = sandwich(bread, meat_of(by_unit(scores, people), jnp.sqrt(squared_inflation(leverage))[None]))
     status = first_fault(
         (units == 0, Status.NO_DATA),
         ((status == Status.NOT_FINITE) & gene.too_sharp(jax.lax.stop_gradient(theta)), Status.UNRESOLVED),

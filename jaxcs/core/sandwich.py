@@ -22,9 +22,9 @@ def capped(leverage: jax.Array) -> jax.Array:
     return jnp.clip(leverage, 0.0, _MAX_LEVERAGE)
 
 
-def inflation(leverage: jax.Array) -> jax.Array:
+def squared_inflation(leverage: jax.Array) -> jax.Array:
     """The fit leans towards each unit, and so shrinks its score by √(1 - leverage). This undoes that."""
-    return jnp.sqrt(1 / (1 - capped(leverage)))  # XLA's rsqrt is slower
+    return 1 / (1 - capped(leverage))
 
 
 def meat_of(unit_scores: jax.Array, inflation: jax.Array | float = 1.0) -> jax.Array:

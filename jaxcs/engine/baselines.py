@@ -123,8 +123,8 @@ class Profile(NamedTuple):
         assert self.baselines is not None
         return self.baselines.people.totals(self.slopes.score_slope(basis)) / self.in_baselines()[1]
 
-    def totals(self, basis: jax.Array) -> Totals:
-        totals = self.slopes.totals(basis)
+    def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
+        totals = self.slopes.totals(basis, shared)
         if self.baselines is None:
             return totals
         (slope, curvature), yielding = self.in_baselines(), self._yielding(basis)

@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ from jaxcs.engine.pooling import Pool
 from jaxcs.engine.regression import Sampling
 from jaxcs.engine.rhythm import Uncertainty
 from jaxcs.engine.survey import baseline_of, survey
-from jaxcs.support.arrays import Array
 
 Output = TypeVar("Output")
+GeneFitter: TypeAlias = Callable[[Gene], GeneFit]
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
 
 
@@ -68,17 +69,19 @@ def survey_block(batch: int, devices: tuple[jax.Device, ...], block: Block, gene
     return _on_each(devices, on_device, (_SPLIT, _SPLIT), _SPLIT)(block, genes)
 
 
-class Packed(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
     """The fits of many genes in one array, which costs one transfer and lets NumPy run along the genes."""
 
-    numbers: Array  # numbers × genes
-    shapes: GeneFit  # an empty array for each field, with its shape after the first axis
+    numbers: np.ndarray  # numbers × genes
+    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})  # of one gene's fields
 
     def unpacked(self) -> GeneFit[np.ndarray]:
         """Views of the numbers, with genes first."""
         fields, start, genes = [], 0, self.numbers.shape[1]
-        for shape in (empty.shape[1:] for empty in self.shapes):
-            rows = np.asarray(self.numbers)[start : (start := start + math.prod(shape))]
+        for shape in self.shapes:
+            rows = self.numbers[start : (start := start + math.prod(shape))]
             fields.append(rows.reshape(*shape, genes).transpose(-1, *range(len(shape))))
         return GeneFit(*fields)
 
@@ -89,47 +92,49 @@ def fit_block(
 ) -> Packed:
     """Each device fits the first ``count`` of its ``rows``, which are positions in its own part of the block."""
     inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT, _SPLIT)
-    on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, (_SPLIT, _WHOLE))
+    on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        numbers, shapes = on_devices(design, attempt, block, rows, count)
-    return Packed(numbers.T, shapes)
+        return on_devices(design, attempt, block, rows, count)
 
 
-def _gene_fitter(
-    spec: KernelSpec, design: Design, attempt: Attempt, pools: tuple[Pool, Pool] | None, weights: jax.Array
-) -> Callable[[Gene], GeneFit]:
-    """For genes that have these weights. What they have in common is computed here, once."""
-    sampling = Sampling.of(spec, design, weights)
-    if spec.route is Route.CLOSED_FORM and design.people:
-        people = squared_people.prepare(spec, design, attempt, sampling.regression)
-        return functools.partial(squared_people.fit_gene, spec, design, attempt, people)
-    if spec.route is Route.CLOSED_FORM:
-        equations = squared.prepare(spec, design, attempt, sampling)
-        return functools.partial(squared.fit_gene, spec, design, attempt, equations)
-    return functools.partial(iterative.fit_gene, spec, design, attempt, pools, sampling)
+def _fitter_by_weights(spec: KernelSpec, design: Design, attempt: Attempt) -> Callable[[jax.Array], GeneFitter]:
+    """Each step computes once what its genes have in common: first all genes, then those with the same weights."""
+    closed_form = spec.route is Route.CLOSED_FORM
+    terms = squared.TimeTerms.of(spec, design, attempt) if closed_form and not design.people else None
+    pools = attempt.cells and (Pool.of(attempt.cells, attempt.grid), Pool.of(attempt.cells, attempt.shifted))
+
+    def with_weights(weights: jax.Array) -> GeneFitter:
+        sampling = Sampling.of(spec, design, weights)
+        if terms:
+            equations = squared.prepare(spec, design, terms, sampling)
+            return functools.partial(squared.fit_gene, spec, design, attempt, equations)
+        if closed_form:
+            people = squared_people.prepare(spec, design, attempt, sampling.regression)
+            return functools.partial(squared_people.fit_gene, spec, design, attempt, people)
+        return functools.partial(iterative.fit_gene, spec, design, attempt, pools, sampling)
+
+    return with_weights
 
 
 def _fit_rows(
     spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
-) -> tuple[jax.Array, GeneFit]:
-    pools = attempt.cells and (Pool.of(attempt.cells, attempt.grid), Pool.of(attempt.cells, attempt.shifted))
-    shared = _gene_fitter(spec, design, attempt, pools, design.weights) if spec.complete else None
-    shapes = []
-
-    def fit_gene(gene: Gene, weights: jax.Array | None) -> GeneFit:
-        return shared(gene) if shared else _gene_fitter(spec, design, attempt, pools, jnp.asarray(weights))(gene)
+) -> Packed:
+    with_weights = _fitter_by_weights(spec, design, attempt)
+    shapes: list[tuple[int, ...]] = []
+    shared = with_weights(design.weights) if spec.complete else None
 
     def fit_batch(at: jax.Array) -> jax.Array:
         own = rows.reshape(-1, spec.batch)[at]
-        batch = jax.tree.map(lambda field: field.at[own].get(mode="promise_in_bounds"), block)
+        batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
         genes, weights, baseline = _made_ready(spec, design, batch)
-        fits = _with_columns(spec, design, jax.vmap(fit_gene)(genes, weights))._replace(baseline=baseline)
-        shapes.append(GeneFit(*(np.zeros((0, *field.shape[1:]), baseline.dtype) for field in fits)))
-        numbers = jnp.hstack([field.reshape(spec.batch, -1) for field in fits if field.size], dtype=baseline.dtype)
-        # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
-        return jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)
+        fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
+        fits = _with_columns(spec, design, fits)._replace(baseline=baseline)
+        shapes[:] = [part.shape[1:] for part in fits]
+        return jnp.hstack([part.reshape(spec.batch, -1) for part in fits if part.size], dtype=baseline.dtype)
 
-    return _over_batches(fit_batch, len(rows) // spec.batch, -(-count[0] // spec.batch)), shapes[0]
+    numbers = _over_batches(fit_batch, len(rows) // spec.batch, -(-count[0] // spec.batch)).T
+    # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
+    return Packed(cast(np.ndarray, jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)), tuple(shapes))
 
 
 def _made_ready(spec: KernelSpec, design: Design, batch: Block) -> tuple[Gene, jax.Array | None, jax.Array]:
@@ -137,8 +142,7 @@ def _made_ready(spec: KernelSpec, design: Design, batch: Block) -> tuple[Gene, j
     y, weights, baseline = batch.values, None, jnp.zeros_like(batch.shift)
     present = jnp.isfinite(y) if batch.weights is None else jnp.isfinite(y) & (batch.weights > 0)
     if spec.loss.shortcuts.location:
-        observed = y if spec.complete else jnp.where(present, y, jnp.nan)
-        baseline = baseline_of(observed, spec.route is not Route.CLOSED_FORM, spec.complete)
+        baseline = baseline_of(y, spec.route is not Route.CLOSED_FORM, None if spec.complete else present)
         y = y - baseline[:, None]
     if not spec.complete:
         given = batch.weights if batch.weights is not None else design.weights if spec.weighted else jnp.ones_like(y)

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.core import proofs
+from jaxcs.core.compiling import stored
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.linalg import gram
 from jaxcs.core.minimisers import Totals
 from jaxcs.core.proofs import UNCHANGED, Change
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.support.arrays import PyTree
+from jaxcs.support.derivatives import operations_on
 
 # Values of y at which each link is tried out.
 _LINK_TRIALS = {
@@ -43,9 +45,9 @@ class Slopes(NamedTuple):
         """The derivative of that in eta."""
         return _stacked(basis * self.second, self.crossed)
 
-    def totals(self, basis: jax.Array) -> Totals:
-        """Summed over samples."""
-        gradient, hessian = basis @ self.first, gram(basis, self.second)
+    def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
+        """Summed over samples. ``shared``: all genes have this basis."""
+        gradient, hessian = basis @ self.first, gram(basis, self.second, shared)
         if self.in_nuisance is not None and self.crossed is not None and self.second_in_nuisance is not None:
             crossed = basis @ self.crossed.T
             gradient = jnp.append(gradient, self.in_nuisance.sum(axis=-1))
@@ -76,6 +78,7 @@ class KernelLoss(NamedTuple):
     start: float | Transform | None = None
     estimator: Estimator | None = None
     shortcuts: Shortcuts = Shortcuts()
+    takes_root: bool = False
 
     @property
     def built_in(self) -> bool:
@@ -91,7 +94,8 @@ class KernelLoss(NamedTuple):
         def in_eta(y: jax.Array, eta: jax.Array) -> Slopes:
             both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter, nuisance))
             (value, first), (_, second) = jax.jvp(both, (eta,), (jnp.ones_like(eta),))
-            return Slopes(value, first, second)
+            # XLA turns a root whose value goes unused into an rsqrt, which a CPU takes four times as long over.
+            return Slopes(value, first + 0 * value if self.takes_root else first, second)
 
         def in_both(y: jax.Array, eta: jax.Array) -> Slopes:
             def gradient(point: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -101,7 +105,7 @@ class KernelLoss(NamedTuple):
             second, (value, first) = jax.jacfwd(gradient, has_aux=True)(jnp.append(eta, nuisance))
             return Slopes(value, first[0], second[0, 0], first[1:], second[1:, 0], second[1:, 1:])
 
-        return jax.vmap(in_both if self.nuisance else in_eta, out_axes=-1)(y, eta)
+        return jax.tree.map(stored, jax.vmap(in_both if self.nuisance else in_eta, out_axes=-1)(y, eta))
 
     def nuisance_start(self, dtype: jax.typing.DTypeLike) -> jax.Array:
         return jnp.array([start for _, start in self.nuisance], dtype)
@@ -179,7 +183,7 @@ def _with_shortcuts(loss: KernelLoss, dtype: str) -> KernelLoss:
         affine=not loss.nuisance and proofs.is_affine(program, 0),
         depth_power=next((k for k in (0, 1) if responds(Change(power=1), Change(shift=1), Change(power=k))), None),
     )
-    return loss._replace(shortcuts=shortcuts)
+    return loss._replace(shortcuts=shortcuts, takes_root="sqrt" in operations_on(program, 1))
 
 
 def is_least_at(slopes: Slopes, eta: jax.Array) -> jax.Array:

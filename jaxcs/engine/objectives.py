@@ -153,17 +153,21 @@ class General(Objective):
             embed = jnp.concatenate([identity[:1], grid.basis[point][:, None] * identity[0], identity[1:]])
             gradient, hessian = (fixed * weights) @ first, (fixed[:, None] * fixed * weights) @ second
             hessian = apply(apply(embed, hessian), embed.T)
-            return Totals(weights @ value, jnp.abs(weights) @ jnp.abs(value), apply(embed, gradient), hessian)
+            return Totals(weights @ value, jnp.abs(jnp.abs(weights) @ value), apply(embed, gradient), hessian)
 
         return self.over_points(grid, theta, term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         grid = self.attempt.shifted
 
-        def term(point: jax.Array, eta: jax.Array) -> jax.Array:
-            return self.slopes(theta, eta).score(self.basis_at(grid, point)) * grid.weights[point]
+        def term(point: jax.Array, eta: jax.Array) -> list[jax.Array]:
+            """As rows apart, which are quicker to add up. Those of covariates follow from the intercept's."""
+            slopes, weights = self.slopes(theta, eta), grid.weights[point]
+            curve = [slopes.first * (weights * wave) for wave in (1.0, *grid.basis[point])]
+            return curve if slopes.in_nuisance is None else [*curve, *(slopes.in_nuisance * weights)]
 
-        return self.over_points(grid, theta, term)
+        rows, end = self.over_points(grid, theta, term), self.spec.waves.stop
+        return jnp.stack([*rows[:end], *(rows[0] * self.design.uncorrected[end:]), *rows[end:]])
 
     def score_derivatives(self, theta: jax.Array) -> jax.Array:
         grid = self.attempt.shifted
@@ -224,7 +228,7 @@ class AveragedMean(Objective):
 
     def totals(self, theta: jax.Array) -> Totals:
         eta, gradient, _ = self._averaged(self.attempt.grid, theta)
-        return self.profile(theta, eta).totals(gradient)
+        return self.profile(theta, eta).totals(gradient, shared=False)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         eta, gradient, _ = self._averaged(self.attempt.shifted, theta)

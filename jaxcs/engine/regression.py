@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, gram, invert, quadratic_forms
-from jaxcs.core.sandwich import capped, inflation, meat_of
+from jaxcs.core.sandwich import capped, meat_of, squared_inflation
 from jaxcs.engine.arrays import Design, KernelSpec
 
 
@@ -28,8 +28,12 @@ class Regression(NamedTuple):
 class SmallSample(NamedTuple):
     """Residuals understate noise by each unit's leverage, and a few units give a noisy covariance."""
 
-    inflation: jax.Array  # of each unit's score
+    squared_inflation: jax.Array  # of each unit's score
     df: jax.Array
+
+    @property
+    def inflation(self) -> jax.Array:
+        return jnp.sqrt(self.squared_inflation)
 
 
 class Sampling(NamedTuple):
@@ -98,7 +102,7 @@ def _few_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, wave
 def _small_sample(leverage: jax.Array, share: jax.Array, squared_share: jax.Array, waves: int) -> SmallSample:
     """Match a Wishart's total variance (Tipton and Pustejovsky 2015). Equal people give people - 1."""
     df = waves * (waves + 1) / (squared_share + share**2).sum() * (1 - capped(leverage) @ share / waves)
-    return SmallSample(inflation(leverage), jnp.maximum(df, 1.0))
+    return SmallSample(squared_inflation(leverage), jnp.maximum(df, 1.0))
 
 
 def rhythm_test(spec: KernelSpec, design: Design, fit: Regression, y: jax.Array, weighted: jax.Array) -> Test:
@@ -148,7 +152,8 @@ def _test_over_people(spec: KernelSpec, fit: Regression, pooled: Test, residual:
     sums = pooled.sums - model.shrinkage * totals * pooled.sums[0]
     coefficients = apply(model.inverse, sums.sum(axis=-1))
     waves, block = coefficients[spec.waves], model.inverse[spec.waves, spec.waves]
-    scaling, df = model.small_sample(spec.waves)
+    small_sample = model.small_sample(spec.waves)
+    scaling, df = small_sample.inflation, small_sample.df
     influence = apply(model.inverse[spec.waves], sums - apply(coefficients, model.grams))
     covariance = meat_of(influence, scaling) + jnp.finfo(sums.dtype).eps * residual * block
     hotelling = waves @ apply(invert(covariance)[0], waves)

@@ -34,8 +34,8 @@ class Shapes(NamedTuple):
             size = max((size for size in _GPU_SIZES if size <= most), default=_GPU_SIZES[0])
             return cls(size, size, False)
         if route is Route.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
-            return cls(holding(2**21, 8, 4096), holding(2**14, 8, 64), True)
-        return cls(holding(2**20, 2, 4096), holding(2**14, 2, 64), True)
+            return cls(holding(2**21, 8, 4096), holding(2**15, 8, 128), True)
+        return cls(holding(2**20, 2, 4096), holding(2**15, 2, 64), True)
 
     def for_retry(self, genes: int) -> "Shapes":
         """A GPU computes a whole batch, so a few genes get a small one."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcs.engine.logarithm import log, log1p
 from jaxcs.engine.objectives import Linear
 from jaxcs.engine.regression import Test, regression, rhythm_test
 from jaxcs.engine.uncorrected import Uncorrected
@@ -113,15 +114,16 @@ def _count_deviances(fits: Uncorrected, df: jax.Array) -> _Deviances:
 
     dispersion = dispersion_about(fitted) + dispersion_about(flat) / df
 
-    def deviance(mean: jax.Array) -> jax.Array:
-        gap = (y - mean) / (1 + dispersion * mean)
-        own = y * jnp.log(jnp.where(y > 0, y / mean * (1 + dispersion * mean) / (1 + dispersion * y), 1.0))
-        return (own - jnp.log1p(dispersion * gap) / dispersion) @ weights
-
+    # A value's is y log(y / mean) - (y + 1 / dispersion) log((1 + dispersion y) / (1 + dispersion mean)).
+    damping = 1 / (1 + dispersion * fitted)
+    own = y * log(jnp.where(y > 0, y / (fitted * damping * (1 + dispersion * y)), 1.0))
+    left = (own - log1p(dispersion * (y - fitted) * damping) / dispersion) @ weights
+    rise = plain.eta(fits.naive.theta) - plain.eta(fits.null.theta)
+    drop = (y * rise + (y + 1 / dispersion) * log1p(dispersion * (flat - fitted) * damping)) @ weights
     information = (flat / (1 + dispersion * flat)) @ weights / weights.sum()
     # A steep curve fits any run of zeros, which must not pass for a lack of noise.
     unearned = _COST_OF_A_ZERO * df * (jnp.where(y == 0, jnp.exp(-fitted), 0.0) @ weights) / weights.sum()
-    return _Deviances(deviance(flat), deviance(fitted) + unearned, information, 16 * eps * (y @ weights))
+    return _Deviances(left + drop, left + unearned, information, 16 * eps * (y @ weights))
 
 
 def least_noise(fits: Uncorrected, count: jax.Array) -> jax.Array:

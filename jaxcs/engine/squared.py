@@ -20,17 +20,32 @@ from jaxcs.engine.regression import Sampling, rhythm_test
 _UNEVENNESS_FACTOR = 2
 
 
+class TimeTerms(NamedTuple):
+    """What depends on neither y nor the weights."""
+
+    excess: jax.Array
+    time_scores: jax.Array  # for one unit of each wave, on an even design: waves × coefficients × samples
+    products: "_Products | None"
+
+    @classmethod
+    def of(cls, spec: KernelSpec, design: Design, attempt: Attempt) -> "TimeTerms":
+        excess, waves = excess_products(spec, design, attempt), spec.waves
+        gaps = design.uncorrected[waves] - design.first_guess.T[waves] @ design.corrected
+        scores = design.corrected * gaps[:, None] - apply(design.first_guess.T[waves, waves], excess)
+        plain = len(design.corrected) == 3 and spec.keep is not Keep.INFLUENCE
+        return cls(excess, scores, _Products.of(design.corrected, excess) if plain else None)
+
+
 class NormalEquations(NamedTuple):
     """The side of the corrected equations that does not depend on y."""
 
     sampling: Sampling
+    terms: TimeTerms
     bread: jax.Array
     curvature: jax.Array  # a Status
     precision: jax.Array  # of the corrected waves
     naive_inverse: jax.Array | None  # None unless some offsets are known
-    excess: jax.Array
-    unevenness: jax.Array | float = 1.0
-    meat: "_CosinorMeat | None" = None
+    unevenness: jax.Array | float
 
 
 def excess_products(spec: KernelSpec, design: Design, attempt: Attempt) -> jax.Array:
@@ -43,67 +58,43 @@ def excess_products(spec: KernelSpec, design: Design, attempt: Attempt) -> jax.A
     return excess.at[:, waves].set(products - basis[waves, None] * basis[waves])
 
 
-def prepare(spec: KernelSpec, design: Design, attempt: Attempt, sampling: Sampling) -> NormalEquations:
-    basis, waves, weights = design.corrected, spec.waves, sampling.regression.weights
-    excess = excess_products(spec, design, attempt)
-    bread, curvature = invert(gram(basis, weights).at[waves].add(excess @ weights))
+def prepare(spec: KernelSpec, design: Design, terms: TimeTerms, sampling: Sampling) -> NormalEquations:
+    waves, weights = spec.waves, sampling.regression.weights
+    bread, curvature = invert(gram(design.corrected, weights).at[waves].add(terms.excess @ weights))
     naive_inverse = None if design.recorded is None else invert(gram(design.recorded, weights))[0]
-    precision, _ = invert(bread[waves, waves])
-    equations = NormalEquations(sampling, bread, curvature, precision, naive_inverse, excess)
-    if not spec.berkson:
-        equations = equations._replace(unevenness=_unevenness(spec, design, equations))
-    if spec.complete and design.recorded is None and len(basis) == 3 and spec.keep is not Keep.INFLUENCE:
-        equations = equations._replace(meat=_CosinorMeat.of(spec, design, equations))
-    return equations
+    unevenness = 1.0 if spec.berkson else _unevenness(terms.time_scores, weights)
+    return NormalEquations(sampling, terms, bread, curvature, invert(bread[waves, waves])[0], naive_inverse, unevenness)
 
 
-def _time_scores(
-    spec: KernelSpec, design: Design, equations: NormalEquations, naive: jax.Array, theta: jax.Array
-) -> jax.Array:
-    """The scores if y lay on the uncorrected curve. They depend on recorded time alone."""
-    gap = apply(naive, design.uncorrected) - apply(theta, design.corrected)
-    return design.corrected * gap - apply(theta[spec.waves], equations.excess)
+def _unevenness(time_scores: jax.Array, weights: jax.Array) -> jax.Array:
+    """How much of the time scores counts as error: 0 on an even schedule, and mostly 1 at random times.
 
-
-def _by_wave(spec: KernelSpec, design: Design, equations: NormalEquations, correction: jax.Array) -> jax.Array:
-    """The time scores for one unit of each wave, if ``correction`` takes the naive theta to the corrected."""
-    units = jnp.eye(len(correction), dtype=correction.dtype)[spec.waves]
-    return jax.vmap(lambda *pair: _time_scores(spec, design, equations, *pair))(units, correction.T[spec.waves])
-
-
-def _unevenness(spec: KernelSpec, design: Design, equations: NormalEquations) -> jax.Array:
-    """How much of the time scores counts as error: 0 on an even schedule, and mostly 1 at random times."""
-    scores, weights = _by_wave(spec, design, equations, design.first_guess), equations.sampling.regression.weights
-    realised = _UNEVENNESS_FACTOR * ((scores @ weights) ** 2).sum()
-    at_random_times = (scores**2).sum(axis=(0, 1)) @ weights**2
+    Time scores are the scores if y lay on the uncorrected curve. They depend on recorded time alone.
+    """
+    realised = _UNEVENNESS_FACTOR * ((time_scores @ weights) ** 2).sum()
+    at_random_times = (time_scores**2).sum(axis=(0, 1)) @ weights**2
     return jnp.sqrt(jnp.where(realised < at_random_times, realised / at_random_times, 1.0))
 
 
-class _CosinorMeat(NamedTuple):
-    """The meat of the plain cosinor, from two matrix products with the naive residuals.
+class _Products(NamedTuple):
+    """For the plain cosinor, whose meat is quicker as three matrix products than from each sample's score.
 
-    It is a quadratic form in the residuals and the waves. Each field holds the six entries of the lower triangle.
+    That score is basis × error - waves · excess. Each field holds the six entries of the lower triangle.
     """
 
     of_squares: jax.Array
-    of_residuals: jax.Array
+    of_errors: jax.Array
     of_waves: jax.Array
 
     @classmethod
-    def of(cls, spec: KernelSpec, design: Design, equations: NormalEquations) -> "_CosinorMeat":
-        weights = equations.sampling.regression.weights
-        inflation = equations.sampling.small_sample.inflation * weights
-        correction = equations.bread @ (design.corrected * weights @ design.uncorrected.T)
-        timed = _by_wave(spec, design, equations, correction) * equations.unevenness * inflation
-        basis = design.corrected * inflation
+    def of(cls, basis: jax.Array, excess: jax.Array) -> "_Products":
         a, b = np.tril_indices(3)
-        crossed = timed[:, a] * basis[b] + timed[:, b] * basis[a]
-        return cls(basis[a] * basis[b], crossed, jnp.einsum("jkn,lkn->jlk", timed[:, a], timed[:, b]))
+        crossed = excess[:, a] * basis[b] + excess[:, b] * basis[a]
+        return cls(basis[a] * basis[b], crossed, excess[:, None, a] * excess[:, b])
 
-    def __call__(self, waves: jax.Array, residuals: jax.Array) -> jax.Array:
-        lower = self.of_squares @ residuals**2 + apply(
-            waves, self.of_residuals @ residuals + apply(waves, self.of_waves)
-        )
+    def meat(self, waves: jax.Array, errors: jax.Array, weights: jax.Array) -> jax.Array:
+        crossed = self.of_errors @ (weights * errors) - apply(waves, self.of_waves @ weights)
+        lower = self.of_squares @ (weights * errors**2) - apply(waves, crossed)
         return lower[np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]
 
 
@@ -119,12 +110,13 @@ def fit_gene(
         sums = basis @ weighted
     theta = equations.bread @ sums
 
-    if equations.meat:
-        scores, meat = None, equations.meat(naive[waves], test.residuals)
+    kept, terms = equations.unevenness, equations.terms
+    errors = y - apply((1 - kept) * test.coefficients, design.uncorrected) - apply(kept * theta, basis)
+    if terms.products:
+        squares = small_sample.squared_inflation * (fit.weights**2 if spec.weighted else fit.weights)
+        scores, meat = None, terms.products.meat(kept * theta[waves], errors, squares)
     else:
-        unevenness = equations.unevenness
-        timed = _time_scores(spec, design, equations, unevenness * test.coefficients, unevenness * theta)
-        scores, meat = (basis * test.residuals + timed) * fit.weights, None
+        scores, meat = (basis * errors - apply(kept * theta[waves], terms.excess)) * fit.weights, None
     derivatives = finish.if_perturbed(
         attempt, theta, lambda: score_derivatives(spec, design, attempt, fit.weights, y, theta)
     )

@@ -39,11 +39,12 @@ def survey(values: jax.Array, weights: jax.Array | None) -> jax.Array:
     return jax.lax.cond(jnp.isfinite(values.sum()), lambda: if_finite, in_full)
 
 
-def baseline_of(values: A, robust: bool, complete: bool = False) -> A:
-    """One value of each gene, to take off before rounding can hide the rhythm. A missing value is NaN."""
+def baseline_of(values: A, robust: bool, present: A | None = None) -> A:
+    """One value of each gene, to take off before rounding can hide the rhythm."""
     xp: ModuleType = values.__array_namespace__()
-    first = values[:, 0] if complete else values[xp.arange(len(values)), xp.isnan(values).argmin(axis=1)]
+    observed = values if present is None else xp.where(present, values, np.nan)
+    first = values[:, 0] if present is None else values[xp.arange(len(values)), present.argmax(axis=1)]
     if not robust:
         return first
-    middle = xp.sort(values[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values
+    middle = xp.sort(observed[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values
     return xp.where(xp.isnan(middle), first, middle)

@@ -170,7 +170,7 @@ class BlockFitter:
             rows = wanted[complete == kind]
             for attempt, plan in enumerate(self._plans):
                 part = self._run(sent, rows, kind, attempt)
-                packed = packed or part._replace(numbers=np.zeros((len(part.numbers), count)))
+                packed = packed or Packed(np.zeros((len(part.numbers), count)), part.shapes)
                 packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
                 if not (rows := rows[plan.worth_another_try(part.unpacked())]).size:
                     break
@@ -193,7 +193,7 @@ class BlockFitter:
         )
         chosen = jax.device_put((positions.ravel(), counts), sharding(devices, "genes"))
         packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, *chosen))
-        return packed._replace(numbers=packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))])
+        return Packed(packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))], packed.shapes)
 
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:

@@ -96,8 +96,10 @@ def _for_float32(slab: Slab, shiftable: bool) -> tuple[Slab, np.ndarray]:
             used = xp.isfinite(values) & (weights > 0) & (weights < np.inf)
             weights = weights / xp.where(used, weights, np.finfo(float).tiny).max(axis=1, keepdims=True)
             values = xp.where(weights == 0, np.nan, values)
-        if shiftable and not np.isfinite(shift := jax.device_get(baseline_of(values, True, complete=True))).all():
-            shift = np.nan_to_num(jax.device_get(baseline_of(xp.where(xp.isinf(values), np.nan, values), True)))
+        if shiftable and not np.isfinite(shift := jax.device_get(baseline_of(values, True))).all():
+            shift = np.nan_to_num(
+                jax.device_get(baseline_of(values, True, xp.isfinite(values))), posinf=0.0, neginf=0.0
+            )
     return Slab(values, weights, first_row), shift.astype(float)
 
 
