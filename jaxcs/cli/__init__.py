@@ -1,5 +1,6 @@
 """The command line. Nothing here imports JAX or pandas until a command runs."""
 
+import atexit
 import gc
 import os
 import sys
@@ -8,26 +9,35 @@ from collections.abc import Sequence
 
 import click
 
-from jaxcs.cli.commands import jaxcs
+from jaxcs.cli import interrupts
+from jaxcs.cli.commands import Process, jaxcs
 from jaxcs.support.messages import JaxcsWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Bad input gets one line on standard error."""
-    if arguments is None:
-        gc.set_threshold(200_000)  # JAX's import and tracing make many objects, and few of them are garbage
+    if arguments is not None:
+        return _run(arguments)
+    # The process is ours. JAX makes many objects, and few are garbage, so collecting is slow, most of all at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    with interrupts.ending_at_interrupt():
+        return _run(None)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxcsWarning)
         warnings.showwarning = _show_warning
         try:
-            return jaxcs.main(arguments, "jaxcs", standalone_mode=False) or 0
+            return jaxcs.main(arguments, "jaxcs", standalone_mode=False, obj=Process(ours=arguments is None)) or 0
         except click.exceptions.NoArgsIsHelpError as request:
             click.echo(request.format_message(), err=True)
             return 2
         except click.UsageError as fault:
             return _fail(f"{fault.format_message()} See {fault.ctx.command_path if fault.ctx else 'jaxcs'} --help.", 2)
         except click.Abort:
-            return _fail("Interrupted.", 130)
+            return _fail(interrupts.MESSAGE, interrupts.EXIT_CODE)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
             return 141

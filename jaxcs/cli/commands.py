@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -64,6 +64,26 @@ _REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write 
 Command = Callable[..., None]
 
 
+class Process(NamedTuple):
+    ours: bool  # not that of a program which calls ``main``, and whose settings the cache cannot know
+
+
+def _cached(command: Command) -> Command:
+    """Keep the command's compiled kernels for its next run."""
+
+    @click.option("--no-cache", is_flag=True, envvar="JAXCS_NO_CACHE", help="Neither use nor keep compiled kernels.")
+    @click.pass_obj
+    @functools.wraps(command)
+    def run(process: Process | None, no_cache: bool, **options: Any) -> None:
+        from jaxcs.cli.kernel_cache import KernelCache
+        from jaxcs.core.compiling import kernels_kept_in
+
+        with kernels_kept_in(KernelCache.of_user() if process and process.ours and not no_cache else None):
+            command(**options)
+
+    return run
+
+
 def _with(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda wrapped, option: option(wrapped), reversed(options), command)
 
@@ -76,6 +96,7 @@ def jaxcs() -> None:
 
 @jaxcs.command()
 @click.option("--out", type=_FILE, default="jaxcs-demo", metavar="FOLDER", help="For its files.")
+@_cached
 def demo(out: Path) -> None:
     """Simulate a study, and watch the correction repair it."""
     from jaxcs.cli.demo import run_demo
@@ -85,6 +106,7 @@ def demo(out: Path) -> None:
 
 @jaxcs.command()
 @_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
+@_cached
 def fit(**options: Any) -> None:
     """Fit a rhythm to every gene.
 
@@ -99,6 +121,7 @@ def fit(**options: Any) -> None:
 @_with(*_CORRECTION, *_STUDY, *_FITTING)
 @click.option("--group", required=True, metavar="COLUMN", help="Each sample's group.")
 @click.option("--reference", metavar="GROUP", help="Compare the others with this.  [default: first in sorted order]")
+@_cached
 def compare(**options: Any) -> None:
     """Compare rhythms between groups.
 
@@ -112,6 +135,7 @@ def compare(**options: Any) -> None:
 @jaxcs.command()
 @_with(*_STUDY, _REPORT)
 @click.option("--genes", multiple=True, metavar="NAMES", help="Choose among these alone, separated by commas.")
+@_cached
 def offsets(**options: Any) -> None:
     """Estimate each person's offset from the panel itself."""
     from jaxcs.cli.jobs import Job

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.simulation import Simulation, simulate
 from jaxcs.cli.jobs import Job
-from jaxcs.files.writing import atomically
 from jaxcs.support.clock import wrap
+from jaxcs.support.drafts import atomically
 
 _RESULTS = ("results.csv", "results.csv.json", "estimated.csv", "estimated.csv.json", "report.html")
 
@@ -51,7 +51,7 @@ def _write_inputs(study: Simulation, folder: Path) -> None:
         raise ValueError(f"{folder / others[0]} is not the demo's own, and would be lost. Give --out another folder.")
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in contents.items():
-        with atomically(folder / name) as stream:
+        with atomically(folder / name) as (stream,):
             stream.write(content)
 
 

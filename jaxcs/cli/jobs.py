@@ -23,6 +23,7 @@ from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
 from jaxcs.support.clock import to_hours
+from jaxcs.support.drafts import atomically
 from jaxcs.support.messages import listing, noting, warn
 
 
@@ -192,7 +193,7 @@ class Job:
 
     def _write_report(self, page: str) -> None:
         assert self.report is not None
-        with writing.atomically(self.report) as stream:
+        with atomically(self.report) as (stream,):
             stream.write(page.encode())
         click.echo(f"Wrote {self.report}", err=True)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.core.compiling import jit_to_keep
 from jaxcs.core.people import People
 from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
@@ -87,7 +88,7 @@ def kernel_settings() -> Iterator[None]:
         yield
 
 
-def on_link_scale(values: jax.Array, log_depth: Array, link: str) -> jax.Array:
+def on_link_scale(link: str, values: jax.Array, log_depth: Array) -> jax.Array:
     """Half a count keeps a zero finite. NaN where a value is missing."""
     values = jnp.where(jnp.isfinite(values), values, jnp.nan)
     if link == "log":
@@ -104,7 +105,7 @@ def on_link_scale(values: jax.Array, log_depth: Array, link: str) -> jax.Array:
 
 def prepared(values: jax.Array, layout: Layout, link: str) -> tuple[jax.Array, jax.Array]:
     """Genes × samples with a mean square of 1, and 0 where missing; then where they are present."""
-    values = on_link_scale(values, layout.log_depth, link)
+    values = on_link_scale(link, values, layout.log_depth)
     present = jnp.isfinite(values)
     count = jnp.maximum(present.sum(axis=1, keepdims=True), 1)
     mean = jnp.where(present, values, 0.0).sum(axis=1, keepdims=True) / count
@@ -122,7 +123,7 @@ def variance_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, ang
     if len(person) - len(visits) < 5:
         return 0.0
     with kernel_settings():
-        values = np.asarray(_on_link_scale(staged(values), samples.log_depth, link))
+        values = np.asarray(_on_link_scale(link, staged(values), samples.log_depth))
     present = np.isfinite(values)
     values = np.where(present, values, 0.0)
     values = present * (values - values.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1))
@@ -138,4 +139,4 @@ def variance_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, ang
     return float(np.clip(np.median(ratios), 0.0, _MOST_VARIANCE_RATIO))
 
 
-_on_link_scale = jax.jit(on_link_scale, static_argnums=2)
+_on_link_scale = jit_to_keep(static=1)(on_link_scale)

@@ -4,7 +4,6 @@ The genes, their curves and their correlation all come from other people, so a r
 recorded time.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_in_rows
+from jaxcs.core.compiling import jit_to_keep
 from jaxcs.inputs.panel import Panel
 from jaxcs.support.arrays import staged
 
@@ -42,13 +42,14 @@ def read(
                 np.pad(values[own], ((0, padding), (0, 0))),
                 np.pad(chosen.trust[fold], (0, padding)),
             )
-            found = _read_fold(staged(block), trust, layout, training, fold, np.resize(left_out, width), share, link)
+            found = _read_fold(link, staged(block), trust, layout, training, fold, np.resize(left_out, width), share)
             points[left_out], parts[left_out], squares[left_out] = (np.asarray(part)[: len(left_out)] for part in found)
     return Readings(points, parts[..., : chosen.rows.shape[1]], squares / max(np.median(squares), 1e-300))
 
 
-@functools.partial(jax.jit, static_argnums=7)
+@jit_to_keep(static=1)
 def _read_fold(
+    link: str,
     values: jax.Array,
     trust: jax.Array,
     layout: Layout,
@@ -56,7 +57,6 @@ def _read_fold(
     fold: int,
     left_out: jax.Array,
     share: float,
-    link: str,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Generalised least squares of each left-out sample on the genes' cos and sin coefficients."""
     values, present = prepared(values, layout, link)

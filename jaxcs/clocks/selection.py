@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
+from jaxcs.core.compiling import jit_to_keep
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.support.arrays import staged
 
@@ -88,7 +89,7 @@ def _best_of_slab(
         for start in range(0, len(values), block_rows):
             block = np.asarray(values[start : start + block_rows], float)
             padded = block if len(block) == block_rows else np.pad(block, ((0, block_rows - len(block)), (0, 0)))
-            parts.append(np.asarray(_evidence(staged(padded), layout, training, link))[:, : len(block)])
+            parts.append(np.asarray(_evidence(link, staged(padded), layout, training))[:, : len(block)])
     evidence = np.hstack(parts)
     rows = np.broadcast_to(slab.first_row + np.arange(len(values)), evidence.shape)
     shortlist = _best(evidence.max(axis=0, keepdims=True), rows[:1], length)
@@ -100,8 +101,8 @@ def _best_of_slab(
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _evidence(values: jax.Array, layout: Layout, training: Training, link: str) -> jax.Array:
+@jit_to_keep(static=1)
+def _evidence(link: str, values: jax.Array, layout: Layout, training: Training) -> jax.Array:
     """Folds × genes: -log p of the F test, or -1 for a gene that is of no use."""
     values, present = prepared(values, layout, link)
     folds, kept = len(layout.folds), layout.teaching

@@ -15,6 +15,7 @@ from scipy import special
 from jaxcs.clocks.design import Reach
 from jaxcs.clocks.dials import Dials
 from jaxcs.clocks.layout import kernel_settings
+from jaxcs.core.compiling import jit_to_keep
 
 FAR = 5 / 24 * 2 * np.pi  # a nearer offset is never suspect
 _FARTHEST = 9 / 24 * 2 * np.pi  # and a farther one always is
@@ -142,7 +143,7 @@ def _likelihood(
     return jnp.exp(fitted - top[:, None]) * jnp.sqrt(narrowing), factor
 
 
-@jax.jit
+@jit_to_keep(static=0)
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0), out_axes=1)
 def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.Array) -> jax.Array:
     precision, pull = _along(chunk)
@@ -151,7 +152,7 @@ def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.
     return jnp.array([(weights * pull).sum(), (weights * precision).sum()])
 
 
-@jax.jit
+@jit_to_keep(static=0)
 def _likelihoods(chunk: Chunk, radii: jax.Array, noises: jax.Array, priors: jax.Array) -> jax.Array:
     """Logs, by noise × amplitudes' SD × spread, summed over people."""
     half = len(_ANGLES) // 2
@@ -167,7 +168,7 @@ def _likelihoods(chunk: Chunk, radii: jax.Array, noises: jax.Array, priors: jax.
     )
 
 
-@jax.jit
+@jit_to_keep(static=0)
 def _moments(chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array, prior: jax.Array) -> jax.Array:
     """Each person's posterior mean and variance if they are not far off, the same with no prior, that chance, and
     the mean cos and sin.

@@ -4,16 +4,15 @@ import gzip
 import json
 import math
 import os
-import secrets
-import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
+from jaxcs.files.delimited import as_text
+from jaxcs.support.drafts import atomically, draft_of
 from jaxcs.support.messages import import_extra
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -47,8 +46,8 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise ValueError(f"Cannot write {path}: it is a folder, a device or read-only. Choose another name.")
         try:
-            (trial := _draft_of(path)).touch(exist_ok=False)
-            trial.unlink()
+            with draft_of(path):
+                pass
         except OSError as failure:
             raise ValueError(
                 f"Cannot write {path}: {failure.strerror}. Create its folder, or choose another."
@@ -61,25 +60,6 @@ def check_room(path: Path, rows: int) -> None:
         raise ValueError(f"A spreadsheet holds {_SPREADSHEET_ROWS:,} rows, not {rows:,}. Write CSV or Parquet.")
 
 
-def _draft_of(path: Path) -> Path:
-    return path.resolve().with_name(f".jaxcs-{secrets.token_hex(6)}.part")
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[IO[bytes]]:
-    draft = _draft_of(path)
-    try:
-        with draft.open("xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path.resolve())
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | None, rows: str = "gene") -> None:
     """The table with its ``rows`` named in the first column, and the record of how it was made. None is stdout."""
     table = table.rename_axis(rows).reset_index()
@@ -87,20 +67,19 @@ def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | 
         _write_text(table, sys.stdout.buffer, ",")
         sys.stdout.flush()
         return
-    with atomically(path) as stream:
+    with atomically(*files_for(path)) as (stream, *beside):
         if (ending := _ending(path)) == ".xlsx":
             _write_spreadsheet(table, record, stream)
         elif ending == ".parquet":
             table.attrs = record
             table.to_parquet(stream, index=False)
+        elif path.name.lower().endswith(".gz"):
+            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0) as packed:
+                _write_text(table, packed, _SEPARATORS[ending])
         else:
-            if path.name.lower().endswith(".gz"):
-                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0) as packed:
-                    _write_text(table, packed, _SEPARATORS[ending])
-            else:
-                _write_text(table, stream, _SEPARATORS[ending])
-            with atomically(files_for(path)[1]) as beside:
-                beside.write(json.dumps(record, indent=2, ensure_ascii=False).encode() + b"\n")
+            _write_text(table, stream, _SEPARATORS[ending])
+        for settings in beside:
+            settings.write(json.dumps(record, indent=2, ensure_ascii=False).encode() + b"\n")
 
 
 def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separator: str) -> None:
@@ -110,7 +89,7 @@ def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separato
         for column in (table.columns[0], "group")
         if column in table
     }
-    table.assign(**names).to_csv(stream, sep=separator, index=False, lineterminator="\n", encoding="utf-8")
+    stream.writelines(as_text(table.assign(**names), separator))
 
 
 def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream: IO[bytes]) -> None:

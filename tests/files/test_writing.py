@@ -37,7 +37,7 @@ def test_parquet_holds_its_settings(tmp_path):
 
 def test_a_write_that_fails_leaves_the_old_file(tmp_path):
     (path := tmp_path / "out.csv").write_text("old")
-    with pytest.raises(OSError, match="full"), writing.atomically(path) as stream:
+    with pytest.raises(OSError, match="full"), writing.atomically(path) as (stream,):
         stream.write(b"half")
         raise OSError("full")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
