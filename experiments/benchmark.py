@@ -7,7 +7,6 @@ import multiprocessing
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -20,23 +19,24 @@ import numpy as np
 import pandas as pd
 
 import jaxcs
-from experiments import common, studies
-from experiments.measuring import seconds, watched
+from experiments import common, studies, waiting
+from experiments.measuring import seconds, verdict, watched
 from experiments.studies import OFFSET
 
 _LOOPED_GENES = 200
 # A case, its peer, and how many times faster than the peer it should be.
 TARGETS = [
     ("squared", "lstsq", 1),
-    ("squared", "limma", 8),
+    ("squared", "limma", 10),
     ("missing", "lstsq", 1 / 3),
-    ("missing", "limma", 8),
+    ("missing", "limma", 20),
     ("subjects", "squared", 1 / 2),
     ("poisson", "statsmodels", 30),
-    ("poisson", "edgeR", 4),
-    ("negative_binomial", "edgeR", 1),
+    ("poisson", "edgeR", 9),
+    ("negative_binomial", "edgeR", 4),
+    ("negative_binomial, batch", "edgeR", 2),
     ("own Poisson, order 2", "statsmodels", 8),
-    ("own robust, order 2", "statsmodels", 8),
+    ("own robust, order 2", "statsmodels", 16),
     ("poisson, order 11", "poisson, order 2", np.nan),
     ("poisson, 1% runaways", "poisson", np.nan),
 ]
@@ -61,6 +61,9 @@ def cases(genes: int, samples: int) -> tuple[np.ndarray, np.ndarray, dict[str, t
     values, counts = rng.normal(eta, 0.5), 1.0 * rng.poisson(depth * np.exp(eta))
     stuck = np.where(np.arange(genes)[:, None] % 100 == 0, np.arange(samples) == 0, counts)
     poisson = {"loss": "poisson", "size_factors": depth}
+    overdispersed = 1.0 * studies.counts(depth * np.exp(eta), 0.1, rng)
+    negative_binomial = {**poisson, "loss": jaxcs.losses.negative_binomial(0.1)}
+    batch = pd.DataFrame({"batch": pd.Categorical(np.arange(samples) % 4)})
     return (
         time,
         depth,
@@ -72,10 +75,8 @@ def cases(genes: int, samples: int) -> tuple[np.ndarray, np.ndarray, dict[str, t
             "poisson, order 2": (counts, {**poisson, "order": 2}),
             "poisson, order 11": (counts, {**poisson, "order": 11}),
             "poisson, 1% runaways": (stuck, poisson),
-            "negative_binomial": (
-                1.0 * studies.counts(depth * np.exp(eta), 0.1, rng),
-                {**poisson, "loss": jaxcs.losses.negative_binomial(0.1)},
-            ),
+            "negative_binomial": (overdispersed, negative_binomial),
+            "negative_binomial, batch": (overdispersed, {**negative_binomial, "covariates": batch}),
             "own Poisson, order 2": (counts, {**poisson, "loss": own_poisson, "order": 2}),
             "own robust, order 2": (values, {"loss": own_robust, "order": 2}),
         },
@@ -86,13 +87,16 @@ def _r_peers(time: np.ndarray, depth: np.ndarray, panels: dict[str, Any], repeat
     """Seconds and coefficients, by case and peer."""
     if not shutil.which("Rscript"):
         return {}
-    peers = {"squared": "limma", "missing": "limma", "poisson": "edgeR", "negative_binomial": "edgeR"}
+    peers = {case: peer for case, peer, _ in TARGETS if peer in ("limma", "edgeR")}
     with tempfile.TemporaryDirectory() as folder:
         for name, values in {"time": time, "depth": depth, **{name: panels[name][0] for name in peers}}.items():
             values.tofile(Path(folder, name))
         subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), folder, str(repeats)], check=True)
         answers = {path.stem: np.fromfile(path) for path in Path(folder).glob("*.out")}
-    return {(name, peers[name]): (answer[0], answer[1:].reshape(-1, 3)) for name, answer in answers.items()}
+    return {
+        (name, peers[name]): (answer[0], answer[1:].reshape(len(panels[name][0]), -1))
+        for name, answer in answers.items()
+    }
 
 
 def _statsmodels_loop(counts: np.ndarray, design: np.ndarray, depth: np.ndarray) -> tuple[float, np.ndarray]:
@@ -136,8 +140,7 @@ def speed(genes: int, samples: int, repeats: int) -> tuple[pd.DataFrame, pd.Data
             else np.abs(fits[case](offset=None).coefficients[: len(answer)] - answer).max(axis=None)
         )
         ratio = theirs / warm[case]
-        verdict = "not run" if np.isnan(ratio) else "" if np.isnan(target) else "met" if ratio >= target else "MISSED"
-        rows.append((case, peer, theirs, ratio, theirs / cold[case], target, verdict, gap))
+        rows.append((case, peer, theirs, ratio, theirs / cold[case], target, verdict(ratio, target), gap))
     columns = ["case", "peer", "peer_seconds", "times_faster", "times_faster_cold", "target", "verdict", "largest_gap"]
     own = {
         "warm_seconds": {name: warm[name] for name in fits},
@@ -166,8 +169,8 @@ def estimating(genes: int, samples: int, repeats: int) -> pd.DataFrame:
             )
             cold, _ = seconds(*jobs, repeats=1)
             ours, fit = seconds(*jobs, repeats=repeats)
-            verdict = "" if count > samples else "met" if ours <= 10 * fit else "MISSED"
-            rows.append((count, count if subject is None else count // 8, cold, ours, fit, ours / fit, verdict))
+            judged = verdict(10 if count == samples else np.nan, ours / fit)
+            rows.append((count, count if subject is None else count // 8, cold, ours, fit, ours / fit, judged))
     columns = ["samples", "people", "cold_seconds", "warm_seconds", "fit_seconds", "fits", "verdict"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -202,21 +205,6 @@ def scale() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["genes", "samples", "people", "warm_seconds", "peak_heap_mb"])
 
 
-def command_line(brain: Path, repeats: int) -> pd.DataFrame:
-    matrix = brain / "expression.csv.gz"
-    commands = (
-        ["-m", "jaxcs", "fit", matrix, "--samples", brain / "samples.csv", "--offset", "normal:0,1.5"],
-        ["-c", "import sys, jax, pandas; pandas.read_csv(sys.argv[1])", matrix],
-        ["-m", "jaxcs", "--help"],
-    )
-    jobs = [
-        partial(subprocess.run, [sys.executable, *command], check=True, capture_output=True) for command in commands
-    ]
-    fit, bare, help_ = seconds(*jobs, repeats=repeats)
-    row = {"fit_seconds": fit, "import_and_read_seconds": bare, "ratio": fit / bare, "help_seconds": help_}
-    return pd.DataFrame([row | {"verdict": "met" if fit <= 2 * bare else "MISSED"}])
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--genes", type=common.positive, default=20_000)
@@ -228,11 +216,15 @@ def main(arguments: list[str] | None = None) -> None:
     common.save(pd.DataFrame([device | {"jax": jax.__version__, "numpy": np.__version__}]), options.out, "device.csv")
     with common.quietly():
         common.save(estimating(options.genes, options.samples, options.repeats), options.out, "estimating.csv")
+        common.save(waiting.compiling_solve(options.repeats), options.out, "solve.csv")
+        time, _, panels = cases(options.genes, options.samples)
+        common.save(waiting.with_gpu_shapes(panels["squared"][0], time, options.repeats), options.out, "gpu-shapes.csv")
+        panels.clear()
         ratios, own = speed(options.genes, options.samples, options.repeats)
     common.save(ratios, options.out, "ratios.csv")
     common.save(own, options.out, "times.csv")
     if data := common.data_folder():
-        common.save(command_line(data / "brain", options.repeats), options.out, "command-line.csv")
+        common.save(waiting.commands(data, options.repeats), options.out, "command-line.csv")
     if not options.skip_large:
         common.save(scale(), options.out, "memory.csv")
     if (ratios["largest_gap"] > 1e-3).any():

@@ -23,6 +23,11 @@ def seconds(*jobs: Callable[[], Any], repeats: int = 1) -> np.ndarray:
     return np.median(taken, axis=0)
 
 
+def verdict(larger: float, smaller: float) -> str:
+    """On a figure and its target. Without either there is none."""
+    return "" if np.isnan(larger + smaller) else "met" if larger >= smaller else "MISSED"
+
+
 def heap_megabytes() -> float:
     """Resident memory that no file backs, so a memory-mapped matrix does not count. Linux only."""
     found = re.search(r"RssAnon:\s*(\d+)", _STATUS.read_text()) if _STATUS.exists() else None

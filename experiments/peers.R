@@ -26,11 +26,12 @@ if (requireNamespace("limma", quietly = TRUE)) {
 }
 
 if (requireNamespace("edgeR", quietly = TRUE)) {
-  for (name in c("poisson", "negative_binomial")) {
+  for (name in c("poisson", "negative_binomial", "negative_binomial, batch")) {
     y <- panel(name)
     dispersion <- if (name == "poisson") 0 else 0.1
+    batch <- if (endsWith(name, "batch")) 1 * outer((seq_along(time) - 1) %% 4, 1:3, "==")
     timed(name, function() {
-      fit <- edgeR::glmFit(y, design, dispersion = dispersion, offset = log(depth), prior.count = 0)
+      fit <- edgeR::glmFit(y, cbind(design, batch), dispersion = dispersion, offset = log(depth), prior.count = 0)
       edgeR::glmLRT(fit, coef = 2:3)
       fit$coefficients
     })

@@ -14,7 +14,7 @@ from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
-from jaxcs.support.arrays import staged
+from jaxcs.support.arrays import float64_on_cpu, staged
 from jaxcs.support.clock import wrap
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
     def on_data_scale(eta: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True), jax.debug_nans(False):
+        with float64_on_cpu(), jax.debug_nans(False):
             return eta if link is None else np.asarray(link.mean(staged(eta)))
 
     times = np.linspace(0, options.period, 241)

@@ -10,6 +10,7 @@ import pytest
 
 from jaxcs import fit
 from jaxcs.cli import main
+from jaxcs.panels import block_fitter
 from tests import helpers
 
 matplotlib.use("Agg")
@@ -24,6 +25,13 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    """A command that a test starts keeps its kernels out of the user's folder."""
+    monkeypatch.setenv("JAXCS_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
+    monkeypatch.delenv("JAXCS_NO_CACHE", raising=False)
 
 
 @pytest.fixture
@@ -66,6 +74,16 @@ def compilations():
     jax.jit(lambda x: x + 1)(1.0)
     assert seen, "JAX no longer reports compilations under this name"
     return seen
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """A list of the calls to the fitting kernel, each as (spec, arrays)."""
+    calls, kernel = [], block_fitter.fit_block
+    monkeypatch.setattr(
+        block_fitter, "fit_block", lambda spec, *arrays: calls.append((spec, arrays)) or kernel(spec, *arrays)
+    )
+    return calls
 
 
 @pytest.fixture

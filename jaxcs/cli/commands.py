@@ -141,3 +141,13 @@ def offsets(**options: Any) -> None:
     from jaxcs.cli.jobs import Job
 
     Job(offset="estimate", **options).offsets()
+
+
+@jaxcs.command()
+@click.option("--genes", type=click.IntRange(100), default=20_000, help="Of the simulated studies.")
+@click.option("--samples", type=click.IntRange(100), default=400, help="Of the simulated studies.")
+def check_gpu(genes: int, samples: int) -> None:
+    """Check a GPU's results against the CPU's, and print its speed-up."""
+    from jaxcs.cli.gpu_check import run_gpu_check
+
+    run_gpu_check(genes, samples)

@@ -12,7 +12,7 @@ from jaxcs.core.compiling import jit_to_keep
 from jaxcs.core.people import People
 from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
-from jaxcs.support.arrays import Array, by_person, staged
+from jaxcs.support.arrays import Array, by_person, float64_on_cpu, staged
 
 # A small study leaves out one person at a time. More folds would add little to a larger one.
 _FOLDS_IF_SMALL, _FOLDS, _SMALL_STUDY = 24, 10, 250
@@ -84,7 +84,7 @@ def unexplained(waves: Array, others: Array) -> np.ndarray:
 @contextmanager
 def kernel_settings() -> Iterator[None]:
     """Whatever the user has set. They hold for one thread."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
         yield
 
 

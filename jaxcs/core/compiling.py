@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 
 Output = TypeVar("Output")
+Options = tuple[tuple[str, object], ...]
 
 
 class Decorator(Protocol):
@@ -16,10 +17,9 @@ class Decorator(Protocol):
 
 
 _SETTING_UP = threading.Lock()
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # where XLA still has its older emitters, they halve the time to compile
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # blocks already run side by side
-}
+# Options of XLA for a CPU, which other devices ignore. Where XLA still has its older emitters, they take half the time.
+QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+SIDE_BY_SIDE: Options = (*QUICK_TO_COMPILE, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))  # one core a call
 
 
 class Store(Protocol):
@@ -43,19 +43,13 @@ def kernels_kept_in(store: Store | None) -> Iterator[None]:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """Those that this version of XLA knows. Other devices ignore them."""
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: None, compiler_options=options).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+def _is_known(name: str, value: object) -> bool:
+    """To this version of XLA."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def stored(array: jax.Array) -> jax.Array:
@@ -63,11 +57,14 @@ def stored(array: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(array[None])[0]
 
 
-def jit_to_keep(static: int, options: Callable[[], dict[str, Any]] = dict) -> Decorator:
+def jit_to_keep(static: int, options: Options = ()) -> Decorator:
     """The first ``static`` arguments are compiled for. The result cannot be called inside another transformation."""
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
-        jitted = functools.cache(lambda: jax.jit(function, static_argnums=range(static), compiler_options=options()))
+        @functools.cache
+        def jitted() -> jax.stages.Wrapped:
+            known = {name: value for name, value in options if _is_known(name, value)}
+            return jax.jit(function, static_argnums=range(static), compiler_options=known)
 
         def shared() -> jax.stages.Wrapped:
             with _SETTING_UP:  # so that threads share one jit, which compiles once for them all
@@ -83,8 +80,3 @@ def jit_to_keep(static: int, options: Callable[[], dict[str, Any]] = dict) -> De
         return call
 
     return decorate
-
-
-def jit_for_speed(static: int) -> Decorator:
-    """For a large kernel of small operations."""
-    return jit_to_keep(static, _options)

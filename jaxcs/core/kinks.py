@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxcs.core.frozen import Frozen
-from jaxcs.support.arrays import PyTree
+from jaxcs.support.arrays import PyTree, float64_on_cpu
 from jaxcs.support.derivatives import nested_derivatives, operations_on
 
 NOT_SMOOTH = (
@@ -44,7 +44,7 @@ def _scan(loss: Frozen, depth: int, trials: PyTree, times: jax.Array) -> jax.Arr
 
 def scanned(loss: Frozen, depth: int, trials: PyTree, times: np.ndarray) -> np.ndarray:
     """Derivatives 0..depth in x, as trials × times × derivatives. Each trial is (theta, y, args)."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False):
         values = np.asarray(_scan(loss, depth, trials, times))
     return np.where(np.abs(values) < 1e150, values, np.nan)
 

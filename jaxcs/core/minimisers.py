@@ -75,6 +75,7 @@ class Point(NamedTuple):
     length: jax.Array  # of that step in each parameter, by which a runaway shows
     settled: jax.Array  # whether that step is negligible
     rank: jax.Array  # by a measure that needs no Hessian; optax remembers the theta with the least
+    kept: PyTree = None  # whatever else the caller wants of the last point
 
     @classmethod
     def of(cls, totals: Totals, inverse: jax.Array, curvature: jax.Array, tolerance: Tolerance) -> "Point":
@@ -95,6 +96,7 @@ class Outcome(NamedTuple):
     steps: jax.Array
     best: jax.Array  # the theta of least rank on the way
     least_rank: jax.Array
+    kept: PyTree
 
 
 class _Path(NamedTuple):
@@ -126,7 +128,7 @@ class _Path(NamedTuple):
             (~point.settled, Status.TOO_MANY_STEPS),
         )
         theta = jnp.where(converged, self.theta + point.step, self.theta)
-        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.rank)
+        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.rank, point.kept)
 
 
 class _Search(NamedTuple):
@@ -135,11 +137,11 @@ class _Search(NamedTuple):
     blocked: jax.Array  # whether a longer step led to NaN
 
 
-def _before_start(theta: jax.Array) -> _Path:
+def _before_start(theta: jax.Array, kept: PyTree) -> _Path:
     """A path whose first move is to theta itself, so that the loss is compiled once, inside the loop."""
     zero, count = jnp.zeros((), theta.dtype), jnp.int32(0)
     point = Point(
-        zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, 0 * theta, jnp.bool_(False), zero
+        zero, zero, 0 * theta, jnp.outer(theta, 0 * theta), count, 0 * theta, 0 * theta, jnp.bool_(False), zero, kept
     )
     return _Path(theta, point, count - 1, jnp.zeros(theta.shape, jnp.int32), count)
 
@@ -151,11 +153,13 @@ def newton(
     *,
     radius: float = jnp.inf,
     patience: float = jnp.inf,
+    kept: PyTree = None,
 ) -> Outcome:
     """Newton's method with backtracking. No step is longer than ``radius`` in any coordinate.
 
     Where the value cannot tell two points apart, the slope along the step decides. So ``assess`` may
     report a constant value, which spares its logarithms. A runaway stops after ``patience`` steps.
+    ``kept`` is like that of a Point.
     """
 
     def attempt(search: _Search) -> _Search:
@@ -180,7 +184,7 @@ def newton(
             hopeless |= search.blocked & (search.fraction * abs(path.point.step).max() < radius / 100)
         return path.unfinished(max_steps) & (search.fraction > 1e-24) & ~hopeless
 
-    start = _Search(_before_start(theta), jnp.ones((), theta.dtype), jnp.bool_(False))
+    start = _Search(_before_start(theta, kept), jnp.ones((), theta.dtype), jnp.bool_(False))
     search = jax.lax.while_loop(going, attempt, start)
     return search.path.outcome(search.blocked)
 
@@ -211,6 +215,7 @@ def descend(
     solver: Optimiser,
     objective: Callable[[PyTree], jax.Array],
     unravel: Callable[[jax.Array], PyTree] = lambda theta: theta,
+    kept: PyTree = None,
 ) -> Outcome:
     """Run an optax optimiser on ``objective(unravel(theta))``, and judge it by the same test as Newton."""
     import optax
@@ -235,7 +240,9 @@ def descend(
         )
 
     between_checks = max(_STEPS_BETWEEN_CHECKS, len(theta))  # a Hessian costs about as many gradients
-    start = _Descent(_before_start(theta), optimiser.init(unravel(theta)), theta, jnp.full((), jnp.inf, theta.dtype))
+    start = _Descent(
+        _before_start(theta, kept), optimiser.init(unravel(theta)), theta, jnp.full((), jnp.inf, theta.dtype)
+    )
     end = jax.lax.while_loop(lambda descent: descent.path.unfinished(max_steps), stretch, start)
     return end.path.outcome()._replace(best=end.best, least_rank=end.least_rank)
 

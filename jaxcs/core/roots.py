@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxcs.core import minimisers, redundancy
+from jaxcs.core.compiling import QUICK_TO_COMPILE, jit_to_keep
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.linalg import first_fault, invert_any_scale, invert_unsymmetric
 from jaxcs.core.minimisers import NEWTON, Point, Solver, Tolerance, Totals
@@ -17,7 +18,7 @@ from jaxcs.core.sandwich import by_unit, meat_of, sandwich, squared_inflation
 from jaxcs.core.series import Correction, CycleSum, Differences
 from jaxcs.core.solve_inputs import Inputs
 from jaxcs.core.status import Status
-from jaxcs.support.arrays import Number, PyTree
+from jaxcs.support.arrays import Number, PyTree, is_traced
 
 Answer = TypeVar("Answer")
 
@@ -131,18 +132,22 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
         errors = jnp.linalg.norm(inverse @ scores, axis=1)
         magnitude = jnp.linalg.norm(theta * scale) / jnp.where(scale > 0, scale, jnp.inf)
         point = Point.of(totals, inverse, curvature, Tolerance(fraction * errors, magnitude))
+        point = point._replace(kept=(scores, hessians))
         if solver is not NEWTON and not equation:  # where the Hessian is positive definite, Newton's test stands
             point = point._replace(rank=jnp.where(curvature == Status.OK, jnp.inf, redundancy.noise_if_root(scores)))
         return point._replace(gradient=(weights**2 * score) @ hessian) if equation else point
 
+    kept = jax.tree.map(jnp.zeros_like, gene.derivatives.eval_shape(start)[1:])
     if solver is NEWTON:
-        return minimisers.newton(assess, start, max_steps)
+        return minimisers.newton(assess, start, max_steps, kept=kept)
 
     def objective(theta: PyTree) -> jax.Array:
         flat = ravel_pytree(theta)[0]
         return misfit(gene.scores(flat)[1]) / gene.present.sum() if equation else gene.mean_loss(flat)
 
-    outcome = minimisers.descend(assess, start, max_steps, solver=solver, objective=objective, unravel=gene.unravel)
+    outcome = minimisers.descend(
+        assess, start, max_steps, solver=solver, objective=objective, unravel=gene.unravel, kept=kept
+    )
     if equation:
         return outcome
     times = gene.inputs.unpacked()[1]
@@ -150,12 +155,31 @@ def _search(gene: _Gene, start: jax.Array, solver: Solver, max_steps: Number) ->
     return redundancy.judged_by_score(outcome, start, lambda theta: gene.scores(theta)[1], wild)
 
 
-def _root(gene: _Gene, solver: Solver, max_steps: Number) -> Root:
+class _Found(NamedTuple):
+    theta: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    scores: jax.Array
+    hessians: jax.Array
+
+
+def _found(gene: _Gene, solver: Solver, max_steps: Number) -> _Found:
+    """A second search, of no steps, gives the derivatives at the root. So they are compiled only once."""
+
+    def search(start: jax.Array, max_steps: jax.Array) -> tuple[jax.Array, minimisers.Outcome]:
+        return (outcome := _search(gene, start, solver, max_steps)).theta, outcome
+
+    both = jax.lax.scan(search, gene.start, jnp.array([max_steps, 0]))[1]
+    return _Found(both.theta[0], both.status[0], both.steps[0], *(part[1] for part in both.kept))
+
+
+def _found_differentiably(gene: _Gene, solver: Solver, max_steps: Number) -> _Found:
+    """Gradients of the solution come from the implicit function theorem, not from the solver's steps."""
+
     def search(_: object, start: jax.Array) -> tuple[jax.Array, jax.Array]:
         outcome = _search(gene, start, solver, max_steps)
         return outcome.theta, jnp.stack([outcome.status, outcome.steps]).astype(start.dtype)
 
-    # Gradients of the solution come from the implicit function theorem, not from the solver's steps.
     theta, (status, steps) = jax.lax.custom_root(
         lambda theta: gene.scores(theta)[1].sum(axis=1),
         gene.start,
@@ -163,7 +187,13 @@ def _root(gene: _Gene, solver: Solver, max_steps: Number) -> Root:
         lambda linear, target: jnp.linalg.solve(jax.jacfwd(linear)(target), target),
         has_aux=True,
     )
-    _, scores, hessians = gene.derivatives(theta)
+    return _Found(theta, status, steps, *gene.derivatives(theta)[1:])
+
+
+def _root(gene: _Gene, solver: Solver, max_steps: Number, differentiable: bool) -> Root:
+    theta, status, steps, scores, hessians = (_found_differentiably if differentiable else _found)(
+        gene, solver, max_steps
+    )
     bread, people = _inverse(hessians.sum(axis=0)), gene.inputs.people
     units, leverage = (by_unit(1.0 * gene.present, people) > 0).sum(), jnp.zeros(1)
     if people:
@@ -204,13 +234,16 @@ def _over_genes(
         return jax.tree.map(lambda leaf: leaf.reshape(padded.size, *leaf.shape[2:])[:genes], jax.lax.map(one, padded))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def roots(target: Target, solver: Solver, correction: Correction, inputs: Inputs, max_steps: Number) -> Root:
-    return _over_genes(lambda own, _: _root(_Gene(target, correction, own), solver, max_steps), correction, inputs)
+def _roots(
+    target: Target, solver: Solver, differentiable: bool, correction: Correction, inputs: Inputs, max_steps: Number
+) -> Root:
+    def of_gene(own: Inputs, _: object) -> Root:
+        return _root(_Gene(target, correction, own), solver, max_steps, differentiable)
+
+    return _over_genes(of_gene, correction, inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def scores_at(
+def _scores_at(
     target: Target, summed: bool, correction: Correction | Differences, inputs: Inputs, theta: jax.Array
 ) -> jax.Array:
     """Genes × samples × parameters, or their sum over samples, in which a NaN counts for nothing."""
@@ -220,3 +253,27 @@ def scores_at(
         return jnp.nansum(scores, axis=0) if summed else scores
 
     return _over_genes(of_gene, correction, inputs, theta)
+
+
+# A call that is not inside the user's jit, grad or vmap can be compiled far sooner.
+_ROOTS_INSIDE, _ROOTS_ALONE = jax.jit(_roots, static_argnums=(0, 1, 2)), jit_to_keep(3, QUICK_TO_COMPILE)(_roots)
+_SCORES_INSIDE, _SCORES_ALONE = jax.jit(_scores_at, static_argnums=(0, 1)), jit_to_keep(2, QUICK_TO_COMPILE)(_scores_at)
+
+
+def _is_transformed(target: Target, *given: PyTree) -> bool:
+    """Under jit, even an array that is made from a constant is traced."""
+    return is_traced((given, target.function.traced.consts, jax.device_put(0)))
+
+
+def roots(target: Target, solver: Solver, correction: Correction, inputs: Inputs, max_steps: Number) -> Root:
+    if _is_transformed(target, correction, inputs, max_steps):
+        return _ROOTS_INSIDE(target, solver, True, correction, inputs, max_steps)
+    return _ROOTS_ALONE(target, solver, False, correction, inputs, max_steps)
+
+
+def scores_at(
+    target: Target, summed: bool, correction: Correction | Differences, inputs: Inputs, theta: jax.Array
+) -> jax.Array:
+    if _is_transformed(target, correction, inputs, theta):
+        return _SCORES_INSIDE(target, summed, correction, inputs, theta)
+    return _SCORES_ALONE(target, summed, correction, inputs, theta)

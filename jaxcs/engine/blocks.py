@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcs.core.compiling import jit_for_speed
+from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
 from jaxcs.engine import iterative, squared, squared_people
 from jaxcs.engine.arrays import Attempt, Block, Design, Gene, GeneFit, Keep, KernelSpec, Route
 from jaxcs.engine.columns import curve_columns, naive_columns
@@ -56,7 +56,7 @@ def _over_batches(function: Callable[[jax.Array], jax.Array], batches: int, need
     return filled.reshape(-1, *one.shape[1:])
 
 
-@jit_for_speed(static=2)
+@jit_to_keep(static=2, options=SIDE_BY_SIDE)
 def survey_block(batch: int, devices: tuple[jax.Device, ...], block: Block, genes: jax.Array) -> jax.Array:
     """Genes × the fields of a Survey. ``genes`` is how many each device holds."""
 
@@ -86,7 +86,7 @@ class Packed:
         return GeneFit(*fields)
 
 
-@jit_for_speed(static=1)
+@jit_to_keep(static=1, options=SIDE_BY_SIDE)
 def fit_block(
     spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
 ) -> Packed:

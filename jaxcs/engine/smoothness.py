@@ -7,7 +7,7 @@ from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import NOT_SMOOTH, TRIALS, has_kink, may_branch, scanned
 from jaxcs.engine.kernel_loss import KernelLoss
 from jaxcs.losses import LINKS, Link
-from jaxcs.support.arrays import staged
+from jaxcs.support.arrays import float64_on_cpu, staged
 
 _GENES = 4
 
@@ -23,7 +23,7 @@ def check_smooth(loss: KernelLoss, values: np.ndarray) -> None:
     genes = genes or [np.linspace(0, 1, 6)]
     genes = [genes[at % len(genes)] for at in range(_GENES)]
     y = np.concatenate([np.quantile(gene, np.linspace(0, 1, TRIALS // _GENES), method="nearest") for gene in genes])
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
         function = Frozen(
             lambda extras, eta, y: loss.value(y, eta, *extras), (0.37, loss.nuisance_start(float)), 0.0, 0.0
         )

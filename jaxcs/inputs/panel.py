@@ -95,10 +95,19 @@ class Panel:
     def dense_weights(self) -> np.ndarray | None:
         return None if self.weights is None else jax.device_get(_dense(_part(self.weights, slice(None))))
 
-    def slabs(self, function: SlabFunction[T], rows: int, *, threads: int = 1, on_host: bool = True) -> Iterator[T]:
-        """``function(slab)`` for each slab in order; for a Dask array, on its scheduler."""
+    def slabs(
+        self,
+        function: SlabFunction[T],
+        rows: int,
+        *,
+        threads: int = 1,
+        on_host: bool = True,
+        done: Callable[[int], object] = lambda genes: None,
+    ) -> Iterator[T]:
+        """``function(slab)`` for each slab in order; for a Dask array, on its scheduler. ``done`` hears of each."""
         if self.on_dask:
-            return iter(_on_dask(self.values, self.weights, function))
+            yield from _on_dask(self.values, self.weights, function, done)
+            return
         if isinstance(self.values, _Backed):
             rows *= max(1, _BACKED_SLAB_VALUES // (rows * self.width))
 
@@ -107,7 +116,10 @@ class Panel:
             slab = Slab.of(_part(self.values, part), _part(self.weights, part), start)
             return function(slab.on_host() if on_host else slab)
 
-        return _ahead(on_slab, range(0, len(self.genes), rows), threads)
+        starts = range(0, len(self.genes), rows)
+        for start, result in zip(starts, _ahead(on_slab, starts, threads), strict=True):
+            done(min(rows, len(self.genes) - start))
+            yield result
 
 
 def _part(matrix: Matrix | None, index: Index) -> Matrix:
@@ -138,21 +150,22 @@ def _in_slabs(array: Matrix) -> Matrix:
     return array.rechunk({0: most if tallest > most or tallest < most // 64 else array.chunks[0], 1: -1})
 
 
-def _on_dask(array: Matrix, weights: Matrix | None, function: SlabFunction[T]) -> tuple[T, ...]:
-    import dask
+def _on_dask(
+    array: Matrix, weights: Matrix | None, function: SlabFunction[T], done: Callable[[int], object]
+) -> tuple[T, ...]:
+    from dask import delayed
+
+    from jaxcs.inputs.on_dask import Shipped, computed
 
     array = _in_slabs(array)
     starts = np.cumsum([0, *array.chunks[0]]).tolist()
-    shipped = dask.delayed(function, traverse=False)  # one node, so that a worker receives it once
-    chunks = zip(array.to_delayed().ravel(), starts, array.chunks[0], strict=False)
-    on_chunk = dask.delayed(_on_chunk)
-    return dask.compute(
-        *(
-            on_chunk(shipped, chunk, _part(weights, slice(start, start + rows)), start)
-            for chunk, start, rows in chunks
-            if rows
-        )
-    )
+    shipped = delayed(Shipped(function), traverse=False)  # one node, so that a worker receives it once
+    chunks = [part for part in zip(array.to_delayed().ravel(), starts, array.chunks[0], strict=False) if part[2]]
+    tasks = [
+        delayed(_on_chunk)(shipped, chunk, _part(weights, slice(start, start + rows)), start)
+        for chunk, start, rows in chunks
+    ]
+    return computed(tasks, lambda at: done(chunks[at][2]))
 
 
 def _on_chunk(function: SlabFunction[T], values: Matrix, weights: Matrix | None, start: int) -> T:

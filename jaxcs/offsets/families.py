@@ -10,7 +10,7 @@ import numpy as np
 from jaxcs.offsets import power_series
 from jaxcs.offsets.base import Offset, Size, parameter
 from jaxcs.offsets.power_series import Series
-from jaxcs.support.arrays import Array, Number, is_traced, namespace
+from jaxcs.support.arrays import Array, Number, float64_on_cpu, is_traced, namespace
 from jaxcs.support.derivatives import derivatives
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -211,7 +211,7 @@ def _in_float64(compute: Callable[[], jax.Array]) -> Array:
     """As NumPy in float64 or, inside a JAX transformation, in the caller's precision."""
     if is_traced(values := compute()):
         return values
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         return np.asarray(compute())
 
 

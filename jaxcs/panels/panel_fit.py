@@ -91,14 +91,13 @@ class PanelFit:
     def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
         """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
         genes, done, whole = len(self.panel.genes), 0, None
-        with naming_bad_values(self.panel), _progress_bar(genes, wanted=genes > rows and not self.panel.on_dask) as bar:
-            for part in self.panel.slabs(function, rows, threads=_THREADS, on_host=False):
+        with naming_bad_values(self.panel), _progress_bar(genes, wanted=genes > rows or self.panel.on_dask) as bar:
+            for part in self.panel.slabs(function, rows, threads=_THREADS, on_host=False, done=bar.update):
                 leaves, structure = jax.tree.flatten(part)
                 whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
                 for target, leaf in zip(whole, leaves, strict=True):
                     target[done : done + len(leaf)] = leaf
                 done += len(leaves[0])
-                bar.update(len(leaves[0]))
         return jax.tree.unflatten(structure, whole or [])
 
 

@@ -1,5 +1,7 @@
 """Arrays that may be NumPy's or JAX's, and their types."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeAlias, cast
 
@@ -22,6 +24,17 @@ def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
     """Sums along the first axis, in the order of the codes that ``person`` holds."""
     order = np.argsort(person, kind="stable")
     return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
+
+
+@contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """For small work whose arrays come from NumPy and go back to it. Some devices have no float64."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = jax.default_device.value
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 def is_traced(tree: object) -> bool:

@@ -1,5 +1,6 @@
 """Derivatives of a scalar function of time, to a given order."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -16,11 +17,15 @@ _UNSAFE_IN_TAYLOR_MODE = {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call
 
 def nested_derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array:
     """Derivatives 0..order at x by repeated jax.grad. Every other way is tested against this one."""
-    values = [function(x)]
-    for _ in range(order):
-        function = jax.grad(function)
-        values.append(function(x))
-    return jnp.stack(values)
+
+    def up_to(order: int, x: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        """The highest derivative, and all of them. The lower ones come along, which saves tracing each anew."""
+        if order == 0:
+            return (value := function(x)), [value]
+        highest, lower = jax.grad(functools.partial(up_to, order - 1), has_aux=True)(x)
+        return highest, [*lower, highest]
+
+    return jnp.stack(up_to(order, x)[1])
 
 
 def derivatives(function: Scalar, x: jax.Array, order: int) -> jax.Array:

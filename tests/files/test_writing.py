@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxcs.files import writing
+from jaxcs.files.delimited import as_text
 
 NAMES = ["=1+1", "<b>", "007", "-x", "NA"]
 TABLE = pd.DataFrame({"amplitude": [0.1, np.nan, 1 / 3, 1e-300, 2.0], "status": "ok"}, NAMES)
@@ -19,6 +20,25 @@ def test_text_cannot_run_as_a_formula(tmp_path, name, separator):
     assert stored["gene"].tolist() == ["'=1+1", "<b>", "007", "'-x", "NA"]
     np.testing.assert_array_equal([float(cell or "nan") for cell in stored["amplitude"]], TABLE["amplitude"])
     assert json.loads((tmp_path / f"{name}.json").read_text()) == RECORD
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_text_has_the_bytes_that_pandas_writes(rng, separator):
+    rows = 20_000
+    table = pd.DataFrame(
+        {
+            'a "gene"': rng.choice(["a,b", "a\tb", 'a"b', "a\nb", " é ", "", "null", None], rows),
+            "any": np.frombuffer(rng.bytes(8 * rows)),
+            "usual": rng.normal(size=rows) * 10.0 ** rng.integers(-8, 20, rows),
+            "edge": rng.choice([0.0, -0.0, np.inf, -np.inf, np.nan, 1e-4, 1e16, 1e15, 12.0], rows),
+            "n": rng.integers(0, 99, rows),
+            "flag": rng.random(rows) < 0.5,
+        }
+    )
+    for part in (table, table[:0]):
+        assert (
+            b"".join(as_text(part, separator)) == part.to_csv(sep=separator, index=False, lineterminator="\n").encode()
+        )
 
 
 def test_a_spreadsheet_keeps_names_as_text(tmp_path):

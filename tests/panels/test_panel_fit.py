@@ -1,18 +1,25 @@
 import os
 import sys
 import tracemalloc
+from contextlib import ExitStack
 
+import dask
 import dask.array as da
 import jax
+import numpy as np
+import optax
 import pandas as pd
 import pytest
 from dask.distributed import Client, LocalCluster
 from scipy import sparse
+from tqdm import tqdm
 
 from jaxcs import fit
 from jaxcs.panels import panel_fit
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
+
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -21,6 +28,49 @@ def test_a_long_fit_shows_progress_only_to_a_watcher(tall, monkeypatch, capsys, 
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fit(*tall, offset=OFFSET)
     assert ("/9.00k" in capsys.readouterr().err) == terminal
+
+
+def test_dask_shows_progress_chunk_by_chunk(tall, monkeypatch):
+    steps = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, genes: steps.append(genes))
+    fit(da.from_array(tall[0], chunks=(4000, 16)), tall[1], offset=OFFSET)
+    assert sorted(steps) == [1001, 4000, 4000]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheduler", ["cluster", "processes"])
+def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, scheduler):
+    log, steps = tmp_path / "compiled", []
+
+    def listen(chunk):
+        def note(event, seconds, fun_name="", **_):
+            if event.endswith("backend_compile_duration") and "fit_block" in fun_name:
+                with log.open("a") as stream:
+                    stream.write(f"{os.getpid()}\n")
+
+        if os.environ.setdefault("LISTENING", "no") == "no":
+            os.environ["LISTENING"] = "yes"
+            jax.monitoring.register_event_duration_secs_listener(note)
+        return chunk
+
+    monkeypatch.setattr(tqdm, "update", lambda bar, genes: steps.append(genes))
+    array = da.from_array(tall[0][:2400], chunks=(200, -1)).map_blocks(listen, meta=tall[0][:0])
+    # An optimiser is known only by its identity, which unpickling would change.
+    own = {
+        "loss": lambda y, eta: jax.numpy.exp(eta) - y * eta,
+        "solver": optax.adam(0.05),
+        "size_factors": np.ones(SAMPLES),
+    }
+    with ExitStack() as stack:
+        if scheduler == "cluster":
+            cluster = stack.enter_context(LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **LOCAL))
+            stack.enter_context(Client(cluster))
+        else:
+            stack.enter_context(dask.config.set(scheduler="processes", num_workers=2, chunksize=1))
+        fit(array, tall[1], offset=OFFSET, **own)
+    workers = log.read_text().split()
+    assert len(workers) == len(set(workers)) <= 2
+    assert steps == [200] * 12
 
 
 def test_working_memory_does_not_grow_with_the_panel(rng):
@@ -51,8 +101,7 @@ def test_a_dask_cluster_gives_the_local_table_though_a_worker_is_lost(tall, tmp_
     array = da.from_array(y, chunks=(1300, 20))
     fragile = array.map_blocks(lose_a_worker_once, meta=y[:0])
     own = {"loss": lambda y, eta: jax.numpy.exp(eta) - y * eta, "size_factors": "median_ratio"}
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster, Client(cluster):
+    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **LOCAL) as cluster, Client(cluster):
         tables = [fit(fragile, time, offset=OFFSET).table, fit(array, time, offset=OFFSET, **own).table]
     assert marker.exists()
     pd.testing.assert_frame_equal(tables[0], fit(y, time, offset=OFFSET).table)

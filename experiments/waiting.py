@@ -1,0 +1,107 @@
+"""The benchmark's parts that are no warm fit: whole commands, compiling ``solve``, and what a GPU would be sent."""
+
+import os
+import pkgutil
+import shutil
+import subprocess
+import sys
+import tempfile
+import time as clock
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxcs
+from experiments import common
+from experiments.measuring import seconds, verdict
+from experiments.studies import OFFSET
+
+# A study, the options of its fit, its peer, and the most that the first and second run may take of the peer's time.
+_COMMANDS = [
+    ("liver-counts", ["--loss", "negative_binomial", "--size-factors", "median_ratio"], "edgeR", (0.8, 0.5)),
+    ("brain", [], "limma", (np.nan, 1.8)),
+]
+_MOST_HOST_SHARE, _MOST_BYTES_SENT = 0.15, 3
+
+
+def commands(data: Path, repeats: int) -> pd.DataFrame:
+    """From the files to a table on disk. A first run starts with an empty cache."""
+    rows = []
+    for study, options, peer, targets in common.progress(_COMMANDS, "whole commands"):
+        matrix, sheet = data / study / "expression.csv.gz", data / study / "samples.csv"
+        with tempfile.TemporaryDirectory() as folder:
+            cache, out = Path(folder, "cache"), Path(folder, "out.csv")
+            # An installed package has its bytecode, and a checkout may keep it too.
+            environment = os.environ | {"JAXCS_CACHE_DIR": str(cache), "PYTHONDONTWRITEBYTECODE": ""}
+            run = partial(subprocess.run, check=True, capture_output=True, env=environment)
+            ours = ["-m", "jaxcs", "fit", matrix, "--samples", sheet, "--offset", "normal:0,1.5", "--out", out]
+            fit = partial(run, [sys.executable, *ours, *options])
+            script = ["Rscript", Path(__file__).with_name("pipelines.R"), peer, matrix, sheet, out]
+            jobs = [partial(shutil.rmtree, cache, ignore_errors=True), fit, fit]
+            jobs += [partial(run, script)] if shutil.which("Rscript") else []
+            _, first, second, theirs, *_ = *seconds(*jobs, repeats=repeats), np.nan
+        for turn, taken, target in zip(("first", "second"), (first, second), targets, strict=True):
+            rows.append((study, turn, taken, peer, theirs, taken / theirs, target, verdict(target, taken / theirs)))
+    columns = ["study", "run", "seconds", "peer", "peer_seconds", "share_of_peer", "target", "verdict"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def compiling_solve(repeats: int) -> pd.DataFrame:
+    """A first call less a second, for a negative binomial curve in 50 genes × 200 samples."""
+
+    def loss(theta: dict[str, Any], time: Any, y: Any) -> Any:
+        eta = theta["mesor"] + theta["amplitude"] * jnp.cos((time - theta["peak"]) * jnp.pi / 12)
+        return (y + 10) * jnp.logaddexp(eta, jnp.log(10.0)) - y * eta
+
+    rng = np.random.default_rng(0)
+    time = rng.uniform(0, 24, 200)
+    y = 1.0 * rng.poisson(np.exp(1 + np.cos(time * np.pi / 12) / 2), (50, 200))
+    start, rows = {"mesor": 1.0, "amplitude": 0.3, "peak": 0.5}, []
+    for name, options in {"order 2": {}, "order 2, with subjects": {"subject": np.arange(200) // 4}}.items():
+
+        def solve(options: dict[str, Any] = options) -> None:
+            with jax.enable_x64(True):
+                jax.block_until_ready(jaxcs.solve(loss, start, time, y, offset=OFFSET, **options))
+
+        _, first, second = seconds(jax.clear_caches, solve, solve, repeats=repeats)
+        rows.append((name, first - second))
+    return pd.DataFrame(rows, columns=["solve", "compile_seconds"])
+
+
+def with_gpu_shapes(values: np.ndarray, time: np.ndarray, repeats: int) -> pd.DataFrame:
+    """A squared fit in the blocks of a GPU, on one thread. All that is not a kernel or a transfer is the host's."""
+    tally, rows = {"device": 0.0, "bytes": 0}, []
+
+    def counted(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            start = clock.perf_counter()
+            answer = jax.block_until_ready(function(*arguments))
+            tally["device"] += clock.perf_counter() - start
+            tally["bytes"] += sum(leaf.nbytes for leaf in jax.tree.leaves(arguments) if isinstance(leaf, np.ndarray))
+            return answer
+
+        return call
+
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch("jaxcs.engine.shapes.is_cpu", lambda device: False))
+        stack.enter_context(mock.patch("jaxcs.panels.panel_fit._THREADS", 1))
+        for name in ("jaxcs.panels.block_fitter.fit_block", "jaxcs.panels.block_values.survey_block", "jax.device_put"):
+            stack.enter_context(mock.patch(name, counted(pkgutil.resolve_name(name))))
+        for genes in sorted({min(size, len(values)) for size in (200, 1025, len(values))}):
+            shares = []
+            for _ in range(1 + 3 * repeats):
+                tally.update(device=0.0, bytes=0)
+                (taken,) = seconds(partial(jaxcs.fit, values[:genes], time, offset=OFFSET))
+                shares.append(1 - tally["device"] / taken)
+            share, sent = np.median(shares[1:]), tally["bytes"] / values[:genes].nbytes
+            on_share = verdict(_MOST_HOST_SHARE if genes == len(values) else np.nan, share)
+            rows.append((genes, share, on_share, sent, verdict(_MOST_BYTES_SENT, sent)))
+    return pd.DataFrame(rows, columns=["genes", "host_share", "share_verdict", "sent_over_data", "sent_verdict"])
