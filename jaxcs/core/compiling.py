@@ -19,7 +19,11 @@ class Decorator(Protocol):
 _SETTING_UP = threading.Lock()
 # Options of XLA for a CPU, which other devices ignore. Where XLA still has its older emitters, they take half the time.
 QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
-SIDE_BY_SIDE: Options = (*QUICK_TO_COMPILE, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))  # one core a call
+SIDE_BY_SIDE: Options = (
+    *QUICK_TO_COMPILE,
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # each call has a core to itself
+    ("xla_cpu_prefer_vector_width", 512),  # if the processor has them
+)
 
 
 class Store(Protocol):

@@ -31,6 +31,10 @@ class Route(Enum):
     POOLED_BERKSON = auto()  # the same, with the samples summed first
 
     @property
+    def pools(self) -> bool:
+        return self in (Route.POOLED, Route.POOLED_BERKSON)
+
+    @property
     def sums_series(self) -> bool:
         """Whether it applies Theorem 1 to a loss that may hold any multiple of the base frequency."""
         return self in (Route.GENERAL, Route.BY_PERSON)
@@ -131,12 +135,21 @@ class Block(NamedTuple):
     shift: jax.Array  # which has been taken off the values
 
 
+class Chosen(NamedTuple):
+    """Which genes of a block to fit. Each device takes the first ``genes`` of its own."""
+
+    rows: jax.Array  # positions in the device's part of the block
+    starts: jax.Array
+    genes: jax.Array
+
+
 class Gene(NamedTuple):
     """One gene's data."""
 
     y: jax.Array  # 0 where it is missing
     parameter: jax.Array  # of the loss
     baseline: jax.Array  # which has been taken off y
+    start: jax.Array  # theta from a coarser grid; not finite if there is none
 
 
 class GeneFit(NamedTuple, Generic[A]):
@@ -162,6 +175,7 @@ class GeneFit(NamedTuple, Generic[A]):
     published: A  # equation (6), for squared loss
     parameter: A
     nuisance: A
+    restart: A  # where a finer grid should start, if this one nearly sufficed; empty for squared loss
     shortcuts_held: A  # whether the shortcuts gave the score of the loss as written
     n: A
     status: A

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
 from jaxcs.engine import iterative, squared, squared_people
-from jaxcs.engine.arrays import Attempt, Block, Design, Gene, GeneFit, Keep, KernelSpec, Route
+from jaxcs.engine.arrays import Attempt, Block, Chosen, Design, Gene, GeneFit, Keep, KernelSpec, Route
 from jaxcs.engine.columns import curve_columns, naive_columns
 from jaxcs.engine.pooling import Pool
 from jaxcs.engine.regression import Sampling
@@ -87,14 +87,11 @@ class Packed:
 
 
 @jit_to_keep(static=1, options=SIDE_BY_SIDE)
-def fit_block(
-    spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
-) -> Packed:
-    """Each device fits the first ``count`` of its ``rows``, which are positions in its own part of the block."""
-    inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT, _SPLIT)
+def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
+    inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT)
     on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        return on_devices(design, attempt, block, rows, count)
+        return on_devices(design, attempt, block, chosen)
 
 
 def _fitter_by_weights(spec: KernelSpec, design: Design, attempt: Attempt) -> Callable[[jax.Array], GeneFitter]:
@@ -116,28 +113,29 @@ def _fitter_by_weights(spec: KernelSpec, design: Design, attempt: Attempt) -> Ca
     return with_weights
 
 
-def _fit_rows(
-    spec: KernelSpec, design: Design, attempt: Attempt, block: Block, rows: jax.Array, count: jax.Array
-) -> Packed:
+def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
     with_weights = _fitter_by_weights(spec, design, attempt)
     shapes: list[tuple[int, ...]] = []
+    batches = len(chosen.rows) // spec.batch
     shared = with_weights(design.weights) if spec.complete else None
 
     def fit_batch(at: jax.Array) -> jax.Array:
-        own = rows.reshape(-1, spec.batch)[at]
+        own, starts = (part.reshape(batches, spec.batch, *part.shape[1:])[at] for part in chosen[:2])
         batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
-        genes, weights, baseline = _made_ready(spec, design, batch)
+        genes, weights, baseline = _made_ready(spec, design, batch, starts)
         fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
         fits = _with_columns(spec, design, fits)._replace(baseline=baseline)
         shapes[:] = [part.shape[1:] for part in fits]
         return jnp.hstack([part.reshape(spec.batch, -1) for part in fits if part.size], dtype=baseline.dtype)
 
-    numbers = _over_batches(fit_batch, len(rows) // spec.batch, -(-count[0] // spec.batch)).T
+    numbers = _over_batches(fit_batch, batches, -(-chosen.genes[0] // spec.batch)).T
     # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
     return Packed(cast(np.ndarray, jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)), tuple(shapes))
 
 
-def _made_ready(spec: KernelSpec, design: Design, batch: Block) -> tuple[Gene, jax.Array | None, jax.Array]:
+def _made_ready(
+    spec: KernelSpec, design: Design, batch: Block, starts: jax.Array
+) -> tuple[Gene, jax.Array | None, jax.Array]:
     """The genes, their own weights if they are not complete, and the baselines that are taken off here."""
     y, weights, baseline = batch.values, None, jnp.zeros_like(batch.shift)
     present = jnp.isfinite(y) if batch.weights is None else jnp.isfinite(y) & (batch.weights > 0)
@@ -148,7 +146,7 @@ def _made_ready(spec: KernelSpec, design: Design, batch: Block) -> tuple[Gene, j
         given = batch.weights if batch.weights is not None else design.weights if spec.weighted else jnp.ones_like(y)
         y, weights = jnp.where(present, y, 0.0), jnp.where(present, given, 0.0)
         weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
-    return Gene(y, batch.parameter, batch.shift + baseline), weights, baseline
+    return Gene(y, batch.parameter, batch.shift + baseline, starts), weights, baseline
 
 
 def _with_columns(spec: KernelSpec, design: Design, fits: GeneFit) -> GeneFit:

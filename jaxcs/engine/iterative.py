@@ -17,6 +17,8 @@ from jaxcs.engine.significance import least_noise, no_rhythm_test
 from jaxcs.engine.uncorrected import Uncorrected, uncorrected_fits
 from jaxcs.engine.working import link_holds, working
 
+_NEARLY = 0.005  # of the noise. With a wider gap, a coarse grid may have led to a root that is not there.
+
 
 def fit_gene(
     spec: KernelSpec, design: Design, attempt: Attempt, pools: tuple[Pool, Pool] | None, sampling: Sampling, gene: Gene
@@ -47,7 +49,8 @@ def fit_gene(
     else:
         objective = OBJECTIVES[spec.route](spec, design, attempt, y, weights, plain.parameter, plain.baselines)
     max_steps = jnp.where(status == Status.OK, attempt.max_steps, 0)
-    solved = minimise(objective, _first_guess(fits), unit, max_steps, spec.solver)
+    start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, _first_guess(fits))
+    solved = minimise(objective, start, unit, max_steps, spec.solver)
     scores = objective.full_scores(solved.theta)
     bread, gradient = solved.inverse, jnp.zeros_like(solved.theta)
     if spec.loss.nuisance:  # its last step is longer than the curve's, and near a boundary it leaves a gradient
@@ -56,6 +59,7 @@ def fit_gene(
     gap = apply(bread, scores.sum(axis=-1) - gradient)
     scale = scales(objective, 1 / jnp.diagonal(bread))
     resolved = tolerance(objective, attempt.grid_tolerance, unit, solved.theta, scale).admits(gap)
+    nearly = tolerance(objective, jnp.maximum(_NEARLY, attempt.grid_tolerance), unit, solved.theta, scale).admits(gap)
     # Aliasing has opposite signs on the two grids, so their midpoint is better than either.
     theta = solved.theta - gap / 2
     derivatives = finish.if_perturbed(attempt, gap, lambda: -objective.score_derivatives(solved.theta))
@@ -69,6 +73,7 @@ def fit_gene(
         published=jnp.zeros((), y.dtype),
         parameter=plain.parameter,
         nuisance=theta[len(design.uncorrected) :],
+        restart=jnp.where(nearly & (solved.status == Status.OK), theta, jnp.inf),
         shortcuts_held=_shortcuts_held(objective, solved.theta, gene.baseline).astype(y.dtype),
         n=sampling.regression.n,
         status=first_fault(

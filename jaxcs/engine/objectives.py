@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import apply
 from jaxcs.core.minimisers import Totals
 from jaxcs.engine.arrays import Attempt, Design, Grid, KernelSpec, Route
@@ -110,7 +111,7 @@ class Objective:
         level, curve = self.level(theta), apply(theta[self.spec.waves], grid.basis.T)
 
         def add(point: jax.Array, total: Sum) -> Sum:
-            return jax.tree.map(jnp.add, total, term(point, level + curve[point]))
+            return jax.tree.map(lambda old, new: stored(old + new), total, term(point, level + curve[point]))
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0, level))
         return jax.lax.fori_loop(0, len(grid.basis) if grid.points is None else grid.points, add, empty)

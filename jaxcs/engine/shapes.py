@@ -35,7 +35,8 @@ class Shapes(NamedTuple):
             return cls(size, size, False)
         if route is Route.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
             return cls(holding(2**21, 8, 4096), holding(2**15, 8, 128), True)
-        return cls(holding(2**20, 2, 4096), holding(2**15, 2, 64), True)
+        # Most of a pooled fit's steps are on a few nodes, so its batch can be larger.
+        return cls(holding(2**20, 2, 4096), holding(2**16, 2, 128) if route.pools else holding(2**15, 2, 64), True)
 
     def for_retry(self, genes: int) -> "Shapes":
         """A GPU computes a whole batch, so a few genes get a small one."""

@@ -130,6 +130,7 @@ def fit_gene(
         published=(theta[waves] * apply(equations.precision, theta[waves])).sum(),
         parameter=gene.parameter,
         nuisance=jnp.zeros(0, y.dtype),
+        restart=jnp.zeros(0, y.dtype),
         shortcuts_held=jnp.ones((), y.dtype),
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), equations.curvature)),

@@ -86,6 +86,7 @@ def fit_gene(spec: KernelSpec, design: Design, attempt: Attempt, people: PeopleS
         published=jnp.zeros((), y.dtype),
         parameter=gene.parameter,
         nuisance=jnp.zeros(0, y.dtype),
+        restart=jnp.zeros(0, y.dtype),
         shortcuts_held=jnp.ones((), y.dtype),
         n=fit.n,
         status=first_fault((status != Status.OK, status), (jnp.bool_(True), curvature)),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Attempt, Design, GeneFit, Keep, KernelSpec
+from jaxcs.engine.arrays import Attempt, Chosen, Design, GeneFit, Keep, KernelSpec, Route
 from jaxcs.engine.blocks import Packed, fit_block, local_devices, sharding
 from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
 from jaxcs.engine.shapes import Shapes
@@ -23,6 +23,7 @@ from jaxcs.panels.block_values import Sent, check_values, send
 from jaxcs.panels.design import build_design
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
+from jaxcs.support.arrays import staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
 
@@ -64,6 +65,7 @@ class BlockFitter:
         self.spec = KernelSpec(
             loss, route, options.harmonics, options.berkson, options.solver, self._keep, self._weighted
         )
+        self._searched = 0 if route is Route.CLOSED_FORM else len(self.design.uncorrected) + len(loss.nuisance)
         self._plans: list[Plan] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
@@ -85,7 +87,8 @@ class BlockFitter:
 
     @functools.cached_property
     def shapes(self) -> Shapes:
-        return Shapes.of(self._tallest_slab, len(self.samples), self.spec.route, self.devices)
+        first = plan_attempts(self.options, self.samples, self.spec.loss, on_cpu=True)[0]
+        return Shapes.of(self._tallest_slab, len(self.samples), first.route, self.devices)
 
     def block_rows(self) -> int:
         return self.shapes.block * len(self.devices)
@@ -168,20 +171,22 @@ class BlockFitter:
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]
+            starts = np.full((len(rows), self._searched), np.inf)
             for attempt, plan in enumerate(self._plans):
-                part = self._run(sent, rows, kind, attempt)
+                part = self._run(sent, rows, starts, kind, attempt)
                 packed = packed or Packed(np.zeros((len(part.numbers), count)), part.shapes)
                 packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
-                if not (rows := rows[plan.worth_another_try(part.unpacked())]).size:
+                if not (again := plan.worth_another_try(fits := part.unpacked())).any():
                     break
+                rows, starts = rows[again], fits.restart[again]
         assert packed is not None
         fits = packed.unpacked()
         for intercept in (fits.theta[:, 0], fits.naive[:, 0], fits.level):
             intercept += fits.baseline + sent.shift
         return packed
 
-    def _run(self, sent: Sent, rows: np.ndarray, complete: bool, attempt: int) -> Packed:
-        """Only the rows' positions are sent. Each device fits those that it holds."""
+    def _run(self, sent: Sent, rows: np.ndarray, starts: np.ndarray, complete: bool, attempt: int) -> Packed:
+        """The values are there already. Each device fits those that it holds."""
         devices, block = self.devices, self.shapes.block
         counts = np.bincount(rows // block, minlength=len(devices)).astype(np.int32)
         shapes = self.shapes.for_retry(counts.max()) if attempt else self.shapes
@@ -191,8 +196,11 @@ class BlockFitter:
         spec = self.spec._replace(
             route=self._plans[attempt].route, batch=shapes.batch, devices=devices, complete=complete
         )
-        chosen = jax.device_put((positions.ravel(), counts), sharding(devices, "genes"))
-        packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, *chosen))
+        padded = np.repeat(starts[-1:] if rows.size else np.zeros((1, self._searched)), positions.size, axis=0)
+        padded[used.ravel()] = starts
+        chosen = Chosen(*map(staged, (positions.ravel(), padded.astype(self.options.dtype), counts)))
+        chosen = jax.device_put(chosen, sharding(devices, "genes"))
+        packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, chosen))
         return Packed(packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))], packed.shapes)
 
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:

@@ -86,39 +86,52 @@ def _patterns(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> tuple[
 
     Then whether the genes together show an autocorrelation, which may be too weak to see in any one.
     """
-    found, residuals = np.full((3, len(values)), np.nan), np.zeros(values.shape)
     present = ~np.isnan(values)
-    for pattern in [present[0]] if present.all() else np.unique(present, axis=0):
-        rows = (present == pattern).all(axis=1)
-        if pattern.sum() >= max(_FEWEST_TIMES, basis.shape[1] + 10):
-            complete = values[rows][:, pattern], basis[pattern], time[pattern]
-            found[:, rows], residuals[np.ix_(rows, pattern)] = _patterns_in_complete(*complete)
+    found, residuals = _by_gene(values, present[:1] if present.all() else present, basis, time)
+    found[:, present.sum(axis=1) < max(_FEWEST_TIMES, basis.shape[1] + 10)] = np.nan
     if not (seen := np.isfinite(found[0])).any():
         return found, False
     # Genes that share their noise count as one.
-    error = np.sqrt(
-        np.mean((residuals[seen] @ residuals[seen].T) ** 2) / (present[seen].sum(axis=1).mean() - basis.shape[1])
-    )
+    overlaps = np.einsum("an,bn->ab", residuals[seen], residuals[seen])  # BLAS would take longer to wake its threads
+    error = np.sqrt(np.mean(overlaps**2) / (present[seen].sum(axis=1).mean() - basis.shape[1]))
     return found, bool(found[0, seen].mean() > max(0.1, 3.5 * error))
 
 
 @np.errstate(all="ignore")
-def _patterns_in_complete(values: np.ndarray, basis: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those three rows, and the residuals with a length of 1."""
-    directions, sizes, _ = np.linalg.svd(basis / np.abs(basis).max(axis=0).clip(1e-300), full_matrices=False)
-    span, hours = directions[:, sizes > 1e-8 * sizes[0]], time - time.mean()
-    values = values - values.mean(axis=1, keepdims=True)
-    residuals, trend = values - values @ span @ span.T, hours - span @ (span.T @ hours)
-    trend = trend / np.linalg.norm(trend) if np.linalg.norm(trend) > 1e-6 * np.linalg.norm(hours) else 0 * trend
-    slope, span = residuals @ trend, np.column_stack([span, trend])
-    residuals, df = residuals - np.outer(slope, trend), len(time) - span.shape[1]
+def _by_gene(
+    values: np.ndarray, present: np.ndarray, basis: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those three rows, and the residuals with a length of 1. ``present`` may be one row for all genes."""
+    basis = basis.T / np.abs(basis).max(axis=0).clip(1e-300)[:, None] * present[:, None]
+    sizes, directions = np.linalg.eigh(basis @ basis.mT)
+    spans = sizes > 1e-13 * sizes[:, -1:]
+    span = (directions * np.where(spans, sizes**-0.5, 0.0)[:, None]).mT @ basis  # orthonormal rows
+
+    def centred(rows: np.ndarray) -> np.ndarray:
+        rows = np.where(present, rows, 0.0)
+        return (rows - (rows.sum(axis=1) / present.sum(axis=1))[:, None]) * present
+
+    def unexplained(rows: np.ndarray) -> np.ndarray:
+        return rows - ((span @ rows[..., None]).mT @ span)[:, 0]
+
+    # A sample's neighbour is the last one before it that is present.
+    latest = np.maximum.accumulate(np.where(present, np.arange(len(time)), 0), axis=1)[:, :-1]
+
+    def at_lag_one(rows: np.ndarray) -> np.ndarray:
+        return np.einsum("gkn,gkn->g", rows[..., 1:], np.take_along_axis(rows, latest[:, None], axis=-1))
+
+    values, hours = centred(values), centred(time)
+    residuals, trend = unexplained(values), unexplained(hours)
+    length = np.linalg.norm(trend, axis=1, keepdims=True)
+    trend = np.where(length > 1e-5 * np.linalg.norm(hours, axis=1, keepdims=True), trend / length, 0.0)
+    slope, df = (residuals * trend).sum(axis=1), present.sum(axis=1) - spans.sum(axis=1) - 1
+    residuals = residuals - slope[:, None] * trend
     squares = (residuals**2).sum(axis=1)
     noisy = squares > 1e-12 * (values**2).sum(axis=1)
     # Fitting smooth curves leaves a negative correlation, even in independent noise.
-    correlation = (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1) / squares + (span[1:] * span[:-1]).sum() / df
+    correlation = at_lag_one(residuals[:, None]) / squares + (at_lag_one(span) + at_lag_one(trend[:, None])) / df
     correlation = np.where(noisy, np.minimum(correlation, 0.99), np.nan)
     effective = np.clip((1 - correlation) / (1 + correlation), 0.0, 1.0)
     drifting = 2 * special.stdtr(df, -np.abs(slope) * np.sqrt(df * effective / squares))
-    return np.array([correlation, special.ndtr(-correlation * np.sqrt(df)), drifting]), residuals / np.sqrt(squares)[
-        :, None
-    ]
+    found = np.array([correlation, special.ndtr(-correlation * np.sqrt(df)), drifting])
+    return found, residuals / np.sqrt(squares)[:, None]

@@ -87,7 +87,7 @@ def test_gpu_shapes_give_the_same_table_and_retry_a_gene_in_a_small_batch(rng, m
     kernels.clear()
     as_gpu(monkeypatch)
     assert_same(fit(y, time, **options).table, expected, rtol=1e-7)
-    calls = [(spec.batch, int(count[0])) for spec, (*_, count) in kernels]
+    calls = [(spec.batch, int(chosen.genes[0])) for spec, (*_, chosen) in kernels]
     retries = [(batch, genes) for batch, genes in calls if batch < 64]
     assert (4, 1) in retries and all(batch <= 4 * genes for batch, genes in retries) and len(calls) - len(retries) == 4
 
@@ -95,7 +95,7 @@ def test_gpu_shapes_give_the_same_table_and_retry_a_gene_in_a_small_batch(rng, m
 def test_constant_and_empty_genes_never_reach_the_fitting_kernel(rng, kernels):
     y, time = helpers.panel(rng)
     table = fit(np.vstack([np.zeros((300, SAMPLES)), y, np.full((3, SAMPLES), np.nan)]), time, offset=OFFSET).table
-    assert [int(count[0]) for _, (*_, count) in kernels] == [len(y)]
+    assert [int(chosen.genes[0]) for _, (*_, chosen) in kernels] == [len(y)]
     assert table["status"].tolist() == ["constant"] * 300 + ["ok"] * 4 + ["no data"] * 3
     assert_same(table[300:304], fit(y, time, offset=OFFSET).table)
 
