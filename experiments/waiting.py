@@ -78,12 +78,13 @@ def compiling_solve(repeats: int) -> pd.DataFrame:
 
 def with_gpu_shapes(values: np.ndarray, time: np.ndarray, repeats: int) -> pd.DataFrame:
     """A squared fit in the blocks of a GPU, on one thread. All that is not a kernel or a transfer is the host's."""
-    tally, rows = {"device": 0.0, "bytes": 0}, []
+    tally, held, rows = {"device": 0.0, "bytes": 0}, [], []
 
     def counted(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             start = clock.perf_counter()
             answer = jax.block_until_ready(function(*arguments))
+            held.append(answer)  # or freeing a device's memory would count as the host's work
             tally["device"] += clock.perf_counter() - start
             tally["bytes"] += sum(leaf.nbytes for leaf in jax.tree.leaves(arguments) if isinstance(leaf, np.ndarray))
             return answer
@@ -98,6 +99,7 @@ def with_gpu_shapes(values: np.ndarray, time: np.ndarray, repeats: int) -> pd.Da
         for genes in sorted({min(size, len(values)) for size in (200, 1025, len(values))}):
             shares = []
             for _ in range(1 + 3 * repeats):
+                held.clear()
                 tally.update(device=0.0, bytes=0)
                 (taken,) = seconds(partial(jaxcs.fit, values[:genes], time, offset=OFFSET))
                 shares.append(1 - tally["device"] / taken)

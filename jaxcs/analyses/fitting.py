@@ -85,6 +85,7 @@ def fit(
         fitted = panel_fit.run()
         advise(panel_fit.options, samples)
         advise_on_fits(panel_fit, fitted)
+        fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:
             screen_depth(panel_fit)
         screen_series(panel_fit)

@@ -82,6 +82,11 @@ def apply(matrix: jax.Array, array: jax.Array) -> jax.Array:
     return sum((columns[*before, k] * array[k] for k in range(1, len(array))), columns[*before, 0] * array[0])
 
 
+def total(row: jax.Array) -> jax.Array:
+    """Its sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
+    return row @ jnp.ones_like(row)
+
+
 def cross_products(rows: jax.Array) -> jax.Array:
     """rows @ rows.T, for a few long rows."""
     size = len(rows)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, first_fault
+from jaxcs.core.linalg import apply, first_fault, total
 from jaxcs.core.status import Status
 from jaxcs.engine import finish
 from jaxcs.engine.arrays import Attempt, Design, Gene, GeneFit, KernelSpec
@@ -104,7 +104,7 @@ def _shortcuts_held(objective: Objective, theta: jax.Array, baseline: jax.Array)
         objective, eta = replace(objective, y=objective.y + baseline), eta + baseline
     written, eps = objective.slopes(theta, eta), jnp.finfo(eta.dtype).eps
     allowed = jnp.sqrt(eps) * jnp.abs(written.first) + 64 * eps * jnp.abs(written.second * (1 + jnp.abs(eta)))
-    return ~((jnp.abs(used - written.first) - allowed) @ jnp.ones_like(eta) > 0)
+    return ~(total(jnp.abs(used - written.first) - allowed) > 0)
 
 
 def _first_guess(fits: Uncorrected) -> jax.Array:

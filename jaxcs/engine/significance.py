@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.linalg import total
 from jaxcs.engine.logarithm import log, log1p
 from jaxcs.engine.objectives import Linear
 from jaxcs.engine.regression import Test, regression, rhythm_test
@@ -98,9 +99,9 @@ def _own_deviances(fits: Uncorrected, linked: jax.Array) -> _Deviances:
     best = link.of_mean(plain.y)
     near = link.of_mean(jnp.clip(plain.y, 1e-9, None if link == LINKS["log"] else 1 - jnp.maximum(1e-9, eps)))
     perfect = plain.slopes(null, jnp.where(jnp.isfinite(best), best, near)).value
-    without, left = ((plain.slopes(at, plain.eta(at)).value - perfect).sum() for at in (null, fits.naive.theta))
+    without, left = (total(plain.slopes(at, plain.eta(at)).value - perfect) for at in (null, fits.naive.theta))
     information = working(plain, null, plain.eta(null), linked).information @ plain.weights / plain.weights.sum()
-    return _Deviances(without, left, information, 1e3 * eps * jnp.abs(perfect).mean())
+    return _Deviances(without, left, information, 1e3 * eps * total(jnp.abs(perfect)) / len(perfect))
 
 
 def _count_deviances(fits: Uncorrected, df: jax.Array) -> _Deviances:

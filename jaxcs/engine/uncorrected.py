@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply
+from jaxcs.core.linalg import apply, total
 from jaxcs.core.minimisers import NEWTON, Outcome
 from jaxcs.engine.baselines import Baselines, variance_ratio
 from jaxcs.engine.objectives import Linear
@@ -120,7 +120,7 @@ def _restored(function: object, baseline: jax.Array) -> jax.Array | float:
 def _noise(plain: Linear, theta: jax.Array) -> jax.Array:
     """The scale that tolerances refer to. A link other than the identity bends on a scale of 1."""
     slopes = plain.slopes(theta, plain.eta(theta))
-    noise = jnp.sqrt((slopes.first @ slopes.first) * plain.weights.sum()) / jnp.abs(slopes.second).sum()
+    noise = jnp.sqrt((slopes.first @ slopes.first) * plain.weights.sum()) / total(jnp.abs(slopes.second))
     noise = jnp.where(jnp.isfinite(noise), noise, 1.0)
     return noise if plain.spec.loss.shortcuts.location else jnp.minimum(noise, 1.0)
 

@@ -28,7 +28,7 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
     warn_about_genes(panel_fit.panel.genes, fitted.infinite)
     _advise_on_failures(panel_fit, estimates.status, p_values)
     advise_on_moderation(options, np.isfinite(p_values).sum())
-    if not options.moderate:
+    if not options.moderate and fitted.evidence:
         _hint_at_moderation(fitted.evidence, 2 * options.harmonics)
     _advise_on_people(estimates.status)
     if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):

@@ -40,7 +40,7 @@ _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 
 class Fitted(NamedTuple):
     estimates: tables.Estimates
-    evidence: Evidence
+    evidence: Evidence | None  # None once it has served
     columns: dict[str, np.ndarray]
     infinite: np.ndarray  # each gene's count of infinite values
 
@@ -84,7 +84,7 @@ class PanelFit:
     def run(self) -> Fitted:
         fitter = self.fitter()
         fitted = self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
-        if self.options.moderate:
+        if self.options.moderate and fitted.evidence:
             tables.add_test(fitted.columns, moderated_test(fitted.evidence, 2 * self.options.harmonics), self.options)
         return fitted
 
@@ -136,13 +136,10 @@ def _settled(options: Options, samples: Samples) -> Options:
 
 def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
     fits, infinite = fitter(slab)
-    options, fitted = (
-        fitter.options,
-        Fitted(tables.estimates_of(fits), Evidence.of(fits), tables.fitted_columns(fits), infinite),
-    )
+    options, evidence, columns = fitter.options, Evidence.of(fits), tables.fitted_columns(fits)
     if not options.moderate:
-        tables.add_test(fitted.columns, own_test(fitted.evidence, 2 * options.harmonics), options)
-    return fitted
+        tables.add_test(columns, own_test(evidence, 2 * options.harmonics), options)
+    return Fitted(tables.estimates_of(fits), evidence, columns, infinite)
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
