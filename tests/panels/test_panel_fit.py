@@ -15,6 +15,7 @@ from scipy import sparse
 from tqdm import tqdm
 
 from jaxcs import fit
+from jaxcs.inputs import panel
 from jaxcs.panels import panel_fit
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
@@ -54,6 +55,7 @@ def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, sched
         return chunk
 
     monkeypatch.setattr(tqdm, "update", lambda bar, genes: steps.append(genes))
+    monkeypatch.setattr(panel, "_DASK_SLAB_VALUES", 200 * SAMPLES)
     array = da.from_array(tall[0][:2400], chunks=(200, -1)).map_blocks(listen, meta=tall[0][:0])
     # An optimiser is known only by its identity, which unpickling would change.
     own = {
@@ -70,7 +72,7 @@ def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, sched
         fit(array, tall[1], offset=OFFSET, **own)
     workers = log.read_text().split()
     assert len(workers) == len(set(workers)) <= 2
-    assert steps == [200] * 12
+    assert steps[:12] == [200] * 12  # the few genes that are fitted again come after
 
 
 def test_working_memory_does_not_grow_with_the_panel(rng):
