@@ -158,7 +158,8 @@ class BlockFitter:
             refits = fitter._fits(fitter._sent(failed._replace(values=values).taken(own), parameter[rows[own]]))
             kept = np.flatnonzero(np.append(np.ones(self.options.waves.stop, bool), columns))
             for name, field, refit in zip(GeneFit._fields, fits, refits, strict=True):
-                field[np.ix_(rows[own], kept) if name in ("theta", "naive") else rows[own]] = refit
+                if name != "restart":  # it is as wide as the design, and no longer needed
+                    field[np.ix_(rows[own], kept) if name in ("theta", "naive") else rows[own]] = refit
 
     @functools.cached_property
     def _without_shortcuts(self) -> "BlockFitter":

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -51,6 +52,8 @@ def atomically(*paths: Path) -> Iterator[list[IO[bytes]]]:
 def abandon() -> None:
     """For a process that is about to end: remove its drafts, and let no other file be changed."""
     _CHANGING_FILES.acquire()
-    for draft in list(_UNFINISHED):
+    # openpyxl gathers a sheet in a temporary file, which it would remove at an ordinary exit.
+    sheets = getattr(sys.modules.get("openpyxl.worksheet._writer"), "ALL_TEMP_FILES", [])
+    for draft in [*_UNFINISHED, *sheets]:
         with suppress(OSError):
-            draft.unlink()
+            os.unlink(draft)

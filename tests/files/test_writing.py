@@ -1,4 +1,8 @@
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -61,3 +65,13 @@ def test_a_write_that_fails_leaves_the_old_file(tmp_path):
         stream.write(b"half")
         raise OSError("full")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+def test_an_abandoned_spreadsheet_leaves_no_temporary_file(tmp_path):
+    script = (
+        "import os, openpyxl; from jaxcs.support import drafts; "
+        "openpyxl.Workbook(write_only=True).create_sheet().append([1]); "
+        "before = os.listdir(); drafts.abandon(); os._exit(10 * len(before) + len(os.listdir()))"
+    )
+    environment = os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[2])}
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment).returncode == 10

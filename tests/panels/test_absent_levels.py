@@ -22,7 +22,6 @@ def test_a_gene_that_lacks_a_level_is_fitted_on_the_rest(rng):
     assert (result.table["status"] == "ok").all() and np.isfinite(plots.gene(result, 1).lines[0].get_ydata()).all()
 
 
-@pytest.mark.slow
 def test_a_level_of_zero_counts_is_left_out(rng):
     y, time, depth = helpers.count_panel(rng)
     y += 1
