@@ -3,18 +3,17 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.clocks import Clocks
+from jaxcs.analyses.curves import curves_of
 from jaxcs.analyses.result import Result
 from jaxcs.engine import rhythm
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
-from jaxcs.support.arrays import float64_on_cpu, staged
 from jaxcs.support.clock import wrap
 
 if TYPE_CHECKING:
@@ -60,24 +59,12 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
         values = values - (effects - effects.mean())
     ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
-    def on_data_scale(eta: np.ndarray) -> np.ndarray:
-        with float64_on_cpu(), jax.debug_nans(False):
-            return eta if link is None else np.asarray(link.mean(staged(eta)))
-
     times = np.linspace(0, options.period, 241)
-    basis, typical = options.curve_basis(times), covariates.mean(axis=0)
-    eta, naive = (
-        basis @ theta[0, :curve] + typical @ np.nan_to_num(theta[0, curve:]) for theta in (fit.theta, fit.naive)
-    )
-    if len(typical):
-        basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
-    with np.errstate(invalid="ignore"):
-        se, df = fit.rows(np.zeros(len(times), int)).uncertainty(options).of(basis)
-    margin = rhythm.quantiles(options.level).at(df) * se
+    value, low, high, naive = (line[0] for line in curves_of(result, np.array([row]), times))
     if options.corrects or not samples.unknown.all():
-        ax.plot(times, on_data_scale(naive), "--", color=_NAIVE, label="naive")
-    ax.plot(times, on_data_scale(eta), color=_CORRECTED, label="corrected" if options.corrects else "fit")
-    ax.fill_between(times, on_data_scale(eta - margin), on_data_scale(eta + margin), color=_CORRECTED, alpha=0.18, lw=0)
+        ax.plot(times, naive, "--", color=_NAIVE, label="naive")
+    ax.plot(times, value, color=_CORRECTED, label="corrected" if options.corrects else "fit")
+    ax.fill_between(times, low, high, color=_CORRECTED, alpha=0.18, lw=0)
     status = result.table["status"].iloc[row]
     ax.set_title(f"{panel_fit.panel.genes[row]}" + ("" if status == "ok" else f" ({status})"), parse_math=False)
     ax.set(xlabel="time", ylabel="value", xlim=(0, options.period), xticks=np.linspace(0, options.period, 5))

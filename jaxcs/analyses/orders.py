@@ -21,6 +21,7 @@ from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
 from jaxcs.support.arrays import PyTree
 from jaxcs.support.limits import checked_order, number_between, whole_number
+from jaxcs.support.moments import as_floats
 
 
 def simulate_orders(
@@ -68,7 +69,7 @@ def simulate_orders(
     if not (orders := [None if order is None else checked_order(order) for order in orders]):
         raise ValueError("orders must list at least one order.")
     trials, level = whole_number("trials", trials, 2, 10**7), number_between("level", level, 0, 1)
-    internal, rng = np.asarray(time, dtype=float), np.random.default_rng(seed)
+    internal, rng = as_floats(time), np.random.default_rng(seed)
     if internal.ndim != 1:
         raise ValueError("time must hold one internal time for each sample, as from rng.uniform(0, 24, 200).")
     person = np.arange(len(internal)) if subject is None else person_codes(subject, len(internal))

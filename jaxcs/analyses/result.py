@@ -15,9 +15,10 @@ from jaxcs.core.series import term_sizes
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
 from jaxcs.panels.panel_fit import Fitted, PanelFit
-from jaxcs.support.clock import to_hours, wrap
+from jaxcs.support.clock import wrap
 from jaxcs.support.limits import checked_order
 from jaxcs.support.messages import listing
+from jaxcs.support.times import to_hours
 
 # One name, several, or None for all.
 Genes: TypeAlias = Hashable | Iterable[Hashable]
@@ -75,7 +76,7 @@ class Result(Summarised):
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
         options, times = self._panel_fit.options, _listed(times)
-        basis = options.curve_basis(to_hours(times, period=options.period))
+        basis = options.curve_basis(to_hours(times, options.period))
         curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 

@@ -8,17 +8,42 @@ from typing import Any, NamedTuple
 import click
 
 from jaxcs import __version__
+from jaxcs.support.limits import LAYOUTS, TIME_UNITS
 
 _FILE = click.Path(path_type=Path)
 _LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber"]
 
-_STUDY = [
+_READING = [
     click.argument("expression", type=_FILE),
-    click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the header holds times."),
-    click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]"),
-    click.option("--time", default="time", metavar="COLUMN", help="The column of recorded times."),
-    click.option("--subject", metavar="COLUMN", help="Each sample's person, if people give several samples."),
+    click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the file holds times."),
+    click.option(
+        "--time", default="time", metavar="COLUMN", help="The column of recorded times, or DATE+TIME for two."
+    ),
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these samples. May be repeated."),
+    click.option("--period", type=float, default=24, help="In hours, or in the unit of times that are bare numbers."),
+    click.option(
+        "--time-unit", type=click.Choice(TIME_UNITS), help="Of times that are bare numbers. They become hours."
+    ),
+    click.option(
+        "--time-zone", metavar="ZONE", help="Put times that have a zone on this wall clock, as Europe/Berlin."
+    ),
+    click.option("--layout", type=click.Choice(LAYOUTS), help="wide is genes × samples.  [default: from the file]"),
+    click.option("--header-row", type=click.IntRange(1), metavar="N", help="The row that names the columns, from 1."),
+    click.option("--gene-column", metavar="COLUMN", help="The column of gene names."),
+    click.option(
+        "--value-column", multiple=True, metavar="COLUMN", help="The values to fit. May be repeated, or hold *."
+    ),
+    click.option("--worksheet", metavar="SHEET", help="The sheet of a workbook, by name or number."),
+    click.option(
+        "--samples-worksheet", metavar="SHEET", help="That of the samples, in --samples or else in EXPRESSION."
+    ),
+    click.option("--layer", metavar="NAME", help="The layer of an h5ad file to fit.  [default: X]"),
+    click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
+]
+_STUDY = [
+    click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]"),
+    click.option("--subject", metavar="COLUMN", help="Each sample's person, if people give several samples."),
     click.option("--covariates", multiple=True, metavar="COLUMNS", help="Adjust for these, separated by commas."),
     click.option(
         "--factors", multiple=True, metavar="COLUMNS", help="Covariates that are categories, even if numbers."
@@ -28,10 +53,8 @@ _STUDY = [
         "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
     ),
     click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column."),
-    click.option("--period", type=float, default=24, help="In the unit of the times."),
     click.option("--level", type=float, default=0.95, help="Of the intervals."),
-    click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
+    *_READING,
 ]
 _CORRECTION = [
     click.option(
@@ -106,11 +129,12 @@ def demo(out: Path) -> None:
 
 @jaxcs.command()
 @_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
+@click.option("--curves", type=_FILE, metavar="FILE", help="Also write the fitted curves, with their bands.")
 @_cached
 def fit(**options: Any) -> None:
     """Fit a rhythm to every gene.
 
-    EXPRESSION is CSV or TSV (gzip too), xlsx, Parquet or h5ad.
+    EXPRESSION is CSV or TSV (gzip too), xlsx, Parquet, h5ad, GCT, or GEO's series matrix or SOFT.
     """
     from jaxcs.cli.jobs import Job
 
@@ -141,6 +165,16 @@ def offsets(**options: Any) -> None:
     from jaxcs.cli.jobs import Job
 
     Job(offset="estimate", **options).offsets()
+
+
+@jaxcs.command()
+@_with(*_READING)
+def inspect(**options: Any) -> None:
+    """Show how the files are read, and fit nothing."""
+    from jaxcs.cli.inspection import run_inspection
+    from jaxcs.cli.reading_options import ReadingOptions
+
+    run_inspection(ReadingOptions(**options))
 
 
 @jaxcs.command()

@@ -26,10 +26,15 @@ def run_demo(folder: Path) -> None:
     click.echo("\nFirst, with the distribution of their measured DLMO:", err=True)
     expression, samples = folder / "expression.csv", folder / "samples.csv"
     out, report = folder / "results.csv", folder / "report.html"
-    measured = Job(expression, f"{samples}:dlmo", samples, subject="subject", out=out).fit()
+    measured = Job(expression=expression, offset=f"{samples}:dlmo", samples=samples, subject="subject", out=out).fit()
     click.echo("\nThen with no DLMO at all, and offsets that are estimated from the genes:", err=True)
     estimated = Job(
-        expression, "estimate", samples, subject="subject", out=folder / "estimated.csv", report=report
+        expression=expression,
+        offset="estimate",
+        samples=samples,
+        subject="subject",
+        out=folder / "estimated.csv",
+        report=report,
     ).fit()
     click.echo(_side_by_side(study, measured, estimated))
     command = ["jaxcs", "fit", expression, "--samples", samples, "--subject", "subject", "--offset", "estimate"]

@@ -1,6 +1,6 @@
 """One run of ``jaxcs fit``, ``compare`` or ``offsets``: check the outputs, read, fit, write."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -9,37 +9,36 @@ import click
 import pandas as pd
 
 import jaxcs
+from jaxcs.analyses.curves import TABLE_POINTS, curve_table
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import Summarised
 from jaxcs.cli import offset_spec
+from jaxcs.cli.reading_options import ReadingOptions
 from jaxcs.core.minimisers import NEWTON
 from jaxcs.files import writing
-from jaxcs.files.formats import Dialect
 from jaxcs.files.sheet import Sheet
-from jaxcs.files.study import Study, read_with_sheet
+from jaxcs.files.study import Study, read_files
 from jaxcs.inputs.panel import Matrix
 from jaxcs.inputs.samples import PerSample
 from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
-from jaxcs.support.clock import to_hours
+from jaxcs.support.cells import folded
 from jaxcs.support.drafts import atomically
 from jaxcs.support.messages import listing, noting, warn
+from jaxcs.support.times import known_offsets
 
 
-@dataclass
-class Job:
-    expression: Path
+@dataclass(kw_only=True)
+class Job(ReadingOptions):
     offset: str
-    samples: Path | None = None
     zero_mean: bool = False
     out: Path | None = None
     report: Path | None = None
-    time: str = "time"
+    curves: Path | None = None
     subject: str | None = None
     group: str | None = None
     reference: str | None = None
-    where: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
     genes: tuple[str, ...] = ()
@@ -47,7 +46,6 @@ class Job:
     loss: str = "squared"
     size_factors: str | None = None
     weights: str | None = None
-    period: float = 24
     harmonics: int = 1
     order: int | None = None
     max_gain: float | None = None
@@ -55,31 +53,35 @@ class Job:
     moderate: bool = False
     level: float = 0.95
     dtype: str = "float64"
-    encoding: str | None = None
-    decimal: str | None = None
 
     def __post_init__(self) -> None:
         """All that can be refused without reading a file."""
         self.out = None if self.out == Path("-") else self.out
-        self._dialect = Dialect(self.encoding, self.decimal)
         self._offset_file = offset_spec.file_of(self.offset)
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
         if self._stated_offset == "estimate" and self.zero_mean and self.known_offsets:
             raise ValueError("--known-offsets give an estimated offset its mean, and --zero-mean denies it. Drop one.")
-        self._conditions = _conditions(self.where)
+        named = [self.subject, self.group, self.known_offsets, self.size_factors, self.weights]
+        named += [*_listed(self.covariates + self.factors), self._offset_file and self._offset_file[1]]
+        self._reading = self.reading(tuple(filter(None, named)))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
-        Options(offset=None, solver=NEWTON, **self._options)
+        Options(
+            offset=None if isinstance(self._stated_offset, str) else self._stated_offset, solver=NEWTON, **self._options
+        )
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
-        outputs = [*(writing.files_for(self.out) if self.out else []), self.report]
+        outputs = [*(file for path in (self.out, self.curves) if path for file in writing.files_for(path)), self.report]
         writing.check_outputs(filter(None, outputs), filter(None, inputs))
 
     def fit(self) -> Result:
         with noting():
-            study, sheet = self._read(self.expression)
+            study, sheet = self._read()
             result = jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
         self._write(result, study)
+        if self.curves:
+            writing.write_table(curve_table(result), self._record(result.settings, list(result.notes)), self.curves)
+            click.echo(f"Wrote {self.curves}", err=True)
         if self.report:
             from jaxcs.cli.report import render
 
@@ -89,7 +91,7 @@ class Job:
     def compare(self) -> None:
         assert self.group is not None
         with noting():
-            study, sheet = self._read(self.expression)
+            study, sheet = self._read()
             groups, reference = sheet.labels(self.group), self.reference and normalize("NFC", self.reference)
             arguments = self._arguments(study, sheet)
             comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
@@ -97,9 +99,11 @@ class Job:
 
     def offsets(self) -> None:
         with noting() as notes:
-            study, sheet = self._read(self.expression)
+            study, sheet = self._read()
             genes = [normalize("NFC", name) for name in _listed(self.genes)] or None
-            options = {name: self._options[name] for name in ("loss", "period", "level")} | self._about_samples(sheet)
+            options = {name: self._options[name] for name in ("loss", "period", "level")} | self._about_samples(
+                study, sheet
+            )
             clocks = jaxcs.estimate_offsets(study.expression, study.time, genes=genes, **options)
         settings = {"version": jaxcs.__version__, "loss": self.loss, **clocks.settings}
         lines = [study.description, *clocks._headlines()]
@@ -109,11 +113,17 @@ class Job:
 
             self._write_report(render_clocks(clocks, study.description, settings, notes))
 
-    def _read(self, matrix: Path) -> tuple[Study, Sheet]:
-        return read_with_sheet(matrix, self.samples, self.time, self._conditions, self.period, self._dialect)
+    def _read(self) -> tuple[Study, Sheet]:
+        study, matrix = read_files(self.expression, self.samples, self._reading)
+        self._time_column = matrix.time or self.time
+        return study, matrix.sheet
 
-    def _about_samples(self, sheet: Sheet) -> dict[str, Any]:
-        covariates = [sheet.values(name) for name in _listed(self.covariates) if name not in _listed(self.factors)]
+    def _about_samples(self, study: Study, sheet: Sheet) -> dict[str, Any]:
+        covariates = [
+            study.time.rename(name) if self._is_the_time(name, sheet) else sheet.values(name)
+            for name in _listed(self.covariates)
+            if name not in _listed(self.factors)
+        ]
         covariates += [sheet.labels(name).astype("category") for name in _listed(self.factors)]
         size_factors: str | pd.Series | None = self.size_factors
         if size_factors and size_factors not in ("total", "median_ratio") and sheet.has(size_factors):
@@ -123,8 +133,8 @@ class Job:
             warn(f"Each sample counted as a person, but subjects repeat in {sheet.name}. Give --subject subject.")
         known = None
         if self.known_offsets:
-            cells = sheet.text(self.known_offsets)
-            known = to_hours(cells, "known offset", labels=[f"sample {name}" for name in cells.index])
+            source = sheet.source(self.known_offsets, "known offset")
+            known = known_offsets(sheet.text(self.known_offsets), self._reading.timing, source)
         return {
             "subject": sheet.labels(self.subject) if self.subject else None,
             "covariates": pd.concat(covariates, axis=1) if covariates else None,
@@ -132,12 +142,18 @@ class Job:
             "known_offsets": known,
         }
 
+    def _is_the_time(self, name: str, sheet: Sheet) -> bool:
+        return folded(name) in (folded(self._time_column), folded(self.time)) or (
+            name == "time" and not sheet.has(name)
+        )
+
     def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
         """These are the last that can be refused before the fit."""
-        about_samples = self._about_samples(sheet)
+        about_samples, genes = self._about_samples(study, sheet), len(_annotation(study))
         if self.out:
-            genes = len(getattr(study.expression, "var_names", study.expression))
             writing.check_room(self.out, genes * (sheet.labels(self.group).nunique() - 1 if self.group else 1))
+        if self.curves:
+            writing.check_room(self.curves, genes * TABLE_POINTS)
         return self._options | about_samples | {"offset": self._offsets(sheet), "weights": self._weights(study, sheet)}
 
     def _weights(self, study: Study, sheet: Sheet) -> PerSample | Matrix | None:
@@ -149,7 +165,9 @@ class Job:
                 f"--weights {self.weights} names both a column and a file. For the file, write ./{self.weights}."
             )
         if self._weights_file:
-            return self._read(self._weights_file)[0].expression
+            samples = self.samples or (self.expression if self.samples_worksheet else None)
+            reading = replace(self._reading, dialect=self._reading.dialect._replace(worksheet=None), layer=None)
+            return read_files(self._weights_file, samples, reading)[0].expression
         if sheet.has(self.weights):
             return sheet.values(self.weights)
         if not isinstance(study.expression, pd.DataFrame) and self.weights in study.expression.layers:
@@ -166,10 +184,11 @@ class Job:
         path, column = self._offset_file
         sheet = samples
         if not path.samefile(self.samples or self.expression):
-            sheet = offset_spec.narrowed(Sheet.read(path, self._dialect, column), self._conditions)
+            dialect = self._reading.sheet_dialect._replace(worksheet=None)
+            sheet = offset_spec.narrowed(Sheet.read(path, dialect, column), self._reading.where)
 
         def measured(rows: Sheet) -> Offset | None:
-            return self._centred(offset_spec.measured_offset(rows, column, self.subject))
+            return self._centred(offset_spec.measured_offset(rows, column, self.subject, self.time_zone))
 
         if not self.group or not sheet.has(self.group):
             return measured(sheet)
@@ -180,16 +199,19 @@ class Job:
         return offset.zero_mean() if self.zero_mean and offset is not None else offset
 
     def _write(self, result: Summarised, study: Study) -> None:
-        self._write_table(result.table, [study.description, *result._headlines()], result.settings, list(result.notes))
+        table = _annotated(result.table, _annotation(study))
+        self._write_table(table, [study.description, *result._headlines()], result.settings, list(result.notes))
 
     def _write_table(
         self, table: pd.DataFrame, lines: list[str], settings: dict[str, Any], notes: list[str], rows: str = "gene"
     ) -> None:
         click.echo("\n".join(lines), err=True)
-        record = settings | {"input": self.expression.name, "where": list(self.where), "notes": notes}
-        writing.write_table(table, record, self.out, rows)
+        writing.write_table(table, self._record(settings, notes), self.out, rows)
         if self.out:
             click.echo(f"Wrote {self.out}", err=True)
+
+    def _record(self, settings: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+        return settings | {"input": self.expression.name, "where": list(self.where), "notes": notes}
 
     def _write_report(self, page: str) -> None:
         assert self.report is not None
@@ -198,15 +220,19 @@ class Job:
         click.echo(f"Wrote {self.report}", err=True)
 
 
-def _conditions(where: tuple[str, ...]) -> dict[str, list[str]]:
-    """Values for one column are alternatives."""
-    conditions: dict[str, list[str]] = {}
-    for condition in where:
-        column, equals, value = condition.partition("=")
-        if not equals or not column.strip() or column.rstrip()[-1] in "!<>":
-            raise ValueError(f"Cannot read --where {condition}. Write COLUMN=VALUE, in quotes if it has spaces.")
-        conditions.setdefault(column.strip(), []).append(value.strip())
-    return conditions
+def _annotation(study: Study) -> pd.DataFrame:
+    assert study.annotation is not None
+    return study.annotation
+
+
+def _annotated(table: pd.DataFrame, annotation: pd.DataFrame) -> pd.DataFrame:
+    """With the genes' annotation last. A gene's rows stand together, and its name may not be unique."""
+    added: dict[str, Any] = {}
+    for name, cells in annotation.items():
+        while name in ("gene", *table, *added):
+            name = f"gene_{name}"
+        added[str(name)] = cells.to_numpy().repeat(len(table) // len(annotation))
+    return pd.concat([table, pd.DataFrame(added, table.index)], axis=1) if added else table
 
 
 def _listed(values: tuple[str, ...]) -> list[str]:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxcs import offsets
 from jaxcs.files.sheet import Sheet
-from jaxcs.support.clock import tidy, to_hours, unwrap_clock_times
+from jaxcs.support.cells import tidy
+from jaxcs.support.clock import unwrap_clock_times
 from jaxcs.support.messages import counted, listing, warn
+from jaxcs.support.times import clock_times
 
 _FAMILIES: dict[str, tuple[Callable[..., offsets.Offset], str]] = {
     "normal": (offsets.Normal, "MEAN,SD"),
@@ -53,15 +55,13 @@ def stated_offset(spec: str) -> offsets.Offset | Literal["estimate"] | None:
     return family(*numbers)
 
 
-def measured_offset(sheet: Sheet, column: str, subject: str | None) -> offsets.Offset:
+def measured_offset(sheet: Sheet, column: str, subject: str | None, zone: str | None) -> offsets.Offset:
     """From a column of clock times, in which each subject counts once."""
     cells = sheet.text(column)
-    hours = to_hours(cells, "clock time", labels=[f"the column {cells.name} in {sheet.name}"] * len(cells))
+    hours = clock_times(cells, sheet.source(column, "clock time"), zone)
     present = ~np.isnan(hours)
     if not present.any():
         raise ValueError(f"The column {cells.name} of {sheet.name} has no clock time for these samples. Fill it in.")
-    if (wild := pd.to_numeric(cells, errors="coerce").abs() > 48).any():
-        raise ValueError(f"{cells[wild].iloc[0]!r} in {sheet.name} is no clock time. Write decimal hours or HH:MM.")
     values = pd.Series(unwrap_clock_times(hours)[present])
     if subject := next((name for name in (subject, "subject") if name and sheet.has(name)), None):
         people = sheet.labels(subject).to_numpy()[present]
@@ -76,7 +76,7 @@ def measured_offset(sheet: Sheet, column: str, subject: str | None) -> offsets.O
         warn(f"Every row of {sheet.name} counted as a person, but its values repeat. Name the people with --subject.")
     if len(values) < 2:
         warn(f"The offset comes from one person in {sheet.name}, so it has no spread and only shifts the peaks.")
-    return offsets.Empirical.from_clock_times(values.to_numpy())
+    return offsets.Empirical.from_clock_times(pd.to_timedelta(values, unit="h"))
 
 
 def narrowed(sheet: Sheet, where: Mapping[str, object]) -> Sheet:

@@ -125,7 +125,7 @@ class Series(NamedTuple):
         if self.period is not None and not is_traced(self.period):
             number_between("period", self.period, 0)
         order = None if self.order is None else checked_order(self.order)
-        if checked_offset(self.offset) is None:
+        if checked_offset(self.offset, self.period) is None:
             return Expansion(0.0, np.ones(1))
         if order is not None and (order <= 2 or self.period is None):
             centre, offset = self._centred()

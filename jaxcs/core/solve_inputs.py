@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxcs.core.people import People
 from jaxcs.support.arrays import Array, PyTree, is_traced, namespace
 from jaxcs.support.messages import warn
+from jaxcs.support.moments import as_floats, is_duration
 
 
 @jax.tree_util.register_dataclass
@@ -93,13 +94,11 @@ class Inputs:
 
 def _array(leaf: ArrayLike) -> Array:
     """A copy, as from ``_floats``, since a Solution computes from it later."""
-    return namespace(leaf).array(leaf)
+    return as_floats(leaf) if np.ma.is_masked(leaf) or is_duration(leaf) else namespace(leaf).array(leaf)
 
 
 def _floats(leaf: ArrayLike) -> Array:
-    if isinstance(leaf, np.ma.MaskedArray):
-        return np.ma.filled(leaf.astype(float), np.nan)
-    return jnp.asarray(leaf, dtype=float) if is_traced(leaf) else np.array(leaf, dtype=float)
+    return jnp.asarray(leaf, dtype=float) if is_traced(leaf) else as_floats(leaf)
 
 
 def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTree, list[_Axes]]:
@@ -145,7 +144,7 @@ def _is_reordered(values: object, *labels: pd.Index | None) -> bool:
 def person_codes(subject: ArrayLike, samples: int) -> np.ndarray:
     if is_traced(subject):
         raise TypeError("subject sets the shapes of sums, so it cannot be traced. Close over it, as a NumPy array.")
-    labels = np.asarray(subject, dtype=object)
+    labels = np.asarray(subject.tolist() if isinstance(subject, np.ma.MaskedArray) else subject, dtype=object)
     if labels.shape != (samples,):
         raise ValueError(
             f"subject must hold one label for each of the {samples} samples, but its shape is {labels.shape}."

@@ -1,64 +1,92 @@
-"""Times in the names of samples: 18, ZT4.5, CT0_1_A, T3_Rep1."""
+"""Times and groups in the names of samples: 18, ZT4.5, CT0_1_A, T3_Rep1, ZT2_KO."""
 
 import re
+import string
+from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
+from jaxcs.support.cells import tidy
+from jaxcs.support.moments import Kind, spelled
 
-from jaxcs.support.clock import tidy
-from jaxcs.support.messages import listing, warn
-
-_TIME = (
-    r"(?P<minus>-)?(?P<whole>\d{1,5})(?:[.,](?P<fraction>\d+)|:(?P<minute>[0-5]\d)(?::00)?)?(?: ?(?:hours?|hrs?|h))?"
-)
+_NUMBER = r"-?\d{1,13}(?:[.,]\d+|:[0-5]\d(?::00)?)?"
+_UNIT = r"(?:[ _]?(?:hours?|hrs?|mins?|minutes?)| ?h| ?\((?:hours?|hrs?|h|mins?|minutes?)\))"
 _REPLICATE = r"(?:[-_. ]?(?:replicate|rep|r)[-_. ]?\d+|[-_. ][a-z]|_\d{1,2})"
+_BEFORE, _AFTER = r"(?:(?P<before>.*?)[-_. ])?", r"(?P<after>[-_. ].*|[a-z]\d*|rep\d+)?"
 _FORMS = [
-    re.compile(rf"(?:(?P<group>.*?)[-_. ])?[zc]t[_ ]?{_TIME}(?:[-_. ].*|[a-z]\d*|rep\d+)?"),
-    re.compile(rf"(?P<group>)(?:time|hour|hr|t)[_ ]?{_TIME}(?:{_REPLICATE}+|[a-z])?"),
-    re.compile(rf"(?P<group>){_TIME}{_REPLICATE}*"),
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        rf"{_BEFORE}(?P<time>[zc]t[_ ]?{_NUMBER}(?:{_UNIT})?){_AFTER}",
+        rf"(?P<time>(?:time|hour|hr|t|x)[_ ]?{_NUMBER}(?:{_UNIT})?)(?P<after>{_REPLICATE}+|[a-z])?",
+        rf"(?P<time>{_NUMBER}(?:{_UNIT})?)(?P<after>{_REPLICATE}*)",
+    )
 ]
-_GIVE_A_SHEET = "Give the times in a sample sheet, with --samples."
+# In 2_4h or 0-4h, the first number could be a part of the time.
+_AMONG_WORDS = re.compile(
+    rf"(?:(?P<before>.*?[a-z]\d*)[_ ])?(?P<time>[tx]?{_NUMBER}{_UNIT})(?P<after>[_ ].*)?", re.IGNORECASE
+)
+_PART_OF_A_TIME = re.compile(r"\d*(days?|hours?|hrs?|mins?|[ap]m)|\d+[dhms]", re.IGNORECASE)
+_WORD = re.compile(r"(?:[^_. -]|-(?=/)|(?<=/)-|(?<=\d)\.(?=\d))+")  # -/- and 0.5 are one word
+_NUMBERING = re.compile(
+    r"((bio|tech)?(replicate|repl?)|mouse|animal|rat|fly|subject|sample|gsm|srr|set|exp|lane|day|[bt]r|[bdlmnprs]|)\d*",
+    re.IGNORECASE,
+)
 
 
-def _parts(name: str) -> re.Match[str] | None:
-    text = tidy(name).lower()
-    return next(filter(None, (form.fullmatch(text) for form in _FORMS)), None) if len(text) < 80 else None
+class Name(NamedTuple):
+    time: str
+    before: Sequence[str] = ()  # words
+    after: Sequence[str] = ()
+
+    @property
+    def day(self) -> str:
+        return next((word for word in (*self.before, *self.after) if re.fullmatch(r"(?i)day\d+", word)), "")
+
+
+def parts_of(name: str) -> Name | None:
+    if len(text := tidy(name)) >= 80:
+        return None
+    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    if not match and (moment := spelled(text)) and (moment.kind is not Kind.NUMBER or moment.label):
+        return Name(text)  # a date, Day 1 08:00 or 8 AM
+    if not (match := match or _AMONG_WORDS.fullmatch(text)):
+        return None
+    before, after = (_WORD.findall(match.groupdict().get(side) or "") for side in ("before", "after"))
+    if match.re is _AMONG_WORDS and any(map(_PART_OF_A_TIME.fullmatch, before + after)):
+        return None
+    return Name(re.sub(r"(?<=\d)[ _(]+", " ", match["time"]).rstrip(")"), before, after)
 
 
 def is_time(name: str) -> bool:
-    return _parts(name) is not None
+    return parts_of(name) is not None
 
 
-def times_in(names: Sequence[str], where: str) -> np.ndarray:
-    """Every name must hold a time."""
-    if others := [name or "(blank)" for name in names if not is_time(name)]:
-        raise ValueError(
-            f"These columns of {where} are not times such as 18 or ZT4: {listing(others, 5)}. {_GIVE_A_SHEET}"
-        )
-    parts = list(filter(None, map(_parts, names)))
-    _check_one_reading(names, parts, where)
-    if len(groups := sorted({part["group"] or "" for part in parts})) > 1:
-        warn(f"The columns of {where} seem to be groups ({listing(groups)}), and were pooled. {_GIVE_A_SHEET}")
-    sizes = [float(f"{part['whole']}.{part['fraction'] or 0}") + int(part["minute"] or 0) / 60 for part in parts]
-    return np.array([-size if part["minus"] else size for part, size in zip(parts, sizes, strict=True)])
+def is_bare_number(name: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, text := tidy(name))) and ":" not in text
 
 
-def _check_one_reading(names: Sequence[str], parts: list[re.Match[str]], where: str) -> None:
-    fractions: dict[str, set[int]] = {}
-    for part in parts:
-        if part["fraction"] and int(part["fraction"]):
-            fractions.setdefault(part["whole"], set()).add(int(part["fraction"]))
-    counts_up = all(found == set(range(1, len(found) + 1)) and len(found) < 9 for found in fractions.values())
-    if len(fractions) > 1 and counts_up:
-        example = next(name for name, part in zip(names, parts, strict=True) if int(part["fraction"] or 0))
-        raise ValueError(
-            f"In {where}, the .1 of {example!r} could be a tenth of an hour or, as pandas and R write it, a "
-            f"replicate. Write replicates as 4_1 or ZT4_rep1, or repeat the time. {_GIVE_A_SHEET}"
-        )
-    if all(part["minus"] and part.start("minus") for part in parts):
-        raise ValueError(
-            f"In {where}, the hyphen of {names[-1]!r} could be a minus sign or a separator. Remove it if it is a "
-            f"separator. {_GIVE_A_SHEET}"
-        )
-    if padded := [name for name, part in zip(names, parts, strict=True) if re.fullmatch(r"0\d[0-5]\d", part["whole"])]:
-        raise ValueError(f"In {where}, {padded[0]!r} could be a clock time. Write it as HH:MM. {_GIVE_A_SHEET}")
+def is_numbering(word: str) -> bool:
+    return bool(_NUMBERING.fullmatch(word)) and not (len(word) == 1 and word.isalpha())
+
+
+def groups_in(names: Sequence[Name]) -> list[str] | None:
+    """What is left of each name without its time, its number and what all names share, if that makes groups."""
+    single = {word.lower() for name in names for word in name.after if len(word) == 1 and word.isalpha()}
+    letters_count = len(single) < 2 or single == set(string.ascii_lowercase[: len(single)])  # A, B, C, but not F and M
+
+    kept = [
+        [*name.before, *(word for word in name.after if not letters_count or word.lower() not in single)]
+        for name in names
+    ]
+    kept = [[word for word in words if not is_numbering(word)] for words in kept]
+    stems = Counter(word.rstrip(string.digits) for word in {word for words in kept for word in words})
+    shared = set.intersection(*map(set, kept))
+    if len(stems.keys() - {word.rstrip(string.digits) for word in shared}) > 1:  # WT1, WT2, KO1, KO2
+        kept = [[stem if stems[stem := word.rstrip(string.digits)] > 1 else word for word in words] for words in kept]
+        shared = set.intersection(*map(set, kept))
+    labels = ["_".join(word for word in words if word not in shared) or "none" for words in kept]
+    return labels if are_groups(labels) else None
+
+
+def are_groups(labels: Sequence[str]) -> bool:
+    return 1 < len(set(labels)) <= len(labels) / 2

@@ -1,140 +1,98 @@
-"""Find the genes, the samples and the values in an expression table."""
+"""What the reader of any layout finds, and the steps that they share."""
 
-import re
+import fnmatch
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcs.files.header_times import is_time, times_in
-from jaxcs.files.names import SampleNames
-from jaxcs.files.numbers import is_missing, looks_numeric, mostly_numbers
+from jaxcs.files import vocabulary
+from jaxcs.files.numbers import looks_numeric
+from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
-from jaxcs.files.table import Table, folded
-from jaxcs.support.messages import counted, listing, warn
-
-_ANNOTATION = re.compile(r"(gene|probe|transcript|feature)?(chr|chrom|start|end|strand|length|entrez\w*|id|gc\w*)")
-_CORNER = re.compile(r"gene|probe|symbol|name|time|feature|transcript|protein|sample|id|hour|unnamed|^[zc]t$|^$")
-
-
-class Matrix(NamedTuple):
-    expression: pd.DataFrame
-    sheet: Sheet  # one row for each column
-    remarks: list[str]  # on how the file was understood
+from jaxcs.files.table import Table
+from jaxcs.files.vocabulary import is_called
+from jaxcs.support.cells import folded, is_missing
+from jaxcs.support.moments import spelled
 
 
-def with_header_times(table: Table, time: str) -> Matrix:
-    timed = [at for at, name in enumerate(table.header) if is_time(name) and (at or _is_measurement(table, 0))]
-    numeric = [at for at in range(1, len(table.header)) if _is_numeric(table, at)]
-    if not timed:
-        raise ValueError(
-            f"The columns of {table.name} are not times such as 18 or ZT4: "
-            f"{listing([table.header[at] for at in numeric] or table.header, 4)}. Give the times in a sample sheet, "
-            "with --samples."
-        )
-    columns = sorted({*timed, *(at for at in numeric if not _is_annotation(table, at, timed))})
-    names = [table.header[at] for at in columns]
-    times = times_in(names, table.name)
-    corner = columns[0] and _CORNER.search(folded(table.header[0]))
-    if all(map(looks_numeric, names)) and not corner and _disorderly(times):
-        raise ValueError(
-            f"The first row of {table.name} looks like a gene's values, not times: {listing(table.header, 4)}. Add "
-            "a header; if these are times, start the row with 'gene'."
-        )
-    expression, remarks = _read(table, columns, names)
-    return Matrix(expression, Sheet.of(pd.DataFrame({time: times}, expression.columns), table.name), remarks)
+@dataclass
+class Matrix:
+    layout: str
+    expression: Any  # a DataFrame of genes × samples, or AnnData
+    sheet: Sheet  # one row for each sample
+    annotation: pd.DataFrame  # one row for each gene
+    remarks: list[str] = field(default_factory=list)  # on how the file was understood
+    account: dict[str, list[str]] = field(default_factory=dict)  # the file's columns and rows, by their part
+    groups: list[str] = field(default_factory=list)  # columns of the sheet that a user may not know are there
+    time: str | None = None  # the column of times, if it has another name than was asked for
+    timed_names: list[str] | None = None  # the cells of a header that hold the times
+    corner: str = ""  # the name of that row, which may give their unit
 
 
-def _disorderly(times: np.ndarray) -> bool:
-    """Times rise, or start again for each replicate if they are round numbers."""
-    allowed_falls = len(times) / 4 if (times % 0.25 == 0).all() else 0
-    return bool((np.diff(times) < 0).sum() > allowed_falls or np.ptp(times) < 2)
-
-
-def with_sheet(table: Table, sheet: Sheet) -> Matrix:
-    across = SampleNames.best(sheet, table.header)
-    if across.found < max(2, min(len(sheet.cells), len(table.header)) / 2):
-        for label in range(min(2, len(table.header))):
-            down = SampleNames.best(sheet, list(table.text([label]).iloc[:, 0]))
-            if down.found > max(across.found, 1):
-                return _transposed(table, sheet, down, label)
-    named = [at for at, row in enumerate(across.rows) if row is not None]
-    strangers = [
-        at
-        for at in range(1, len(table.header))
-        if across.rows[at] is None and _is_numeric(table, at) and not _is_annotation(table, at, named)
-    ]
-    columns = sorted(named + strangers)
-    matched = across.only(columns).sheet_for(table.name)
-    expression, remarks = _read(table, columns, list(matched.cells.index))
-    return Matrix(expression, matched, remarks)
-
-
-def _transposed(table: Table, sheet: Sheet, names: SampleNames, label: int) -> Matrix:
-    matched = names.sheet_for(table.name)
-    columns = [at for at in range(label + 1, len(table.header)) if _is_gene_column(table, at, sheet)]
-    if not columns:
-        raise ValueError(f"{table.name} has samples in its rows, but no column of values.")
-    values, _ = table.numbers(columns, label)
-    genes = pd.Index([table.header[at] for at in columns], name="gene", dtype=object)
-    expression = pd.DataFrame(np.ascontiguousarray(values.T), genes, matched.cells.index, copy=False)
-    return Matrix(expression, matched, ["samples are its rows", *_skipped(table, [label, *columns])])
-
-
-def _is_gene_column(table: Table, at: int, sheet: Sheet) -> bool:
-    describes_samples = table.header[at] in sheet.cells.columns and table.header[at] != table.header[at].upper()
-    return _is_numeric(table, at) and not describes_samples
-
-
-def _read(table: Table, columns: list[int], names: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    label = _gene_column(table, columns)
-    values, genes = table.numbers(columns, label)
-    if dates := [gene for gene in genes if re.fullmatch(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)", gene)]:
-        warn(f"A spreadsheet seems to have turned {counted(len(dates), 'gene name')} into dates: {listing(dates, 3)}.")
-    expression = pd.DataFrame(
-        values, pd.Index(genes, name="gene", dtype=object), pd.Index(names, name="sample"), copy=False
+def as_expression(values: np.ndarray, genes: Sequence[str] | np.ndarray, samples: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        values, pd.Index(genes, name="gene", dtype=object), pd.Index(samples, name="sample"), copy=False
     )
-    numbered = ["genes have no names, and were numbered"] if label is None else []
-    return expression, numbered + _skipped(table, [label, *columns])
 
 
-def _skipped(table: Table, used: Sequence[int | None]) -> list[str]:
-    names = [table.header[at] for at in sorted(set(range(len(table.header))) - set(used)) if table.header[at]]
-    return [f"skipped the annotation {listing(names, 6)}"] if names else []
+def named(table: Table, columns: Sequence[int | None]) -> list[str]:
+    return [table.header[at] or f"column {at + 1}" for at in columns if at is not None]
 
 
-def _gene_column(table: Table, values: list[int]) -> int | None:
-    """The first column that holds no values, unless it only numbers the rows."""
-    if (first_value := values[0]) == 0:
-        return min(set(range(len(table.header))) - set(values), default=None)
-    cells = [row[0].strip() for row in table.head]
-    numbering = all(map(str.isdigit, cells)) and folded(table.header[0]) in ("", "x", "index", "row", "unnamed0")
-    return int(first_value > 1 and numbering and cells[0] in ("0", "1") and not _is_numeric(table, 1))
+def stated_gene_column(table: Table, reading: Reading) -> int | None:
+    return None if reading.gene_column is None else _stated(table, reading.gene_column)
 
 
-def _is_numeric(table: Table, at: int) -> bool:
-    cells = [row[at] for row in table.head]
-    return mostly_numbers(cells) and bool(table.header[at] or any(map(str.strip, cells)))
+def stated_value_columns(table: Table, reading: Reading) -> list[int] | None:
+    """Each is a name, or a pattern with * or ?."""
+    found = set[int]()
+    for wanted in reading.value_columns:
+        same = [at for at, name in enumerate(table.header) if name == wanted]
+        alike = [at for at, name in enumerate(table.header) if fnmatch.fnmatchcase(name.casefold(), wanted.casefold())]
+        found.update(same or alike or [_stated(table, wanted)])
+    return sorted(found - {stated_gene_column(table, reading)}) or None
 
 
-def _is_measurement(table: Table, at: int) -> bool:
-    """Whether a column holds values. Whole numbers that never repeat may be gene identifiers."""
-    cells = [row[at].strip() for row in table.head if not is_missing(row[at])]
-    if not cells or not all(map(looks_numeric, cells)):
-        return False
-    if all(map(str.isdigit, cells)):
-        raise ValueError(
-            f"The first column of {table.name}, {table.header[at]!r}, could hold gene identifiers or counts. Start "
-            "the file with a column named 'gene'."
-        )
-    return True
+def _stated(table: Table, wanted: str) -> int:
+    """By name, or else by number from 1, which serves a column that has no name."""
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(table.header) and wanted not in table.header:
+        return int(wanted) - 1
+    return vocabulary.find_column(table.header, wanted, table.name)
 
 
-def _is_annotation(table: Table, at: int, samples: Sequence[int]) -> bool:
-    """Whether a numeric column describes genes, like Length, and is not a sample that failed to match."""
-    name = folded(table.header[at])
-    if _ANNOTATION.fullmatch(name) or all(is_missing(row[at]) for row in table.head) and not re.search(r"\d", name):
-        return True
-    numbered = all(re.search(r"\d", table.header[sample]) for sample in samples)
-    return bool(samples) and at < samples[0] and numbered and bool(name) and not re.search(r"\d", name)
+def numbers_rows(table: Table, at: int) -> bool:
+    """Whether a column holds the row numbers that R and pandas save."""
+    return at == 0 and is_called(table.header[0], vocabulary.ROW_NUMBER) and all(map(str.isdigit, table.first_cells(0)))
+
+
+def holds_times(table: Table, at: int) -> bool:
+    cells = [cell for cell in table.first_cells(at)[:20] if not is_missing(cell)]
+    return 2 * sum(looks_numeric(cell) or spelled(cell) is not None for cell in cells) > len(cells)
+
+
+def time_column(table: Table, reading: Reading) -> int | None:
+    """The one that was named or, if none was, the only one whose name says that it holds times."""
+    if (
+        at := vocabulary.position_of(table.header, [folded(reading.time), folded(reading.time.split("+")[-1])])
+    ) is not None:
+        return at
+    if reading.time != "time":
+        return None
+    alike = [at for at, name in enumerate(table.header) if is_called(name, vocabulary.TIME) and holds_times(table, at)]
+    alike = alike or [at for at, name in enumerate(table.header) if folded(name) == "date"]
+    return alike[0] if len(alike) == 1 else None
+
+
+def unknown_groups(cells: pd.DataFrame) -> list[str]:
+    """Columns of words that split the samples, and whose names do not say that they describe samples."""
+    return [
+        str(name)
+        for name, column in cells.items()
+        if 1 < column.nunique() <= len(column) / 2
+        and name
+        and not vocabulary.describes_samples(str(name))
+        and not any(looks_numeric(cell) or spelled(cell) for cell in column.unique()[:20])
+    ]

@@ -6,17 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxcs.files.sheet import Sheet
-from jaxcs.files.table import folded
-from jaxcs.support.clock import tidy
+from jaxcs.files.vocabulary import SAMPLES
+from jaxcs.support.cells import folded, tidy
 from jaxcs.support.messages import counted, listing, warn
-
-SAMPLE_HEADERS = ("sample", "sampleid", "samplename", "samples", "samp")
 
 
 def _loosely(name: str) -> str:
-    """A name without its case, the folder and ending that featureCounts keeps, or what R does to headers."""
+    """A name without its case, the folder and ending of a raw file, or what R does to headers."""
     name = tidy(name).casefold()
-    if aligned := re.fullmatch(r"(?:.*[/\\])?(.*?)(?:[._]?aligned.*|[._]sorted)?\.[bs]am", name):
+    if aligned := re.fullmatch(r"(?:.*[/\\])?(.*?)(?:[._]?aligned.*|[._]sorted)?\.(?:[bs]am|raw|mzml|wiff|cel)", name):
         name = aligned[1]
     return re.sub(r"\W", ".", re.sub(r"^x(?=\d)", "", name))
 
@@ -30,7 +28,7 @@ class SampleNames(NamedTuple):
     @classmethod
     def best(cls, sheet: Sheet, names: Sequence[str]) -> "SampleNames":
         """By the sheet's column of samples or, if none is so named, the column that matches the most."""
-        named = [cells for header, cells in sheet.cells.items() if folded(str(header)) in SAMPLE_HEADERS]
+        named = [cells for header, cells in sheet.cells.items() if folded(str(header)) in SAMPLES]
         matches = [cls._by(sheet, list(cells), names) for cells in named]
         if not any(match.found for match in matches):
             matches += [cls._by(sheet, list(cells), names) for _, cells in sheet.cells.items()]

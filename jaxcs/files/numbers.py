@@ -1,17 +1,30 @@
-"""Numbers in text, with a decimal point or a decimal comma."""
+"""Numbers in text, with a decimal point or a decimal comma.
+
+Many cells are kept as one string, a run, in which a NUL stands before and after each. That takes a tenth of the memory.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import orjson
+import pandas as pd
 
-from jaxcs.support.clock import MISSING, tidy
+from jaxcs.support.cells import MISSING, is_missing, tidy
 
-_MARKED = re.compile(r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?")
+_MARKED = re.compile(r"[+-]?[.,]*\d[\d.,]*(?:[eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
+# A mark that does not stand as the one of 1,234 does.
+_TELLING_MARK = re.compile(r"[.,](?:(?!\d{3}\0)|(?<!\d.)|(?<=\d{4}.)|(?<=\D0.)|(?<=\D0\d.)|(?<=\D0\d\d.))")
+_COMMON_GAPS = (b"", b"NA", b"NaN", b"nan", b"N/A", b"#N/A")
+
+
+def run_of(cells: Iterable[str]) -> str:
+    return "\0" + "\0".join(cells) + "\0"
 
 
 class Notation(NamedTuple):
@@ -32,14 +45,34 @@ class Notation(NamedTuple):
             raise ValueError(cell)
         return float(f"{whole}.{fraction}" if mark else whole)
 
-    def read_row(self, cells: Sequence[str]) -> list[float]:
-        joined = "\0".join(cells)
-        if _OTHER[self.decimal] not in joined and "_" not in joined:
-            try:
-                return list(map(float, cells if self.decimal == "." else joined.replace(",", ".").split("\0")))
-            except ValueError:
-                pass
-        return list(map(self.read, cells))
+    def read_run(self, run: str) -> np.ndarray:
+        if _OTHER[self.decimal] in run or "_" in run:
+            return np.array(list(map(self.read, run[1:-1].split("\0"))))
+        run = run.replace(",", ".")
+        with suppress(ValueError):
+            return _as_json(run.encode().replace(b"\0", b","))
+        return np.array(list(map(_plain_or_odd, run[1:-1].split("\0"))))
+
+
+def _as_json(cells: bytes) -> np.ndarray:
+    """orjson rounds as ``float`` does, in a third of the time. It refuses .5 and +1, as JSON does."""
+    letters = cells.translate(None, b"0123456789.,eE+- ")
+    if letters.translate(None, b"NAan/#ul"):
+        raise ValueError(letters)
+    for gap in _COMMON_GAPS:
+        if gap in letters and (cell := b",%s," % gap) in cells:
+            cells = cells.replace(cell, b",null,").replace(cell, b",null,")  # neighbours share a comma
+    numbers = np.array(orjson.loads(b"[%s]" % cells[1:-1]), dtype=float)
+    if not len(numbers):
+        raise ValueError(cells)  # one cell of spaces
+    return numbers
+
+
+def _plain_or_odd(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return Notation().read(cell)
 
 
 def looks_numeric(cell: str) -> bool:
@@ -47,43 +80,53 @@ def looks_numeric(cell: str) -> bool:
     return bool(_MARKED.fullmatch(text) or _SPACED.fullmatch(text)) or text.lower().lstrip("+-") in ("inf", "infinity")
 
 
-def is_missing(cell: str) -> bool:
-    return tidy(cell).lower() in MISSING
+def as_numbers(cells: Sequence[str]) -> np.ndarray:
+    """For a first look: either mark is the decimal one, and a word is NaN."""
+    return pd.to_numeric(pd.Series(cells, dtype=object).str.replace(",", "."), errors="coerce").to_numpy(float)
 
 
-def mostly_numbers(cells: Iterable[str]) -> bool:
+def mostly_numbers(cells: Sequence[str]) -> bool:
+    if sum(map(bool, map(_MARKED.fullmatch, cells[:12]))) > 9:
+        return True
     present = [cell for cell in cells if not is_missing(cell)]
     return 2 * sum(map(looks_numeric, present)) >= len(present)
 
 
-def find_notation(rows: Iterable[Sequence[str]], delimiter: str | None, decimal: str | None, name: str) -> Notation:
+def find_notation(runs: Sequence[str], delimiter: str | None, decimal: str | None, name: str) -> Notation:
     """The first number that can be read in only one way decides. 1,234 and 1.234 can be read in two."""
     if decimal is not None:
         if decimal not in _OTHER:
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
         return Notation(decimal, stated=True)
-    doubtful: dict[str, str] = {}
-    whole_numbers = False
-    for cells in rows:
-        joined = "".join(cells)
-        if "." not in joined and "," not in joined:
-            whole_numbers |= any(map(str.isdigit, cells))
-            continue
-        for cell in filter(_MARKED.fullmatch, map(tidy, cells)):
-            marks = [mark for mark in cell if mark in _OTHER]
-            if not marks:
-                whole_numbers = True
-            elif len(marks) > 1:
-                return Notation(_OTHER[marks[0]], stated=True)
-            elif not _GROUPED[marks[0]].fullmatch(cell):
-                return Notation(marks[0])
-            else:
-                doubtful.setdefault(marks[0], cell)
-    # Semicolons come from spreadsheets whose decimal mark is the comma, and whose thousands mark is the point.
-    unclear = doubtful.get(".") if delimiter == ";" and whole_numbers else None
-    if unclear := unclear or (doubtful.get(",") if delimiter != ";" else None):
+    if delimiter is None:
+        return Notation()  # a spreadsheet's numbers are stored as numbers
+    marked = [run for run in runs if "." in run or "," in run]
+    for cell in filter(_MARKED.fullmatch, _telling_cells(marked)):
+        marks = [mark for mark in cell if mark in _OTHER]
+        if len(marks) > 1:
+            return Notation(_OTHER[marks[0]], stated=True)
+        if not _GROUPED[marks[0]].fullmatch(cell):
+            return Notation(marks[0])
+    point, comma = (_first(_GROUPED[mark].pattern, marked) for mark in ".,")
+    # A program that writes three decimals writes them for all numbers but perhaps 0. Where commas separate the cells,
+    # a point is seldom a thousands mark, so it takes a number near a thousand to raise the doubt.
+    whole = point and _first(r"[+-]?[1-9]\d{2,}" if delimiter == "," else r"[+-]?[1-9]\d*", runs)
+    if unclear := (point if whole else None) or (comma if delimiter != ";" else None):
         raise ValueError(
             f"In {name}, {unclear!r} could hold a decimal mark or a thousands mark. Say which is the decimal "
             "mark, with --decimal . or --decimal ,"
         )
-    return Notation("," if "," in doubtful else ".")
+    return Notation("," if comma else ".")
+
+
+def _telling_cells(runs: Sequence[str]) -> Iterator[str]:
+    for run in runs:
+        end = 0
+        while mark := _TELLING_MARK.search(run, end):
+            end = run.index("\0", mark.start())
+            yield tidy(run[run.rindex("\0", 0, mark.start()) + 1 : end])
+
+
+def _first(pattern: str, runs: Sequence[str]) -> str | None:
+    cell = re.compile(rf"\0\s*({pattern})\s*\0")
+    return next((found[1] for found in map(cell.search, runs) if found), None)

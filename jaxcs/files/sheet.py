@@ -9,11 +9,14 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from jaxcs.files.formats import Dialect, cell_text, open_table
-from jaxcs.files.numbers import Notation, is_missing, looks_numeric
-from jaxcs.files.table import find_column, folded
-from jaxcs.support.clock import tidy
-from jaxcs.support.messages import listing
+from jaxcs.files.formats import open_file
+from jaxcs.files.numbers import Notation, looks_numeric, run_of
+from jaxcs.files.reading import Dialect
+from jaxcs.files.table import Table
+from jaxcs.files.vocabulary import find_column
+from jaxcs.support.cells import cell_text, folded, is_missing, tidy
+from jaxcs.support.messages import listing, warn
+from jaxcs.support.times import Source
 
 # Among labels, "None" may well be a treatment, and "-" a genotype.
 _MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}
@@ -24,36 +27,60 @@ _LIKE_A_CODE = r"^0\d|\.\d*[1-9]0+$|^\d{16}"  # 007, 1.10, or more digits than a
 class Sheet:
     cells: pd.DataFrame  # text
     name: str
-    notation: Callable[[list[list[str]]], Notation]  # finds the decimal mark of some cells
+    notation: Callable[[Sequence[str]], Notation] = lambda _: Notation()  # finds the decimal mark of some runs
 
     @classmethod
     def read(cls, path: Path, dialect: Dialect, expected: str) -> "Sheet":
-        table = open_table(path, dialect, [expected])
-        return cls(table.text(range(len(table.header))), table.name, table.notation)
+        opened = open_file(path, dialect, [expected], "--samples-worksheet")
+        if isinstance(opened, Table):
+            return cls(opened.text(range(len(opened.header))), opened.name, opened.notation)
+        return cls(opened.samples.rename_axis("sample").reset_index(allow_duplicates=True), path.name)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Sheet":
         cells = frame.astype(object).map(cell_text).astype(object)
-        return cls(cells.set_axis(list(map(str, frame.columns)), axis=1), name, lambda _: Notation())
+        return cls(cells.set_axis(list(map(str, frame.columns)), axis=1), name)
 
     def has(self, column: str) -> bool:
         return folded(column) in map(folded, self.cells.columns)
 
-    def text(self, column: str) -> pd.Series:
-        return self.cells.iloc[:, find_column(list(self.cells.columns), column, self.name)]
+    def text(self, column: str, remedy: str = "") -> pd.Series:
+        return self.cells.iloc[:, find_column(list(self.cells.columns), column, self.name, remedy)]
+
+    def source(self, column: str, what: str) -> Source:
+        """Of the times in a column."""
+        noun = "row" if isinstance(self.cells.index[0], int | np.integer) else "sample"
+        labels = [f"{noun} {label + 1 if noun == 'row' else label}" for label in self.cells.index]
+        return Source(what, str(self.text(column).name), f" in {self.name}", labels)
 
     def labels(self, column: str) -> pd.Series:
         """Text, with NaN where it is missing."""
-        return _labels(self.text(column))
+        return self._distinct(_labels(self.text(column)))
 
     def values(self, column: str) -> pd.Series:
         """Numbers if every cell is one, and otherwise labels."""
-        return self._values(self.text(column))
+        return self._distinct(self._values(self.text(column)))
+
+    def _distinct(self, labels: pd.Series) -> pd.Series:
+        spellings: dict[str, str] = {}
+        for label in labels.dropna().unique() if labels.dtype == object else ():
+            if (first := spellings.setdefault(label.casefold(), label)) != label:
+                warn(f"In the column {labels.name} of {self.name}, {first!r} and {label!r} count as two, not as one.")
+                break
+        return labels
 
     def _values(self, cells: pd.Series) -> pd.Series:
-        if not all(looks_numeric(cell) or is_missing(cell) for cell in cells):
+        distinct = cells.unique()
+        if not all(looks_numeric(cell) or is_missing(cell) for cell in distinct):
             return _labels(cells)
-        return cells.map(self.notation([list(cells)]).read).astype(float)
+        read = self.notation([run_of(distinct)]).read
+        try:
+            return cells.map(dict(zip(distinct, map(read, distinct), strict=True))).astype(float)
+        except ValueError as failure:
+            raise ValueError(
+                f"Cannot read {str(failure)[-40:]!r} in the column {cells.name} of {self.name} as a number. Correct "
+                "it, or give --decimal."
+            ) from None
 
     def typed(self) -> pd.DataFrame:
         """Every column, as numbers where that keeps distinct cells distinct: 007 and 7 stay text."""
@@ -74,6 +101,13 @@ class Sheet:
         cells = self.cells.iloc[keep]
         return replace(self, cells=cells if index is None else cells.set_axis(pd.Index(index, name="sample")))
 
+    def beside(self, more: pd.DataFrame) -> "Sheet":
+        """With those columns of ``more`` that it lacks. Rows go by position."""
+        new = more.loc[:, [bool(column) and not self.has(column) for column in more.columns]]
+        if new.empty:
+            return self
+        return replace(self, cells=pd.concat([self.cells, new.set_axis(self.cells.index)], axis=1))
+
     def matching(self, where: Mapping[str, object]) -> np.ndarray:
         """Rows that have, in every named column, the value or one of the values."""
         keep = np.ones(len(self.cells), bool)
@@ -81,6 +115,7 @@ class Sheet:
             cells = self.text(column)
             values = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
             keep &= np.any([_equal(cells, str(value), column, self.name) for value in values], axis=0)
+            self._distinct(cells)
         if not keep.any():
             raise ValueError(f"No row of {self.name} meets every condition on {listing(where)}. Drop one.")
         return keep

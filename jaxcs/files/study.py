@@ -1,39 +1,46 @@
 """Read an expression file, and its sample sheet, into what ``fit`` takes."""
 
 import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcs.files.formats import Dialect, open_table, signature
-from jaxcs.files.long import is_long, read_long
-from jaxcs.files.matrix import Matrix, with_header_times, with_sheet
+from jaxcs.files import vocabulary
+from jaxcs.files.formats import HDF5, open_file, signature
+from jaxcs.files.h5ad import read_h5ad
+from jaxcs.files.layouts import read_deposit, read_table
+from jaxcs.files.matrix import Matrix
 from jaxcs.files.names import SampleNames
+from jaxcs.files.reading import Dialect, Reading
+from jaxcs.files.sample_times import times_in_names, times_in_sheet
 from jaxcs.files.sheet import Sheet
-from jaxcs.support.clock import to_hours
-from jaxcs.support.messages import counted, import_extra, noting
+from jaxcs.files.table import Table
+from jaxcs.support.messages import counted, listing, noting, warn
+from jaxcs.support.times import CHECKED_FOR, Timing
 
-_SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
+
+class _Fields(NamedTuple):
+    expression: Any
+    time: pd.Series
+    samples: pd.DataFrame
+    description: str
 
 
-class Study(NamedTuple):
-    """What ``read_study`` found.
+class Study(_Fields):
+    """What ``read_study`` found: a tuple of the first four of these.
 
     Attributes:
         expression: A DataFrame of genes × samples or, for h5ad, AnnData that stays on disk.
         time: Each sample's time, NaN where it has none.
         samples: The sample sheet, in the order of the expression.
         description: What was read, in a line.
+        annotation: What the file says of each gene, such as its symbol, as text.
     """
 
-    expression: Any
-    time: pd.Series
-    samples: pd.DataFrame
-    description: str
+    annotation: pd.DataFrame | None = None
 
 
 def read_study(
@@ -45,70 +52,106 @@ def read_study(
     period: float = 24,
     encoding: str | None = None,
     decimal: str | None = None,
+    layout: str | None = None,
+    header_row: int | None = None,
+    gene_column: str | None = None,
+    value_column: str | Sequence[str] | None = None,
+    worksheet: str | int | None = None,
+    samples_worksheet: str | int | None = None,
+    layer: str | None = None,
+    time_unit: str | None = None,
+    time_zone: str | None = None,
 ) -> Study:
     """Read files as the command line does.
 
     Args:
-        expression: CSV or TSV (gzip too), xlsx, Parquet or h5ad; wide, transposed or long.
-        samples: A sample sheet. Without one, times come from the header, a long table or ``obs``.
-        time: The column of times.
+        expression: CSV or TSV (gzip too), xlsx, Parquet, h5ad, GCT, or GEO's series matrix or SOFT.
+        samples: A sample sheet. Without one, times come from the file itself.
+        time: The column of times, or "date+time" for two columns.
         where: Keep the samples that have, in each of these columns, the value or one of the values.
-        period: Of the rhythm, which decides whether an ambiguous date matters.
+        period: Of the rhythm, which decides whether dates matter, and which times are plausible.
         encoding: The code page of a text file that is not Unicode.
         decimal: "." or ",", for a file that leaves it unclear.
+        layout: "wide" (genes × samples), "transposed" or "long".
+        header_row: The row, from 1, that names the columns.
+        gene_column: The column of gene names.
+        value_column: The columns to fit, by name or by a pattern with *.
+        worksheet: The sheet of a workbook, by name or by number from 1.
+        samples_worksheet: That of the sample sheet. Without ``samples``, it is in the same workbook.
+        layer: The layer of an h5ad file to fit in place of X.
+        time_unit: Of bare numbers: "hours", "minutes", "seconds", "days", "weeks", "hhmm" or "unix".
+        time_zone: Such as "Europe/Berlin", on whose wall clock to put times that have a zone.
     """
-    sheet_path = None if samples is None else Path(samples)
-    with noting():  # rows are passed over several times, and each warning should come once
-        return read_with_sheet(Path(expression), sheet_path, time, where or {}, period, Dialect(encoding, decimal))[0]
-
-
-def read_with_sheet(
-    path: Path, sheet_path: Path | None, time: str, where: Mapping[str, object], period: float, dialect: Dialect
-) -> tuple[Study, Sheet]:
-    """The study, and its sheet as text."""
-    sheet = None if sheet_path is None else Sheet.read(sheet_path, dialect, time)
-    backed = signature(path) == b"\x89HDF"
-    expression, sheet, remarks = _read_h5ad(path, sheet) if backed else _read_table(path, sheet, time, dialect)
-    if where:
-        keep = sheet.matching(where)
-        remarks.append(f"kept {keep.sum():,} of its {len(keep):,} samples")
-        expression, sheet = expression[keep] if backed else expression.loc[:, keep], sheet.rows(keep)
-    cells = sheet.text(time)
-    labels = [f"sample {name} in {sheet.name}" for name in cells.index]
-    hours = pd.Series(to_hours(cells, period=period, labels=labels), cells.index, name="time")
-    if hours.isna().all():
-        raise ValueError(f"No sample has a time in the column {cells.name!r} of {sheet.name}.")
-    if period == 24 and hours.dropna().between(*_SERIAL_DATES).all() and pd.to_numeric(cells, "coerce").notna().any():
-        raise ValueError(
-            f"The time {hours.max():g} in {sheet.name} looks like a spreadsheet's count of days. Format the column "
-            "as date and time, or give hours from the start of the study."
-        )
-    genes = expression.shape[int(backed)]
-    untimed = f" ({hours.isna().sum():,} with no time)" if hours.isna().any() else ""
-    description = (
-        f"Read {counted(genes, 'gene')} × {counted(len(hours), 'sample')}{untimed} from {path.name}, at "
-        f"{counted(len(np.unique(hours.dropna().round(6))), 'time')} from {hours.min():g} to {hours.max():g}"
+    listed = [value_column] if isinstance(value_column, str | int) else [] if value_column is None else value_column
+    reading = Reading(
+        time=time,
+        where=where or {},
+        timing=Timing(period, time_unit, time_zone),
+        dialect=Dialect(encoding, decimal, worksheet, header_row),
+        layout=layout,
+        gene_column=None if gene_column is None else str(gene_column),
+        value_columns=tuple(map(str, listed)),
+        samples_worksheet=samples_worksheet,
+        layer=layer,
     )
-    return Study(expression, hours, sheet.typed(), "; ".join([description, *remarks]) + "."), sheet
+    with noting():  # rows are passed over several times, and each warning should come once
+        return read_files(Path(expression), None if samples is None else Path(samples), reading)[0]
 
 
-def _read_table(path: Path, sheet: Sheet | None, time: str, dialect: Dialect) -> Matrix:
-    table = open_table(path, dialect, [] if sheet is None else SampleNames.best(sheet, []).listed)
-    if is_long(table, time):
-        return read_long(table, sheet)
-    return with_header_times(table, time) if sheet is None else with_sheet(table, sheet)
+def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[Study, Matrix]:
+    """The study, and all that was found on the way."""
+    sheet_path = sheet_path or (None if reading.samples_worksheet is None else path)
+    sheet = None if sheet_path is None else Sheet.read(sheet_path, reading.sheet_dialect, reading.time)
+    matrix = _read_matrix(path, sheet, reading)
+    hours = times_in_names(matrix, reading)
+    kept = matrix.sheet.matching(reading.where)
+    _keep(matrix, _true_genes(matrix, path.name), kept)
+    hours = times_in_sheet(matrix, reading) if hours is None else hours[kept]
+    for column in matrix.groups:
+        if len(groups := matrix.sheet.text(column).unique()) > 1 and not reading.uses(column):
+            warn(
+                f"The samples of {path.name} seem to be groups ({listing(groups)}), which one fit would have pooled. "
+                f"Choose one with --where '{column}={groups[0]}', or compare them with --group '{column}'."
+            )
+    time = pd.Series(hours, matrix.sheet.cells.index, name="time")
+    time.attrs[CHECKED_FOR] = reading.timing.period
+    untimed = f" ({time.isna().sum():,} with no time)" if time.isna().any() else ""
+    description = (
+        f"Read {counted(len(matrix.annotation), 'gene')} × {counted(len(time), 'sample')}{untimed} from {path.name}, "
+        f"at {counted(len(np.unique(time.dropna().round(6))), 'time')} from {time.min():g} to {time.max():g}"
+    )
+    remarks = matrix.remarks + ([f"kept {kept.sum():,} of its {len(kept):,} samples"] if reading.where else [])
+    study = Study(matrix.expression, time, matrix.sheet.typed(), "; ".join([description, *remarks]) + ".")
+    study.annotation = matrix.annotation
+    return study, matrix
 
 
-def _read_h5ad(path: Path, sheet: Sheet | None) -> Matrix:
-    anndata = import_extra("anndata", "anndata", "Reading h5ad")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # repeated names get a warning of our own
-            data = anndata.read_h5ad(path, backed="r")
-            data.X  # noqa: B018 (fails here, and not in the fit, if the file has no matrix)
-    except Exception as failure:  # h5py and anndata raise many kinds
-        raise ValueError(f"{path.name} is not a readable h5ad file with a matrix X. Write it again.") from failure
-    if sheet is None:
-        return Matrix(data, Sheet.of(data.obs, f"the obs of {path.name}"), [])
-    matched = SampleNames.best(sheet, list(data.obs_names)).sheet_for(path.name)
-    return Matrix(data, matched.rows(slice(None), list(data.obs_names)), [])
+def _read_matrix(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
+    if signature(path) == HDF5:
+        return read_h5ad(path, sheet, reading)
+    if reading.layer is not None:
+        raise ValueError(f"{path.name} is no h5ad file, so it has no layers. Drop --layer.")
+    expected = [] if sheet is None else SampleNames.best(sheet, []).listed
+    opened = open_file(path, reading.dialect, expected, "--worksheet")
+    return read_table(opened, sheet, reading) if isinstance(opened, Table) else read_deposit(opened, sheet, reading)
+
+
+def _true_genes(matrix: Matrix, name: str) -> np.ndarray:
+    """Totals, and the reads that a counter gave to no gene, are no genes. A single series may have any name."""
+    genes = matrix.annotation.index.astype(str)
+    true = np.array([not (vocabulary.UNCOUNTED.fullmatch(gene) or vocabulary.TOTALS.fullmatch(gene)) for gene in genes])
+    if true.all() or not true.any():
+        return np.ones(len(genes), bool)
+    warn(f"Skipped what sums up other values of {name}, and is no gene: {listing(genes[~true], 6)}.")
+    matrix.account.setdefault("skipped", []).extend(genes[~true])
+    return true
+
+
+def _keep(matrix: Matrix, genes: np.ndarray, samples: np.ndarray) -> None:
+    if not (genes.all() and samples.all()):
+        whole = matrix.expression
+        in_table = isinstance(whole, pd.DataFrame)
+        matrix.expression = (
+            whole.loc[genes, samples] if in_table else whole[samples, slice(None) if genes.all() else genes]
+        )
+        matrix.sheet, matrix.annotation = matrix.sheet.rows(samples), matrix.annotation[genes]

@@ -1,140 +1,222 @@
 """A file of any format as a header over rows of cells."""
 
-import array
 import itertools
-import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from pathlib import Path
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcs.files.numbers import Notation, find_notation, looks_numeric
-from jaxcs.support.clock import tidy
-from jaxcs.support.messages import listing, warn
+from jaxcs.files.header_position import COMMENT_MARKS, header_position, used_width
+from jaxcs.files.numbers import Notation, find_notation, looks_numeric, mostly_numbers, run_of
+from jaxcs.files.reading import Dialect
+from jaxcs.files.vocabulary import GENE_NAME, TIME, TOTALS, is_called
+from jaxcs.support.messages import warn
 
-Rows = Callable[[], Iterable[tuple[int, list[str]]]]
-
-HEAD_ROWS = 200
-_TITLE_ROWS = 100
-_PUNCTUATION = re.compile(r"[\W_]")
-_COMMENT_MARKS = ("#", "!")
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
+_HEAD_ROWS = 200
+_HEAD_CELLS = 200_000
 
 
-def folded(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return _PUNCTUATION.sub("", tidy(name).casefold())
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
-def find_column(names: Sequence[str], wanted: str, where: str) -> int:
-    for same in (str, lambda name: tidy(name).casefold(), folded):
-        found = [at for at, name in enumerate(names) if same(name) == same(wanted)]
-        if len(found) > 1:
-            raise ValueError(f"More than one column of {where} is named {wanted!r}. Rename all but one.")
-        if found:
-            return found[0]
-    raise ValueError(f"There is no column {wanted!r} in {where}. Its columns are: {listing(names, 15)}.")
+class Chunk(NamedTuple):
+    lines: Sequence[int]
+    rows: list[list[str]]
+
+
+Chunks = Callable[[], Iterable[Chunk]]
+
+
+def chunks_of(rows: Callable[[], Iterable[list[str]]]) -> Chunks:
+    def chunks() -> Iterator[Chunk]:
+        stream, line = iter(rows()), 1
+        while part := list(itertools.islice(stream, 64)):
+            yield Chunk(range(line, line := line + len(part)), part)
+
+    return chunks
+
+
+class Body(NamedTuple):
+    text: dict[int, pd.Categorical]  # by position, stripped of spaces
+    numbers: np.ndarray  # rows × columns
 
 
 class Table:
-    """Rows are read anew for each use, so a large matrix is never held as strings."""
+    """Rows are read a chunk at a time, so a large matrix is never held as strings.
+
+    Attributes:
+        above: The rows over the header, which may be titles or a part of it.
+        head: The first rows below it, from which the layout is judged.
+    """
 
     def __init__(
-        self,
-        path: Path,
-        rows: Rows,
-        expected: Collection[str] = (),
-        delimiter: str | None = None,
-        decimal: str | None = None,
+        self, name: str, chunks: Chunks, dialect: Dialect, expected: Collection[str] = (), delimiter: str | None = None
     ) -> None:
-        self.name, self._rows, self._delimiter, self._decimal = path.name, rows, delimiter, decimal
-        head = list(itertools.islice(self._filled_rows(), HEAD_ROWS))
-        if len(head) < 2:
-            raise ValueError(f"{self.name} has {'no rows below its header' if head else 'no content'}.")
-        at = _header_position([cells for _, cells in head], expected)
-        self._header_line, header = head[at]
-        body = [cells for _, cells in head[at + 1 :] if not _is_comment(cells)]
-        if not body:
-            raise ValueError(f"{self.name} has no rows below its header.")
-        used = max(map(_used_width, body))
-        if used == _used_width(header) + 1 and all(len(cells) > len(header) for cells in body):
-            header = ["", *header]  # R writes no cell above its row names
-        width = max(_used_width(header), min(used, len(header)))
-        self._margin = min(_margin(cells) for cells in [header, *body])
-        self._given_header = [cell.strip() for cell in header[:width]]
+        self.name, self._chunks, self._delimiter, self._decimal = name, chunks, delimiter, dialect.decimal
+        filled = (row for chunk in chunks() for row in map(Row, *chunk) if any(map(str.strip, row.cells)))
+        if dialect.header_row is None:
+            top = _first(filled)
+            at = header_position([row.cells for row in top], expected) if len(top) > 1 else 0
+        else:
+            top = _first(filled, after=dialect.header_row)
+            if not (at := sum(row.line <= dialect.header_row for row in top)) or top[at - 1].line != dialect.header_row:
+                raise ValueError(f"Row {dialect.header_row} of {name} is empty, and no header. Rows count from 1.")
+            at -= 1
+        if not (body := [row for row in top[at + 1 :] if not _is_comment(row.cells)]):
+            raise ValueError(f"{name} has {'no rows below its header' if top else 'no content'}.")
+        self.header_line, header = top[at]
+        used, shift = max(used_width(row.cells) for row in body), []
+        if used == used_width(header) + 1 and all(len(row.cells) > len(header) for row in body):
+            shift = [""]  # R writes no cell above its row names
+        header = shift + header
+        self._width = max(used_width(header), min(used, len(header)))
+        self._margin = min(map(_margin, [header, *(row.cells for row in body)]))
+        self._given_header = [cell.strip() for cell in header[: self._width]]
         self.header = self._given_header[self._margin :]
-        self.head = [cells for _, cells in itertools.islice(self._body(), HEAD_ROWS)]
+        self.above = [
+            Row(line, self._trimmed(shift + cells if len(shift + cells) == len(header) else cells))
+            for line, cells in top[:at]
+        ]
+        self._last_of_header = self.header_line
+        self.head = [Row(row.line, self._trimmed(row.cells)) for row in body if self._is_data(row, whole=False)]
+        if not self.head:
+            raise ValueError(f"{name} has no rows below its header.")
 
-    def _filled_rows(self) -> Iterator[tuple[int, list[str]]]:
-        return ((line, cells) for line, cells in self._rows() if any(map(str.strip, cells)))
+    def first_cells(self, at: int) -> list[str]:
+        return [row.cells[at].strip() for row in self.head]
 
-    def _body(self, whole_rows: bool = False) -> Iterator[tuple[int, list[str]]]:
-        width = len(self._given_header)
-        for line, cells in self._filled_rows():
-            if line <= self._header_line or _is_comment(cells):
-                continue
-            short = whole_rows and self._delimiter is not None and len(cells) < width
-            if short or any(map(str.strip, cells[width:])) or any(map(str.strip, cells[: self._margin])):
-                raise ValueError(
-                    f"Line {line} of {self.name} has {len(cells)} cells, and its header has {width}. Look there for "
-                    "a stray separator or quote, a note below the table, or a file that was cut short."
-                )
-            if cells[:width] == self._given_header:
-                continue  # the header again, where two exports were joined
-            if (first := cells[self._margin].strip() if len(cells) > self._margin else "").lower() in _SUMMARY_ROWS:
-                warn(f"Skipped line {line} of {self.name}, {first!r}, which seems to sum up the other rows.")
-                continue
-            yield line, (cells + [""] * (width - len(cells)))[self._margin : width]
+    def is_numeric(self, at: int) -> bool:
+        cells = self.first_cells(at)
+        return mostly_numbers(cells) and bool(self.header[at] or any(cells))
+
+    def extend_header(self, rows: int) -> list[Row]:
+        """Take the first rows out of the body."""
+        taken, self.head = self.head[:rows], self.head[rows:]
+        self._last_of_header = taken[-1].line if taken else self._last_of_header
+        return taken
+
+    def notation(self, runs: Sequence[str]) -> Notation:
+        return find_notation(runs, self._delimiter, self._decimal, self.name)
 
     def text(self, columns: Sequence[int]) -> pd.DataFrame:
-        """These columns, stripped of spaces."""
-        cells = [[row[at].strip() for at in columns] for _, row in self._body()]
-        return pd.DataFrame(cells, columns=pd.Index([self.header[at] for at in columns], dtype=object), dtype=object)
+        return self.frame(self.read(columns).text)
 
-    def notation(self, rows: Iterable[Sequence[str]]) -> Notation:
-        if self._delimiter is None and self._decimal is None:
-            return Notation()  # a spreadsheet's numbers are stored as numbers
-        return find_notation(rows, self._delimiter, self._decimal, self.name)
+    def frame(self, text: dict[int, pd.Categorical]) -> pd.DataFrame:
+        frame = pd.DataFrame({at: np.asarray(cells, dtype=object) for at, cells in text.items()}, dtype=object)
+        return frame.set_axis(pd.Index([self.header[at] for at in text], dtype=object), axis=1)
 
-    def numbers(self, columns: Sequence[int], label: int | None) -> tuple[np.ndarray, list[str]]:
-        """These columns as numbers, and the ``label`` column as text."""
-        together = list(columns) == list(range(columns[0], columns[-1] + 1))
-
-        def picked(row: list[str]) -> list[str]:
-            return row[columns[0] : columns[-1] + 1] if together else [row[at] for at in columns]
-
-        notation = self.notation(picked(row) for _, row in self._body())
-        values = array.array("d")
-        labels: list[str] = []
-        for line, row in self._body(whole_rows=True):
-            labels.append(str(len(labels) + 1) if label is None else row[label].strip())
+    def read(self, text: Sequence[int], numbers: Sequence[int] = ()) -> Body:
+        """Some columns as text and some as numbers, in one pass. The first text column names a row in an error."""
+        seen = {at: defaultdict[str, int](itertools.count().__next__) for at in text}
+        codes: dict[int, list[np.ndarray]] = {at: [np.empty(0, np.int32)] for at in text}
+        runs, lines = [], []
+        for chunk in self._body(whole=bool(numbers)):
+            for at in text:
+                cells = map(itemgetter(self._margin + at), chunk.rows)
+                codes[at].append(np.fromiter(map(seen[at].__getitem__, cells), np.int32, len(chunk.rows)))
+            lines.append(chunk.lines)
+            if numbers:
+                runs.append(run_of(_picked(chunk.rows, numbers, self._margin)))
+        columns = {at: _stripped(np.concatenate(codes[at]), seen[at]) for at in text}
+        values, start = np.empty((sum(map(len, lines)), len(numbers))), 0
+        notation = self.notation(runs)
+        for run, of_run in zip(runs, lines, strict=False):
             try:
-                values.extend(notation.read_row(picked(row)))
+                values[start : start + len(of_run)] = notation.read_run(run).reshape(len(of_run), -1)
             except ValueError:
-                raise self._stray_word(line, labels[-1], row, columns, notation) from None
-        return np.frombuffer(values).reshape(-1, len(columns)), labels
+                at, fault, remedy = _stray_word(run, notation)
+                row, column = divmod(at, len(numbers))
+                raise ValueError(
+                    f"{self.name} has {fault!r} where a number belongs, in row "
+                    f"{columns[text[0]][start + row] if text else start + row + 1} (line {of_run[row]}), column "
+                    f"{self.header[numbers[column]]}. {remedy}"
+                ) from None
+            start += len(of_run)
+        return Body(columns, values)
 
-    def _stray_word(
-        self, line: int, label: str, row: list[str], columns: Sequence[int], notation: Notation
-    ) -> Exception:
-        for at in columns:
-            try:
-                notation.read(row[at])
-            except ValueError:
-                break
-        remedy = "Correct it, or leave it empty."
-        if looks_numeric(row[at]):
-            remedy = f"The decimal mark was taken to be {notation.decimal!r}; correct the cell, or give --decimal."
-        return ValueError(
-            f"{self.name} has {row[at].strip()[:40]!r} where a number belongs, in row {label} (line {line}), column "
-            f"{self.header[at]}. {remedy}"
-        )
+    def _body(self, whole: bool) -> Iterator[Chunk]:
+        """Rows of the header's width, margin included. Those of a plain chunk are not looked at one by one."""
+        plain: set[str] = set()
+        for lines, rows in self._chunks():
+            if lines[0] > self._last_of_header and not self._margin and set(map(len, rows)) == {self._width}:
+                firsts = set(map(itemgetter(0), rows)) - plain
+                if not any(map(self._may_start_no_data, firsts)):
+                    plain |= firsts
+                    yield Chunk(lines, rows)
+                    continue
+            if kept := [row for row in map(Row, lines, rows) if self._is_data(row, whole)]:
+                yield Chunk([row.line for row in kept], [self._padded(row.cells) for row in kept])
+
+    def _may_start_no_data(self, cell: str) -> bool:
+        first = cell.strip()
+        return first in ("", self._given_header[0]) or first.startswith(COMMENT_MARKS) or bool(TOTALS.fullmatch(first))
+
+    def _is_data(self, row: Row, whole: bool) -> bool:
+        line, cells = row
+        if line <= self._last_of_header or not any(map(str.strip, cells)) or _is_comment(cells):
+            return False
+        short = whole and self._delimiter is not None and len(cells) < self._width
+        if short or any(map(str.strip, cells[self._width :] + cells[: self._margin])):
+            raise ValueError(
+                f"Line {line} of {self.name} has {len(cells)} cells, and its header has {self._width}. Look there for "
+                "a stray separator or quote, a decimal comma, a note below the table, or a file that was cut short."
+            )
+        if cells[: self._width] == self._given_header:
+            return False  # the header again, where two exports were joined
+        if whole and (corner := cells[self._margin].strip()) == self.header[0] and is_called(corner, GENE_NAME, TIME):
+            raise ValueError(f"Line {line} of {self.name} starts a second table, under another header. Join the two.")
+        if total := TOTALS.fullmatch(cells[self._margin].strip()):
+            warn(f"Skipped line {line} of {self.name}, {total[0]!r}, which seems to sum up the other rows.")
+        return not total
+
+    def _padded(self, cells: list[str]) -> list[str]:
+        return cells + [""] * (self._width - len(cells))
+
+    def _trimmed(self, cells: list[str]) -> list[str]:
+        return self._padded(cells)[self._margin : self._width]
 
 
-def _used_width(cells: list[str]) -> int:
-    return next((at + 1 for at in reversed(range(len(cells))) if cells[at].strip()), 0)
+def _first(rows: Iterable[Row], after: int = 0) -> list[Row]:
+    taken, counted, cells = [], 0, 0
+    for row in rows:
+        taken.append(row)
+        if row.line > after:
+            counted, cells = counted + 1, cells + len(row.cells)
+        if counted >= _HEAD_ROWS or (cells > _HEAD_CELLS and counted > 12):
+            break
+    return taken
+
+
+def _picked(rows: list[list[str]], columns: Sequence[int], margin: int) -> Iterator[str]:
+    first, last = columns[0] + margin, columns[-1] + margin
+    if len(columns) == 1:
+        return map(itemgetter(first), rows)
+    together = last - first + 1 == len(columns)
+    pick = itemgetter(slice(first, last + 1)) if together else itemgetter(*(at + margin for at in columns))
+    return map("\0".join, map(pick, rows))
+
+
+def _stripped(codes: np.ndarray, cells: Iterable[str]) -> pd.Categorical:
+    merged, distinct = pd.factorize(np.array([cell.strip() for cell in cells], dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
+
+
+def _stray_word(run: str, notation: Notation) -> tuple[int, str, str]:
+    """Its position, its text and the remedy."""
+    for at, cell in enumerate(run[1:-1].split("\0")):  # noqa: B007
+        try:
+            notation.read(cell)
+        except ValueError:
+            break
+    remedy = "Correct it, or leave it empty."
+    if looks_numeric(cell):
+        remedy = f"The decimal mark was taken to be {notation.decimal!r}; correct the cell, or give --decimal."
+    return at, cell.strip()[:40], remedy
 
 
 def _margin(cells: list[str]) -> int:
@@ -142,27 +224,4 @@ def _margin(cells: list[str]) -> int:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(_COMMENT_MARKS) and not any(map(looks_numeric, cells[1:]))
-
-
-def _header_position(rows: list[list[str]], expected: Collection[str]) -> int:
-    """The row with the most expected names, or else the first that is about as full as the body."""
-    wanted = set(map(folded, expected)) - {""}
-    filled = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
-    if wanted:
-        matches = [
-            len(wanted.intersection(map(folded, cells))) * (n > 1)
-            for cells, n in zip(rows[:_TITLE_ROWS], filled, strict=False)
-        ]
-        if max(matches) >= min(2, len(wanted)) and not all(map(str.isdigit, wanted)):
-            return matches.index(max(matches))
-    typical = max(Counter(filled[len(filled) // 2 :]).items(), key=lambda pair: pair[::-1])[0]
-    for at, cells in enumerate(rows[:-1]):
-        widest = _used_width(cells) + 1 >= max(map(_used_width, rows[at + 1 : at + 4]))
-        if filled[at] >= max(min(2, typical), 0.7 * typical) and widest and not _is_title(cells, rows[at + 1]):
-            return at
-    return 0
-
-
-def _is_title(cells: list[str], below: list[str]) -> bool:
-    return cells[0].startswith(_COMMENT_MARKS) and _used_width(cells) != _used_width(below)
+    return cells[0].startswith(COMMENT_MARKS) and not any(map(looks_numeric, cells[1:]))

@@ -1,7 +1,8 @@
-"""From a file's bytes to its text."""
+"""From a file's bytes to its text in UTF-8."""
 
 import codecs
 import gzip
+import io
 import zlib
 from pathlib import Path
 
@@ -16,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _READ_BYTES = 2**24
+_KEPT_UNCHECKED_BYTES = 2**27
 
 
 def check_unpacked_size(path: Path, size: int) -> None:
@@ -27,15 +29,17 @@ def check_unpacked_size(path: Path, size: int) -> None:
         )
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def read_text(path: Path, encoding: str | None) -> bytes:
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
         check_unpacked_size(path, _stated_size(data))
-        data = _unpacked(path)
-    text = _decoded(path, data, encoding)
-    if "\0" in text or data.startswith((b"PK\x03\x04", b"BZh9", b"\xfd7zXZ")):
+        data = _unpacked(path, data)
+    text = data
+    if encoding or not data.isascii() or b"\0" in data:
+        text = _decoded(path, data, encoding).lstrip("\ufeff").encode(errors="replace")
+    if b"\0" in text or data.startswith((b"PK\x03\x04", b"BZh9", b"\xfd7zXZ")):
         raise ValueError(f"{path.name} is not a text table. Save it as CSV, TSV, xlsx, Parquet or h5ad.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.rstrip(b"\x1a")
 
 
 def _stated_size(data: bytes) -> int:
@@ -44,16 +48,20 @@ def _stated_size(data: bytes) -> int:
     return size if limits.MAX_PACKING_RATIO * len(data) < size < 1032 * len(data) else 0
 
 
-def _unpacked(path: Path) -> bytes:
-    parts: list[bytes] = []
+def _unpacked(path: Path, packed: bytes) -> bytes:
+    """A large file is first unpacked only to be measured, so that one past the limit never fills the memory."""
+    parts, size = list[bytes](), 0
     try:
-        with gzip.open(path) as stream:
+        with gzip.open(io.BytesIO(packed)) as stream:
             while part := stream.read(_READ_BYTES):
-                parts.append(part)
-                check_unpacked_size(path, sum(map(len, parts)))
+                check_unpacked_size(path, size := size + len(part))
+                parts = [*parts, part] if size <= _KEPT_UNCHECKED_BYTES else []
+            if size <= _KEPT_UNCHECKED_BYTES:
+                return b"".join(parts)
+            stream.seek(0)
+            return stream.read(size)
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise ValueError(f"{path.name} is a damaged or incomplete gzip file. Copy or download it again.") from None
-    return b"".join(parts)
 
 
 def _decoded(path: Path, data: bytes, encoding: str | None) -> str:

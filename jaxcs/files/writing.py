@@ -18,6 +18,8 @@ from jaxcs.support.messages import import_extra
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _EXTRAS = {".xlsx": ("openpyxl", "xlsx", "Writing xlsx"), ".parquet": ("pyarrow", "parquet", "Writing Parquet")}
 _SPREADSHEET_ROWS = 2**20 - 1
+_FORMULA = r"(?=\s*[-=+@]|[\t\r])"
+_NO_SIGNED_NUMBER = r"(?![-+;\d.]+$)"  # annotation such as a strand stays as it is
 
 
 def _ending(path: Path) -> str:
@@ -84,12 +86,18 @@ def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | 
 
 def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separator: str) -> None:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    names = {
-        column: table[column].astype(str).str.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True).str.replace("\r", "\n")
-        for column in (table.columns[0], "group")
-        if column in table
-    }
-    stream.writelines(as_text(table.assign(**names), separator))
+    inert = {}
+    for at, (name, cells) in enumerate(table.items()):
+        if at == 0 or name == "group":
+            inert[name] = _inert(cells, _FORMULA)
+        elif cells.dtype.kind == "O" and name != "status":
+            inert[name] = _inert(cells, _NO_SIGNED_NUMBER + _FORMULA)
+    header = _inert(pd.Series(table.columns), _FORMULA)
+    stream.writelines(as_text(table.assign(**inert).set_axis(header, axis=1), separator))
+
+
+def _inert(cells: pd.Series, start: str) -> pd.Series:
+    return cells.astype(str).str.replace("^" + start, "'", regex=True).str.replace("\r", "\n")
 
 
 def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream: IO[bytes]) -> None:
@@ -111,7 +119,7 @@ def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream
     ):
         sheet = book.create_sheet(title)
         sheet.freeze_panes = "B2"
-        sheet.append(list(header))
+        sheet.append([stored(sheet, name) for name in header])
         for row in rows:
             sheet.append([stored(sheet, value) for value in row])
     book.save(stream)

@@ -1,5 +1,7 @@
 """Covariates as columns of numbers."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 
@@ -9,10 +11,14 @@ _MOST_COLUMNS = 200
 
 
 def encode(table: pd.DataFrame) -> pd.DataFrame:
-    """Numbers as they are. A categorical column gets ``name[level]`` for each level but its first."""
+    """Numbers as they are, and Timedeltas in hours. A category gets ``name[level]`` for each level but its first."""
     columns: list[tuple[str, np.ndarray]] = []
     for name, column in table.infer_objects().items():
-        if column.dtype.kind in "biuf":
+        if column.dtype.kind == "m":
+            column = column / pd.Timedelta(hours=1)
+        if column.dtype.kind in "biuf" or (
+            column.dtype != "category" and all(isinstance(one, Decimal) for one in column)
+        ):
             columns.append((str(name), column.to_numpy(dtype=float)))
             if not np.isfinite(columns[-1][1]).all():
                 raise ValueError(f"The covariate {name} has an infinite value. Correct it, or make it NaN.")

@@ -4,25 +4,22 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxcs.inputs import backed
+from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.support.messages import listing
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 # Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
 Matrix: TypeAlias = Any
 Index: TypeAlias = slice | np.ndarray | tuple[slice, np.ndarray]
 T = TypeVar("T")
 
-# A file of samples × genes is passed over once for each slab, so its slabs are large.
-_BACKED_SLAB_VALUES = 2**24
 _DASK_SLAB_VALUES = 2**23
 
 
@@ -60,6 +57,7 @@ class Panel:
     samples: pd.Index | None = None  # None where samples have positions only
     obs: pd.DataFrame | None = None  # AnnData's table of samples
     weights: Matrix | None = None  # one for each value
+    foreign: bool = False  # its labels are not those of pandas or AnnData, and may be mere defaults
 
     @property
     def width(self) -> int:
@@ -87,7 +85,7 @@ class Panel:
         if len(rows) == len(self.genes) and (rows == np.arange(len(rows))).all():
             return self
         values, weights, _ = Slab.of(_part(self.values, rows), _part(self.weights, rows), 0).on_host()
-        return Panel(values, self.genes[rows], self.samples, self.obs, weights)
+        return replace(self, values=values, genes=self.genes[rows], weights=weights)
 
     def dense(self) -> np.ndarray:
         return jax.device_get(_dense(_part(self.values, slice(None))))
@@ -108,8 +106,8 @@ class Panel:
         if self.on_dask:
             yield from _on_dask(self.values, self.weights, function, done)
             return
-        if isinstance(self.values, _Backed):
-            rows *= max(1, _BACKED_SLAB_VALUES // (rows * self.width))
+        if isinstance(self.values, backed.Backed):
+            rows *= max(1, backed.SLAB_VALUES // (rows * self.width))
 
         def on_slab(start: int) -> T:
             part = slice(start, start + rows)
@@ -182,44 +180,28 @@ def _dense(values: Matrix) -> np.ndarray:
     return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
 
 
-class _Backed:
-    """The matrix of a file-backed AnnData, as genes × samples."""
-
-    def __init__(self, data: "AnnData") -> None:
-        # Asking a view for its matrix would load it whole, so a view is read through its parent.
-        parent = data._adata_ref if data.is_view else data
-        self.samples = np.arange(parent.n_obs)[data._oidx if data.is_view else slice(None)]
-        self.genes = np.arange(parent.n_vars)[data._vidx if data.is_view else slice(None)]
-        self.parent, self.matrix = parent, parent.X  # the parent keeps the file open
-        self.shape, self.dtype = (len(self.genes), len(self.samples)), self.matrix.dtype
-
-    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        genes, order = np.unique(self.genes[rows], return_inverse=True)
-        wanted = slice(genes[0], genes[-1] + 1) if genes[-1] - genes[0] < len(genes) else genes
-        if getattr(self.matrix, "format", None) == "csr":
-            step = max(1, _BACKED_SLAB_VALUES // 4 // self.matrix.shape[1])
-            starts = range(0, self.matrix.shape[0], step)
-            values = np.vstack([_dense(self.matrix[start : start + step][:, wanted]) for start in starts])
-        else:
-            values = _dense(self.matrix[:, wanted])
-        return values.T[np.ix_(order, self.samples)]
-
-
 def _is_from(value: object, module: str, name: str) -> bool:
     """isinstance without an import: nothing can be an instance of a class that was never loaded."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def as_panel(expression: Matrix) -> Panel:
+    if _is_from(expression, "xarray", "DataArray") and expression.ndim == 2:  # its values may be lazy
+        genes, samples = (expression.indexes.get(dimension) for dimension in expression.dims)
+        panel = as_panel(expression.data)
+        return replace(panel, genes=panel.genes if genes is None else genes, samples=samples, foreign=True)
+    if foreign := is_foreign(expression):
+        expression = as_pandas(expression)
+        expression = indexed_by_names(expression) if isinstance(expression, pd.DataFrame) else expression
     if isinstance(expression, pd.Series):
         expression = expression.to_frame().T
     if isinstance(expression, pd.DataFrame):
-        panel = Panel(_numbers(expression), expression.index, expression.columns)
+        unnamed = foreign and isinstance(expression.index, pd.RangeIndex)
+        genes = expression.index.rename("gene") if unnamed else expression.index
+        panel = Panel(_numbers(expression), genes, expression.columns, foreign=foreign)
     elif _is_from(expression, "anndata", "AnnData"):
-        if not expression.isbacked and expression.X is None:
-            raise ValueError("The AnnData has no X. Set X to the layer to fit.")
-        values = _Backed(expression) if expression.isbacked else _matrix(expression.X.T)
-        panel = Panel(values, expression.var_names, expression.obs_names, expression.obs)
+        obs = expression.obs if isinstance(expression.obs, pd.DataFrame) else expression.obs.to_memory()
+        panel = Panel(_matrix(backed.matrix_of(expression)), expression.var_names, expression.obs_names, obs)
     else:
         values = _matrix(expression)
         panel = Panel(values, pd.RangeIndex(values.shape[0], name="gene"))
@@ -249,6 +231,8 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def _matrix(values: Matrix) -> Matrix:
+    if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
+        values = np.ma.stack(values)
     if hasattr(values, "tocsr"):
         values = values.tocsr()
     elif _is_from(values, "dask.array", "Array") and np.isnan(values.shape).any():

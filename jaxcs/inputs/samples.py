@@ -9,9 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcs.inputs.covariates import encode
+from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.inputs.panel import Panel
-from jaxcs.support import clock
+from jaxcs.support import times
 from jaxcs.support.messages import counted, listing, warn
+from jaxcs.support.moments import refuse_quantity
 
 # One value a sample: by label in a Series, by position otherwise, or the name of a column of AnnData's obs.
 PerSample: TypeAlias = pd.Series | ArrayLike | str
@@ -55,16 +57,29 @@ def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:
     """A Series by label, an array by position, or the name of a column of AnnData's obs."""
     if isinstance(values, str):
         return _obs(panel, [values], name)[values].reset_index(drop=True)
+    refuse_quantity(values, name)
+    foreign, labelled = is_foreign(values), isinstance(values, pd.Series)
+    if np.ndim(values := as_pandas(values)) != 1:
+        raise ValueError(f"{name} must hold one value a sample, but its shape is {np.shape(values)}.")
     if not isinstance(values, pd.Series):
-        if np.ndim(values) != 1:
-            raise ValueError(f"{name} must hold one value a sample, but its shape is {np.shape(values)}.")
         values = pd.Series(np.asarray(values) if hasattr(values, "device") else values)
-        return matched(values, None, panel.width, name, "sample")
-    return matched(values, panel.samples, panel.width, name, "sample")
+    by_label = labelled or (foreign and not isinstance(values.index, pd.RangeIndex))
+    if by_label and panel.foreign and values.index.equals(panel.genes) and values.index.dtype == object:
+        raise ValueError(f"{name} has the labels of the expression's rows. Transpose that to genes × samples.")
+    return matched(values, panel.samples if by_label else None, panel.width, name, "sample", foreign or panel.foreign)
 
 
-def matched(values: Labelled, labels: pd.Index | None, count: int, name: str, noun: str) -> Labelled:
-    """The rows of a Series or DataFrame in the order of the labels; with no labels, as they stand."""
+def matched(
+    values: Labelled, labels: pd.Index | None, count: int, name: str, noun: str, loose: bool = False
+) -> Labelled:
+    """The rows of a Series or DataFrame in the order of the labels; with no labels, as they stand.
+
+    ``loose`` labels may be another library's defaults, so they count only where the two sides share some.
+    """
+    if loose and labels is not None:
+        shared = labels.map(str).isin(values.index.map(str))
+        numbered = isinstance(values.index, pd.RangeIndex) or isinstance(labels, pd.RangeIndex)
+        labels = labels if (shared.all() and labels.is_unique if numbered else shared.any()) else None
     have: pd.Index
     wanted: pd.Index
     if labels is not None and not values.index.equals(labels):
@@ -107,19 +122,36 @@ def _covariates(covariates: Covariates | None, panel: Panel) -> pd.DataFrame:
         covariates = [covariates]
     if isinstance(covariates, list) and panel.obs is not None and len(covariates) != panel.width:
         covariates = _obs(panel, covariates, "covariates")
-    if isinstance(covariates, pd.Series):
-        covariates = covariates.to_frame(covariates.name or "covariate")
-    if isinstance(covariates, pd.DataFrame):
-        return matched(covariates, panel.samples, panel.width, "covariates", "sample")
-    frame = pd.DataFrame(covariates)
-    frame = frame if isinstance(covariates, dict) else frame.rename(columns=lambda at: f"covariate{at + 1}")
-    labelled = not isinstance(frame.index, pd.RangeIndex)
-    return matched(frame, panel.samples if labelled else None, panel.width, "covariates", "sample")
+    if by_name := isinstance(covariates, Mapping):
+        covariates = {name: _labelled_or_plain(column) for name, column in covariates.items()}
+    foreign, labelled = is_foreign(covariates), isinstance(covariates, pd.Series | pd.DataFrame)
+    given = as_pandas(covariates)
+    if isinstance(given, pd.Series) and (labelled or foreign):
+        given = given.to_frame(given.name or "covariate")
+    frame = pd.DataFrame(given)
+    if foreign and panel.samples is not None:
+        frame = indexed_by_names(frame, panel.samples)
+    elif not (foreign or labelled or by_name):
+        frame = frame.rename(columns=lambda at: f"covariate{at + 1}")
+    labels = panel.samples if labelled or not isinstance(frame.index, pd.RangeIndex) else None
+    return matched(frame, labels, panel.width, "covariates", "sample", foreign or panel.foreign)
+
+
+def _labelled_or_plain(column: PerSample) -> object:
+    series = as_pandas(column)
+    return series.array if series is not column and isinstance(series.index, pd.RangeIndex) else series
 
 
 def _hours(values: PerSample, name: str, panel: Panel, period: float) -> np.ndarray:
     labels = [f"sample {label}" for label in panel.samples] if panel.samples is not None else None
-    hours = clock.to_hours(per_sample(values, name, panel), name, period=period, labels=labels)
+    cells = per_sample(values, name, panel)
+    source = times.Source(name, str(cells.name or ""), labels=labels)
+    if name != "time":
+        hours = times.known_offsets(cells, times.Timing(period), source)
+    elif getattr(values, "attrs", {}).get(times.CHECKED_FOR) == period:
+        hours = times.to_hours(cells, period)
+    else:
+        hours = times.recorded_times(cells, times.Timing(period), source)
     if np.isinf(hours).any():
         raise ValueError(f"{name} is infinite for sample {panel.sample_name(int(np.isinf(hours).argmax()))}.")
     return hours

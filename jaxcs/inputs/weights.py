@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxcs.inputs.backed import matrix_of
 from jaxcs.inputs.panel import Matrix, Panel, as_panel
 from jaxcs.inputs.samples import PerSample, matched, per_sample
 from jaxcs.support.messages import listing
@@ -17,15 +18,13 @@ def read_weights(
     if weights is None:
         return None, panel
     if isinstance(weights, str) and panel.obs is not None and weights not in panel.obs and weights in expression.layers:
-        return None, replace(panel, weights=as_panel(expression.layers[weights].T).values)
+        return None, replace(panel, weights=as_panel(matrix_of(expression, weights)).values)
     if isinstance(weights, str) or len(getattr(weights, "shape", None) or np.shape(weights)) < 2:
         return _by_sample(weights, panel), panel
     return None, replace(panel, weights=_by_value(weights, panel))
 
 
 def _by_sample(weights: PerSample, panel: Panel) -> np.ndarray:
-    if isinstance(weights, np.ma.MaskedArray):
-        weights = np.ma.filled(weights.astype(float), np.nan)
     numbers = pd.to_numeric(per_sample(weights, "weights", panel), errors="coerce").to_numpy(float, na_value=np.nan)
     if (bad := np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))).size:
         raise ValueError(
@@ -47,8 +46,9 @@ def _by_value(weights: Matrix, panel: Panel) -> Matrix:
         raise type(fault)(str(fault).replace("expression", "weights")) from None
     values, wanted = given.values, (len(panel.genes), panel.width)
     if given.samples is not None and panel.samples is not None:
+        loose = given.foreign or panel.foreign
         rows, columns = (
-            matched(pd.Series(np.arange(len(have)), have), labels, len(labels), "weights", noun).to_numpy()
+            matched(pd.Series(np.arange(len(have)), have), labels, len(labels), "weights", noun, loose).to_numpy()
             for have, labels, noun in ((given.genes, panel.genes, "gene"), (given.samples, panel.samples, "sample"))
         )
         in_order = values.shape == wanted and (np.diff(rows) > 0).all() and (np.diff(columns) > 0).all()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxcs.offsets import power_series
 from jaxcs.offsets.power_series import Series
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.limits import checked_order
+from jaxcs.support.moments import as_floats, is_duration, refuse_quantity
+from jaxcs.support.plausibility import check_offset_unit
 
 Size = int | tuple[int, ...]
 Seed = int | np.random.Generator | None
@@ -21,8 +23,9 @@ def parameter(name: str, value: object, *, signed: bool = True) -> Array:
     """A distribution's parameter, checked unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
+    refuse_quantity(value, f"The offset's {name}")
     try:
-        number = np.array(value, dtype=float)
+        number = as_floats(value)
     except (TypeError, ValueError):
         raise ValueError(f"The offset's {name} must be numeric, not {value!r}.") from None
     if not np.isfinite(number).all():
@@ -44,6 +47,13 @@ class Offset:
     _data: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
     _rank: ClassVar[int] = 0  # of each leaf; a higher rank is a batch of offsets, for vmap
+    _in_hours = False  # known to be, and not just in whatever unit the times have
+
+    def __new__(cls, *values: object, **named: object) -> Self:
+        offset = super().__new__(cls)
+        if any(map(is_duration, (*values, *named.values()))):
+            offset._in_hours = True
+        return offset
 
     def __init_subclass__(cls) -> None:
         def flatten(offset: Offset) -> tuple[list[object], tuple[object, ...]]:
@@ -63,6 +73,11 @@ class Offset:
 
     def zero_mean(self) -> "Offset":
         """The same spread with the mean removed."""
+        centred = self._centred()
+        centred._in_hours = self._in_hours
+        return centred
+
+    def _centred(self) -> "Offset":
         return Centred(self)
 
     def moments(self) -> Moments:
@@ -112,7 +127,7 @@ class Centred(Offset):
     def __init__(self, offset: Offset) -> None:
         self.offset = offset
 
-    def zero_mean(self) -> Offset:
+    def _centred(self) -> Offset:
         return self
 
     def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
@@ -159,7 +174,7 @@ def shown(value: object) -> str:
     return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
 
 
-def checked_offset(offset: object) -> Offset | None:
+def checked_offset(offset: object, period: Number | None = None) -> Offset | None:
     if offset is None:
         return None
     if not isinstance(offset, Offset):
@@ -169,4 +184,6 @@ def checked_offset(offset: object) -> Offset | None:
         )
     if any(np.ndim(leaf) > offset._rank for leaf in jax.tree.leaves(offset)):
         raise ValueError("This offset holds a batch of distributions. Give one, or map over them with jax.vmap.")
+    if offset._in_hours and period is not None and not is_traced(period):
+        check_offset_unit(f"The offset {offset!r}", float(period))
     return offset

@@ -42,6 +42,7 @@ class Cohort(Kappa):
     """A row of Table 3, in hours."""
 
     _static = ("name",)
+    _in_hours = True
 
     def __init__(self, name: str) -> None:
         terms = enumerate(_TABLE_3[name], start=1)

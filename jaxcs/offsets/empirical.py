@@ -11,6 +11,7 @@ from jaxcs.offsets.base import Offset, Size, parameter
 from jaxcs.offsets.power_series import Series
 from jaxcs.support import clock
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
+from jaxcs.support.times import Source, clock_times
 
 
 class Empirical(Offset):
@@ -24,6 +25,8 @@ class Empirical(Offset):
     _rank = 1
 
     def __init__(self, values: Array | Sequence[Number]) -> None:
+        if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
+            values = values.compressed()
         self.values = parameter("values", values)
         self.mean_removed = False
         if np.ndim(self.values) == 0 or self.values.size == 0:
@@ -38,14 +41,16 @@ class Empirical(Offset):
         >>> Empirical.from_clock_times([23.5, "00:30", "11:15 PM"]).values.round(2).tolist()
         [-0.5, 0.5, -0.75]
         """
-        hours = clock.to_hours(times, "clock time")
-        return cls(clock.unwrap_clock_times(np.asarray(parameter("values", hours[~np.isnan(hours)]))))
+        hours = clock_times(times, Source("clock time"))
+        offset = cls(clock.unwrap_clock_times(np.asarray(parameter("values", hours[~np.isnan(hours)]))))
+        offset._in_hours = True
+        return offset
 
     @property
     def people(self) -> int:
         return int(self.values.shape[-1])
 
-    def zero_mean(self) -> "Empirical":
+    def _centred(self) -> "Empirical":
         centred = Empirical(self.values - self.values.mean(axis=-1, keepdims=True))
         centred.mean_removed = True
         return centred

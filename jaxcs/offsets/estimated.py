@@ -18,7 +18,7 @@ class Estimated(Normal):
         super().__init__(mean, sd)
         self.mean_se, self.variance_se, self.people = float(mean_se), float(variance_se), people
 
-    def zero_mean(self) -> "Estimated":
+    def _centred(self) -> "Estimated":
         return Estimated(0 * self.sd, self.sd, 0.0, self.variance_se, self.people)
 
     def __repr__(self) -> str:

@@ -30,7 +30,7 @@ class Normal(Offset):
     def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, self.sd, size)
 
-    def zero_mean(self) -> "Normal":
+    def _centred(self) -> "Normal":
         return Normal(0 * self.sd, self.sd)
 
     def log_mgf_series(self, order: int) -> Series:
@@ -52,7 +52,7 @@ class Laplace(Offset):
     def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
         return rng.laplace(self.mean, self.scale, size)
 
-    def zero_mean(self) -> "Laplace":
+    def _centred(self) -> "Laplace":
         return Laplace(0 * self.scale, self.scale)
 
     def kappa_series(self, order: int) -> Series:
@@ -83,7 +83,7 @@ class Uniform(Offset):
     def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(self.low, self.high, size)
 
-    def zero_mean(self) -> "Uniform":
+    def _centred(self) -> "Uniform":
         return Uniform((self.low - self.high) / 2, (self.high - self.low) / 2)
 
     def log_mgf_series(self, order: int) -> Series:
@@ -115,7 +115,7 @@ class SkewNormal(Offset):
         location, lean, variance = map(float, self.parts())
         return location + lean * np.abs(rng.normal(size=size)) + rng.normal(0, np.sqrt(variance), size)
 
-    def zero_mean(self) -> "SkewNormal":
+    def _centred(self) -> "SkewNormal":
         return SkewNormal(0 * self.sd, self.sd, self.skewness)
 
     def parts(self) -> tuple[Number, Number, Number]:

@@ -37,9 +37,9 @@ class Options:
     past_cap: int = 0  # see Filter
 
     def __post_init__(self) -> None:
-        checked_offset(self.offset)
         limits.whole_number("harmonics", self.harmonics, 1, limits.MAX_HARMONICS)
         limits.number_between("period", self.period, 0)
+        checked_offset(self.offset, self.period)
         limits.number_between("level", self.level, 0, 1)
         if self.order is not None:
             limits.checked_order(self.order)

@@ -149,7 +149,9 @@ def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
         return np.full(len(panel.genes), loss.parameter, float)
     labelled = isinstance(loss.parameter, pd.Series)
     values = loss.parameter if labelled else pd.Series(np.asarray(loss.parameter))
-    values = matched(values, panel.genes if labelled else None, len(panel.genes), "The loss's parameter", "gene")
+    values = matched(
+        values, panel.genes if labelled else None, len(panel.genes), "The loss's parameter", "gene", panel.foreign
+    )
     return values.to_numpy(dtype=float)
 
 

@@ -11,6 +11,9 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 # Even sparse counts pack less tightly, so a file past this is refused before it fills the memory.
 MAX_PACKING_RATIO = 300
 ALWAYS_UNPACKED_BYTES = 64 * 2**20
+# The command line lists these without importing the readers.
+LAYOUTS = ("wide", "transposed", "long")
+TIME_UNITS = ("hours", "minutes", "seconds", "days", "weeks", "hhmm", "unix")
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
@@ -20,6 +23,8 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
 
 
 def number_between(name: str, value: object, low: float, high: float = math.inf) -> float:
+    if getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        value = str(value)  # a count of ticks is no number
     value = value.item() if hasattr(value, "item") and getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"

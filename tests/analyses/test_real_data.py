@@ -1,5 +1,6 @@
 import io
 import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -67,8 +68,8 @@ def test_liver_rhythms_are_kept_and_agree_with_edger(data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:With so few degrees")
 def test_moderation_finds_as_many_muscle_rhythms_as_limma(data):
-    if not shutil.which("Rscript"):
-        pytest.skip("R is not installed")
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(limma); library(statmod)"]).returncode:
+        pytest.skip("R, with limma and statmod, is not installed")
     assert small_studies.muscle(data, slice(12))["beside limma"] >= 95
 
 

@@ -18,17 +18,6 @@ VALUES = [[1.5, 2.25, -3, 0.001], [4, np.nan, 6.125, 1250.5]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write(name, content):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return lambda matrix, sheet=None, **options: read_study(
-        write("matrix.csv", matrix), sheet and write("sheet.csv", sheet), **options
-    )
-
-
 def assert_clean(study):
     np.testing.assert_array_equal(study.expression, VALUES)
     assert (list(study.expression.index), study.time.tolist()) == (["Per1", "Noël"], [0, 6, 12, 18])

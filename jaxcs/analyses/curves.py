@@ -1,0 +1,60 @@
+"""Fitted curves with their bands, on the scale of the data."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcs.analyses.result import Result
+from jaxcs.engine import rhythm
+from jaxcs.support.arrays import float64_on_cpu, staged
+
+TABLE_POINTS = 49
+_GENES_AT_ONCE = 2**10
+
+
+class Curves(NamedTuple):
+    """Each is genes × times."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    naive: np.ndarray
+
+
+def curves_of(result: Result, rows: np.ndarray, times: np.ndarray) -> Curves:
+    """Covariates are held at their means, where the data are."""
+    panel_fit, fit = result._panel_fit, result._estimates.rows(rows)
+    options, link = panel_fit.options, panel_fit.loss.link
+    basis, typical = options.curve_basis(times), panel_fit.samples.covariates.to_numpy().mean(axis=0)
+    terms = basis.shape[1]
+    eta, naive = (
+        theta[:, :terms] @ basis.T + (np.nan_to_num(theta[:, terms:]) @ typical)[:, None]
+        for theta in (fit.theta, fit.naive)
+    )
+    if len(typical):
+        basis[:, 0] = 0  # the intercept's error is that at covariates of 0, so the band shows the rhythm's alone
+    with np.errstate(invalid="ignore"):
+        at_each_time = fit.rows(np.arange(len(rows)).repeat(len(times)))
+        se, df = at_each_time.uncertainty(options).of(np.tile(basis, (len(rows), 1)))
+    margin = (rhythm.quantiles(options.level).at(df) * se).reshape(eta.shape)
+    lines = np.stack([eta, eta - margin, eta + margin, naive])
+    if link is not None:
+        with float64_on_cpu(), jax.debug_nans(False):
+            lines = np.asarray(link.mean(staged(lines)))
+    return Curves(lines[0], np.minimum(lines[1], lines[2]), np.maximum(lines[1], lines[2]), lines[3])
+
+
+def curve_table(result: Result) -> pd.DataFrame:
+    """One row for each gene and time, over one period."""
+    genes, times = result.table.index, np.linspace(0, result._panel_fit.options.period, TABLE_POINTS)
+
+    def parts() -> Iterator[pd.DataFrame]:
+        for rows in np.split(np.arange(len(genes)), range(_GENES_AT_ONCE, len(genes), _GENES_AT_ONCE)):
+            lines = {name: line.ravel() for name, line in curves_of(result, rows, times)._asdict().items()}
+            status = result.table["status"].to_numpy()[rows].repeat(len(times))
+            yield pd.DataFrame({"time": np.tile(times, len(rows)), **lines, "status": status})
+
+    return pd.concat(parts()).set_axis(genes.repeat(len(times)))

@@ -1,0 +1,104 @@
+"""A sheet of an xlsx file as a Table."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxcs.files.reading import Dialect
+from jaxcs.files.table import Table, chunks_of
+from jaxcs.files.text import check_unpacked_size
+from jaxcs.support.cells import cell_text
+from jaxcs.support.messages import counted, import_extra, listing, warn
+
+
+def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], option: str) -> Table:
+    """``option`` is the one that names the sheet."""
+    with _failing_clearly(path), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    check_unpacked_size(path, size)
+    with _opened(path, stored_values=False) as book:
+        titles = [sheet.title for sheet in book.worksheets]
+        visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or titles
+        for title in visible if dialect.worksheet is None else [_chosen(titles, dialect.worksheet, path)]:
+            rows, formulas = _cells(book, title, path)
+            if any(map(any, rows)):
+                break
+    if dialect.worksheet is None and len(visible) > 1:
+        others = listing(other for other in visible if other != title)
+        warn(f"Read the sheet {title!r} of {path.name}, and not: {others}. {option} names the one to read.")
+    if formulas:
+        with _opened(path, stored_values=True) as book:
+            rows, empty = _cells(book, title, path)[0], _without_values(book[title], formulas)
+        if empty:
+            warn(
+                f"{path.name} has {counted(len(empty), 'formula')} with no stored value, taken as missing: "
+                f"{listing(empty, 4)}. Open it in a spreadsheet program and save it, which computes them."
+            )
+    width = max(map(len, rows), default=0)
+    name = path.name if dialect.worksheet is None else f"{path.name} (sheet {title})"
+    return Table(name, chunks_of(lambda: (row + [""] * (width - len(row)) for row in rows)), dialect, expected)
+
+
+@contextmanager
+def _failing_clearly(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
+            yield
+    except Exception as failure:  # openpyxl lets zip, XML and key errors through
+        message = f"{path.name} is not a readable xlsx file. Unzip it, or save it again as xlsx or CSV."
+        raise ValueError(message) from failure
+
+
+@contextmanager
+def _opened(path: Path, stored_values: bool) -> Iterator[Any]:
+    openpyxl = import_extra("openpyxl", "xlsx", "Reading xlsx")
+    with path.open("rb") as stream:
+        with _failing_clearly(path):
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=stored_values)
+            book.worksheets[0]
+        yield book
+
+
+def _chosen(titles: list[str], wanted: str | int, path: Path) -> str:
+    """By name, or else by number from 1."""
+    numbered = {str(at): title for at, title in enumerate(titles, start=1)}
+    named = {} if isinstance(wanted, int) else {title.strip().casefold(): title for title in titles}
+    if title := (numbered | named).get(str(wanted).strip().casefold()):
+        return title
+    raise ValueError(f"{path.name} has no sheet {wanted!r}. Its sheets are: {listing(titles, 15)}.")
+
+
+def _cells(book: Any, title: str, path: Path) -> tuple[list[list[str]], set[str]]:
+    """The rows as text, and the places of formulas."""
+    rows, formulas = [], set[str]()
+    with _failing_clearly(path):
+        book[title].reset_dimensions()  # some programs state a wrong size
+        for row in book[title].iter_rows():
+            rows.append([cell_text(cell.value) for cell in row])
+            formulas.update(cell.coordinate for cell in row if cell.data_type == "f")
+        _fill_merged_rows(rows, book[title])
+    return rows, formulas
+
+
+def _fill_merged_rows(rows: list[list[str]], sheet: Any) -> None:
+    """A cell that is merged downwards stands for each of its rows. A sheet that is streamed does not list those."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        merged = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source.read())
+    for column, top, _, bottom in (range_boundaries(one.decode()) for one in merged):
+        if top <= len(rows) and column <= len(rows[top - 1]):
+            for row in rows[top:bottom]:
+                row[len(row) :] = [""] * (column - len(row))
+                row[column - 1] = rows[top - 1][column - 1]
+
+
+def _without_values(sheet: Any, formulas: set[str]) -> list[str]:
+    """A formula whose result is empty text has a value."""
+    blank = (cell for row in sheet.iter_rows() for cell in row if cell.value is None and cell.data_type == "n")
+    return [cell.coordinate for cell in blank if getattr(cell, "coordinate", None) in formulas]

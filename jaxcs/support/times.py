@@ -1,0 +1,195 @@
+"""The one reader of times: for headers, sheets, long tables, offset files and Python arguments."""
+
+import datetime as dt
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.support import plausibility
+from jaxcs.support.clock import divides_a_day, wrap
+from jaxcs.support.limits import TIME_UNITS, number_between
+from jaxcs.support.moments import HOUR, SPREADSHEET_EPOCH, UNITS, Kind, Moment, moment_of, refuse_quantity, unit_in
+from jaxcs.support.plausibility import Written
+
+# The key, in the attrs of a Series, of the period for which its times were checked.
+CHECKED_FOR = "jaxcs_checked_for_period"
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What the user says of the times."""
+
+    period: float = 24.0
+    unit: str | None = None  # of bare numbers
+    zone: str | None = None
+
+    def __post_init__(self) -> None:
+        number_between("period", self.period, 0)
+        if self.unit not in (None, *TIME_UNITS):
+            raise ValueError(f"The time unit must be one of {', '.join(TIME_UNITS)}, not {self.unit!r}.")
+        self.tzinfo()
+
+    def tzinfo(self) -> dt.tzinfo | None:
+        try:
+            return None if self.zone is None else ZoneInfo(self.zone)
+        except (KeyError, ValueError, OSError, TypeError):
+            raise ValueError(f"Unknown time zone {self.zone!r}. Use a name such as Europe/Berlin or UTC.") from None
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where times come from, for messages and for the checks that depend on it."""
+
+    what: str = "time"
+    column: str = ""  # its name may hold a unit
+    place: str = ""  # " in sheet.csv"
+    labels: Sequence[object] | None = None  # each cell's sample
+    is_header: bool = False
+
+
+def recorded_times(
+    values: Iterable[object], timing: Timing, source: Source, days: pd.Series | None = None
+) -> np.ndarray:
+    """Samples' times in the unit of the period, NaN where missing. ``days`` holds their dates, if those stand apart.
+
+    Bare numbers stay as they are unless their unit is known, and all else becomes hours. Dates count from midnight of
+    the first day, on the wall clock, since that is what an offset is relative to.
+    """
+    written = _written(values, timing, source, days)
+    named = None if timing.unit else unit_in(source.column)
+    if named and written.has(Kind.NUMBER) and plausibility.period_is_in_hours(written, named, timing.period):
+        written = _written(written.cells, timing := replace(timing, unit=named), source, days)
+    plausibility.check_recorded(written, timing.period, timing.unit)
+    return written.hours
+
+
+def known_offsets(values: Iterable[object], timing: Timing, source: Source) -> np.ndarray:
+    """Each sample's own offset, in the unit of the period."""
+    named = unit_in(source.column)
+    unit = None if plausibility.unit_of_period(timing.period) == named else named
+    written = _written(values, replace(timing, unit=unit if timing.unit or 20 <= timing.period <= 28 else None), source)
+    plausibility.check_known_offsets(written, timing.period)
+    return wrap(written.hours, 24) if written.has(Kind.STAMP) else written.hours
+
+
+def clock_times(values: Iterable[object], source: Source, zone: str | None = None) -> np.ndarray:
+    """Times of day, such as those of melatonin onset, in hours."""
+    written = _written(values, Timing(unit=unit_in(source.column), zone=zone), source)
+    plausibility.check_clock_times(written)
+    return written.hours
+
+
+def to_hours(values: Iterable[object], period: float) -> np.ndarray:
+    """Times that need not look like a study's, such as those at which to draw a curve."""
+    return _written(values, Timing(period), Source()).hours
+
+
+def _written(values: Any, timing: Timing, source: Source, days: pd.Series | None = None) -> Written:
+    if isinstance(values, np.ma.MaskedArray):
+        values = list(values)
+    refuse_quantity(values, f"The {source.what}")
+    series = pd.Series(values if hasattr(values, "dtype") else np.fromiter(values, object))
+    if series.dtype.kind in "iuf":
+        series = pd.Series(series.to_numpy(dtype=float, na_value=np.nan))
+    cells, readings, failures = series.tolist(), list[Written](), list[ValueError]()
+    for day_first in (False, True):
+        try:
+            moments = _moments(cells, day_first, timing, source)
+            # Times that run past a day count the days already.
+            if days is not None and not any(isinstance(one.value, dt.datetime) or one.value > 24 for one in moments):
+                moments = _dated(moments, _days(days, day_first, source), days.name, source)
+            readings.append(Written(cells, moments, _hours(moments, timing.period, source), source))
+        except ValueError as failure:
+            failures.append(failure)
+        if readings and not readings[0].has(Kind.DAY, Kind.STAMP):
+            break
+    if not readings:
+        raise failures[0]
+    if (apart := np.abs(wrap(np.nan_to_num(readings[0].hours - readings[-1].hours), timing.period)) > 1e-6).any():
+        shown = (cells if days is None else days.tolist())[int(apart.argmax())]
+        raise ValueError(
+            f"The {source.what} {shown!r}{source.place} could be day first or month first, which matters for a "
+            f"period of {timing.period:g}. Write dates as YYYY-MM-DD."
+        )
+    return readings[0]
+
+
+def _moments(cells: list[object], day_first: bool, timing: Timing, source: Source) -> list[Moment]:
+    zone, moments, seen = timing.tzinfo(), [], dict[str, Moment]()
+    for position, cell in enumerate(cells):
+        try:
+            if not isinstance(cell, str) or not (moment := seen.get(cell)):
+                moment = _in_unit(moment_of(cell, day_first, zone), timing.unit, zone)
+        except (ValueError, ArithmeticError, OSError):
+            where = f"at position {position}" if source.labels is None else f"of {source.labels[position]}"
+            form = "decimal hours, HH:MM, 11:15 PM or YYYY-MM-DD HH:MM"
+            raise ValueError(
+                f"Cannot read the {source.what} {cell!r} {where}{source.place}"
+                f"{f' as {timing.unit}' if timing.unit else ''}. Write {form}, or leave it empty."
+            ) from None
+        if isinstance(cell, str):
+            seen[cell] = moment
+        moments.append(moment)
+    return moments
+
+
+def _in_unit(moment: Moment, unit: str | None, zone: dt.tzinfo | None) -> Moment:
+    military = unit == "hhmm" and moment.kind is Kind.DURATION and moment.unit == "hours" and moment.digits  # 0800h
+    if unit is None or not (moment.kind is Kind.NUMBER or military):
+        return moment
+    assert isinstance(number := moment.value, float)
+    if unit in UNITS:
+        return moment._replace(kind=Kind.DURATION, value=number * UNITS[unit], unit=unit)
+    if unit == "hhmm":
+        if number % 1 or not 0 <= number <= 2400 or number % 100 > 59:
+            raise ValueError(number)
+        return Moment(Kind.CLOCK, number // 100 + number % 100 / 60)
+    # Stamps of this age in seconds, milliseconds and so on differ by factors of a thousand.
+    while number > 1e11:
+        number /= 1000
+    if number < 1e7:
+        raise ValueError(number)
+    return Moment(Kind.STAMP, dt.datetime.fromtimestamp(number, zone or dt.UTC).replace(tzinfo=None))
+
+
+def _days(days: pd.Series, day_first: bool, source: Source) -> list[Moment]:
+    """Dates, or the numbers of a study's days."""
+    moments = _moments(days.tolist(), day_first, Timing(), replace(source, what=str(days.name)))
+    for at, (kind, number, *_) in enumerate(moments):
+        if kind is Kind.NUMBER and isinstance(number, float) and number % 1 == 0 and abs(number) < 1e5:
+            moments[at] = Moment(Kind.DAY, SPREADSHEET_EPOCH + dt.timedelta(number))
+        elif kind is Kind.NUMBER and isinstance(number, float) and 19000101 <= number <= 21001231:
+            moments[at] = Moment(Kind.DAY, dt.datetime.strptime(f"{number:.0f}", "%Y%m%d"))
+    return moments
+
+
+def _dated(moments: list[Moment], days: list[Moment], column: object, source: Source) -> list[Moment]:
+    joined = []
+    for at, (moment, day) in enumerate(zip(moments, days, strict=True)):
+        if moment.kind is Kind.MISSING:
+            joined.append(moment)
+        elif isinstance(day.value, dt.datetime) and isinstance(moment.value, float):
+            joined.append(Moment(Kind.STAMP, dt.datetime.combine(day.value, dt.time()) + moment.value * HOUR))
+        else:
+            where = f"position {at}" if source.labels is None else source.labels[at]
+            raise ValueError(f"The column {column!r}{source.place} has no date for {where}, and the period needs one.")
+    return joined
+
+
+def _hours(moments: list[Moment], period: float, source: Source) -> np.ndarray:
+    dates = [one.value for one in moments if isinstance(one.value, dt.datetime)]
+    if not dates:
+        return np.array([one.value for one in moments], dtype=float)
+    kinds = {one.kind for one in moments} - {Kind.MISSING}
+    if Kind.DAY in kinds and len(kinds) > 1:
+        at = next(at for at, one in enumerate(moments) if one.kind is Kind.DAY)
+        where = f"at position {at}" if source.labels is None else f"of {source.labels[at]}"
+        raise ValueError(f"The {source.what} {where}{source.place} is a date alone. Add its time of day.")
+    if len(kinds) > 1 and not divides_a_day(period):
+        raise ValueError(f"Only some {source.what} values have a date, which a period of {period:g} needs for all.")
+    midnight = dt.datetime.combine(min(dates).date(), dt.time())
+    return np.array([(v - midnight) / HOUR if isinstance(v, dt.datetime) else v for _, v, *_ in moments])
