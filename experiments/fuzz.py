@@ -1,0 +1,109 @@
+"""Damage small studies at random, and read them. Anything but a study or a clear error is a fault, and so is a wait."""
+
+import gzip
+import io
+import re
+import tempfile
+import time
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxcs
+from experiments import common
+from tests.files import spellings
+
+_MOST_SECONDS = 5
+_PIECES = [
+    *(b"", b" ", b",", b"\t", b";", b'"', b"\n", b"\r", b"\0", b"\xff", b"#", b"!", b"^", b"-", b".", b":", b"+", b"="),
+    *(b"NA", b"inf", b"1e999", b"9" * 30, b"0", b"1", b"0830", b"25:61", b"2024-13-01", b"0001-01-01 00:00", b"Day 1"),
+    *(b"gene", b"time", b"sample", b"value", b"id", b"date", b"group", b"variable", b"Total", b"ZT4", "²٣".encode()),
+]
+_OPTIONS: dict[str, list[Any]] = {
+    "layout": ["wide", "transposed", "long"],
+    "header_row": [1, 2, 3],
+    "gene_column": ["gene", "1", "2", "time"],
+    "value_column": ["*", "value", "2", "s*", "time"],
+    "time": ["date+time", "gene", "sample", "title", "group"],
+    "time_unit": ["hours", "minutes", "days", "hhmm", "unix"],
+    "time_zone": ["Asia/Tokyo"],
+    "period": [12.4, 1440, 8766],
+    "where": [{"group": "WT"}, {"time": 6}],
+    "decimal": [".", ","],
+}
+
+
+def _originals(rng: np.random.Generator) -> list[tuple[bytes, bytes | None]]:
+    truth, spelling = spellings.Truth.random(rng), rng.choice(list(spellings.TIMES))
+    pairs = list(spellings.files(truth, spelling, rng.choice(list(spellings.DIALECTS))).values())
+    cases = [path.read_bytes() for path in sorted(Path(spellings.__file__).parents[1].glob("cases/*"))]
+    pairs += [(cases[a], cases[b] if b % 2 else None) for a, b in rng.integers(len(cases), size=(12, 2))]
+    frame = pd.DataFrame(truth.values[:, :8], truth.genes, [f"ZT{3 * at}" for at in range(8)])
+    for write in (frame.to_excel, frame.to_parquet):
+        write(stream := io.BytesIO())
+        pairs.append((stream.getvalue(), None))
+    return pairs
+
+
+def _damaged(content: bytes, rng: np.random.Generator) -> bytes:
+    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") and rng.random() < 0.9 else content
+    for _ in range(rng.integers(4)):
+        parts = re.split(rb"(\n)" if rng.random() < 0.3 else rb"([\n,;\t])", content)
+        at, other = (len(parts) * rng.random(2) ** 3).astype(int)  # mostly near the header
+        piece = _PIECES[rng.integers(len(_PIECES))]
+        changes = [[piece], [parts[at], piece], [parts[other]], [parts[at]] * 2, []]
+        parts[at : None if rng.random() < 0.1 else at + 1] = changes[rng.integers(len(changes))]
+        content = b"".join(parts)
+    return content
+
+
+def _outcome(matrix: Path, sheet: Path | None, options: dict[str, Any]) -> str:
+    start = time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", jaxcs.JaxcsWarning)
+            study = jaxcs.read_study(matrix, sheet, **options)
+        whole = study.expression.shape == (len(study.annotation), len(study.time)) and study.expression.size
+        outcome = "read" if whole and len(study.samples) == len(study.time) else "FAULT: parts of different sizes"
+    except Exception as failure:
+        frames = traceback.extract_tb(failure.__traceback__)
+        ours = [frame for frame in frames if Path(frame.filename).is_relative_to(Path(jaxcs.__file__).parent)][-1]
+        clear = (
+            type(failure) is ValueError and ours is frames[-1] and ours.line.startswith("raise") and " " in str(failure)
+        )
+        outcome = "refused" if clear else f"FAULT: {type(failure).__name__} at {Path(ours.filename).name}:{ours.lineno}"
+    return outcome if time.perf_counter() - start < _MOST_SECONDS else "FAULT: slow"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--seconds", type=common.positive, default=600)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args(arguments)
+    rng, outcomes, end = np.random.default_rng(given.seed), Counter[str](), time.monotonic() + given.seconds
+    with tempfile.TemporaryDirectory() as folder:
+        matrix, sheet = Path(folder, "matrix"), Path(folder, "sheet")
+        while time.monotonic() < end:
+            for content, about in _originals(rng):
+                matrix.write_bytes(_damaged(content, rng))
+                sheet.write_bytes(_damaged(about, rng) if about and rng.random() < 0.5 else about or b"")
+                options = {name: of[rng.integers(len(of))] for name, of in _OPTIONS.items() if rng.random() < 0.06}
+                outcomes[outcome := _outcome(matrix, sheet if about else None, options)] += 1
+                if outcome.startswith("FAULT") and outcomes[outcome] == 1:
+                    (kept := given.out / re.sub(r"\W+", "-", outcome)).mkdir(parents=True, exist_ok=True)
+                    for path in (matrix, sheet):
+                        (kept / path.name).write_bytes(path.read_bytes())
+                    (kept / "options").write_text(repr(options))
+    common.save(pd.DataFrame(sorted(outcomes.items()), columns=["outcome", "files"]), given.out, "fuzz.csv")
+    if outcomes.keys() - {"read", "refused"}:
+        raise ValueError(f"Some files met a fault. One of each kind is in {given.out}.")
+
+
+if __name__ == "__main__":
+    common.run(main)
