@@ -4,6 +4,7 @@ Many cells are kept as one string, a run, in which a NUL stands before and after
 """
 
 import re
+import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -59,13 +60,13 @@ def _as_json(cells: bytes) -> np.ndarray:
     letters = cells.translate(None, b"0123456789.,eE+- ")
     if letters.translate(None, b"NAan/#ul"):
         raise ValueError(letters)
-    for gap in _COMMON_GAPS:
-        if gap in letters and (cell := b",%s," % gap) in cells:
-            cells = cells.replace(cell, b",null,").replace(cell, b",null,")  # neighbours share a comma
-    numbers = np.array(orjson.loads(b"[%s]" % cells[1:-1]), dtype=float)
-    if not len(numbers):
+    for gap in (gaps := [b",%s," % gap for gap in _COMMON_GAPS if gap in letters and b",%s," % gap in cells]):
+        cells = cells.replace(gap, b",null,").replace(gap, b",null,")  # neighbours share a comma
+    if not (numbers := orjson.loads(b"[%s]" % cells[1:-1])):
         raise ValueError(cells)  # one cell of spaces
-    return numbers
+    if letters or gaps:
+        return np.array(numbers, dtype=float)
+    return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))  # in half of NumPy's time
 
 
 def _plain_or_odd(cell: str) -> float:
