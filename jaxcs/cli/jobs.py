@@ -63,7 +63,9 @@ class Job(ReadingOptions):
             raise ValueError("--known-offsets give an estimated offset its mean, and --zero-mean denies it. Drop one.")
         named = [self.subject, self.group, self.known_offsets, self.size_factors, self.weights]
         named += [*_listed(self.covariates + self.factors), self._offset_file and self._offset_file[1]]
-        self._reading = self.reading(tuple(filter(None, named)))
+        reading = self.reading(tuple(filter(None, named)))
+        trend = any(folded(name) in ("time", folded(self.time)) for name in _listed(self.covariates))
+        self._reading = replace(reading, timing=replace(reading.timing, trend=trend))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}

@@ -108,7 +108,12 @@ def _dates(sheet: Sheet) -> pd.Series | None:
 def _needed(days: pd.Series | None, times: pd.Series, matrix: Matrix, reading: Reading) -> pd.Series | None:
     """The days, if they matter to the period and the times are those of a day. Bare numbers may be elapsed time."""
     period, unit = reading.timing.period, reading.timing.unit
-    if days is None or days.nunique() < 2 or divides_a_day(period) or unit not in (None, "hhmm"):
+    if (
+        days is None
+        or days.nunique() < 2
+        or (divides_a_day(period) and not reading.timing.trend)
+        or unit not in (None, "hhmm")
+    ):
         return None
     moments = list(filter(None, map(spelled, times.unique())))
     if any(not isinstance(one.value, float) or (one.value > 24 and not unit) for one in moments):
@@ -119,8 +124,8 @@ def _needed(days: pd.Series | None, times: pd.Series, matrix: Matrix, reading: R
         return days
     if days.groupby(times.to_numpy()).nunique().max() > 1:
         warn(
-            f"The {days.name} in {matrix.sheet.name} was not used, though a period of {period:g} does not divide a "
-            f"day. If the times are times of day, say --time '{days.name}+{times.name or 'time'}', with dates or "
+            f"The {days.name} in {matrix.sheet.name} was not used, though it matters to this period or trend. "
+            f"If the times are times of day, say --time '{days.name}+{times.name or 'time'}', with dates or "
             "numbered days. If they count from the start, say --time-unit hours."
         )
     return None

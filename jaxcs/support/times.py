@@ -26,6 +26,7 @@ class Timing:
     period: float = 24.0
     unit: str | None = None  # of bare numbers
     zone: str | None = None
+    trend: bool = False  # whole periods count too
 
     def __post_init__(self) -> None:
         number_between("period", self.period, 0)
@@ -109,11 +110,13 @@ def _written(values: Any, timing: Timing, source: Source, days: pd.Series | None
             break
     if not readings:
         raise failures[0]
-    if (apart := np.abs(wrap(np.nan_to_num(readings[0].hours - readings[-1].hours), timing.period)) > 1e-6).any():
+    gaps = np.nan_to_num(readings[0].hours - readings[-1].hours)
+    if (apart := np.abs(gaps if timing.trend else wrap(gaps, timing.period)) > 1e-6).any():
+        matter = "trend" if timing.trend else f"period of {timing.period:g}"
         shown = (cells if days is None else days.tolist())[int(apart.argmax())]
         raise ValueError(
             f"The {source.what} {shown!r}{source.place} could be day first or month first, which matters for a "
-            f"period of {timing.period:g}. Write dates as YYYY-MM-DD."
+            f"{matter}. Write dates as YYYY-MM-DD."
         )
     return readings[0]
 

@@ -83,6 +83,19 @@ def test_the_day_in_a_name_counts_for_a_period_that_needs_it(read):
     assert [read(content, period=period).time.tolist() for period in (24, 12.4)] == [[0, 12, 0], [0, 12, 24]]
 
 
+def test_a_trend_needs_to_know_the_days(run, rng, tmp_path):
+    y, time = helpers.panel(rng)
+    days = np.arange(len(time)) % 3
+    stamps = pd.Timestamp("2024-05-06") + pd.to_timedelta(24 * days + time, "h").round("s")
+
+    def fitted(**columns):
+        pd.DataFrame(columns | {"value": y[0] + days}).to_csv(tmp_path / "y.csv", index=False)
+        return run("fit", tmp_path / "y.csv", "--offset", "none", "--covariates", "time")
+
+    assert fitted(time=stamps)[:2] == (0, fitted(date=stamps.date, time=stamps.time)[1])
+    assert "matters for a trend" in fitted(time=stamps.strftime("%d/%m/%Y %H:%M"))[2]
+
+
 def test_offsets_go_on_the_same_wall_clock_as_times(run, rng, tmp_path):
     y, time = helpers.panel(rng)
     dlmo = rng.uniform(20, 23, len(time))
