@@ -109,10 +109,12 @@ def _joined_table(name: str, tables: dict[str, pd.DataFrame], dialect: Dialect) 
 def _gct(name: str, text: bytes, dialect: Dialect) -> Deposit | None:
     """Its second line counts the rows, the samples, and in version 1.3 the annotations of each."""
     lines = lines_of(text)
-    if not re.fullmatch(r"(\d+\s+\d+)(\s+\d+\s+\d+)?", sizes := next(itertools.islice(lines, 1, None), "").strip()):
+    if not re.fullmatch(
+        r"\d{1,9}\s+\d{1,9}((\s+\d{1,9}){2})?", sizes := next(itertools.islice(lines, 1, None), "").strip()
+    ):
         return None
     genes, count, about_genes, about_samples = [*map(int, sizes.split()), 1, 0][:4]
-    header, *rows = [_cells(line) for line in itertools.islice(lines, min(about_samples, 10**6) + 1)] or [[]]
+    header, *rows = [_cells(line) for line in itertools.islice(lines, about_samples + 1)] or [[]]
     samples = list(filter(None, header[1 + about_genes :]))
     found = len(samples), sum(1 for line in lines if line.strip())
     if found != (count, genes):

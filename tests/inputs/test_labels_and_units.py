@@ -126,7 +126,8 @@ def test_anndata_is_fitted_from_its_file(study, tmp_path, store):
     obs, values = pd.DataFrame({"time": time, "group": "a"}), y.to_numpy().T
     layers = {"half": store(values / 2), "ones": store(np.ones(values.shape))}
     anndata.AnnData(store(values), obs, layers=layers).write_h5ad(path := tmp_path / "y.h5ad")
-    assert_same(fit(anndata.experimental.read_lazy(path), "time", offset=None).table, expected)
+    if hasattr(anndata.experimental, "read_lazy"):  # since 0.12
+        assert_same(fit(anndata.experimental.read_lazy(path), "time", offset=None).table, expected)
     with h5py.File(path) as file:
         stored = file["X"] if store is np.array else anndata.io.sparse_dataset(file["X"])
         assert_same(fit(anndata.AnnData(stored, obs), "time", offset=None).table, expected)

@@ -56,5 +56,5 @@ def test_growing_terms_are_reported(rng):
 
 def test_few_people_and_a_wrong_unit_are_reported(rng):
     y, time = helpers.panel(rng)
-    only_warning("one unit", y, time / 24, offset=None, period=1440)
+    only_warning("one unit", y, time, offset=None, period=360)
     only_warning("only 6 people", y, time, offset=None, subject=np.arange(SAMPLES) % 6)
