@@ -95,12 +95,12 @@ def _spans_samples(cells: list[str]) -> bool:
     return not name or vocabulary.describes_samples(name) or np.diff(filled).min() > 1 or len(filled) == len(cells) - 1
 
 
-def time_level(table: Table, levels: list[Level], numeric: Sequence[int], time: str) -> Level:
+def time_level(table: Table, levels: list[Level], numeric: Sequence[int], reading: Reading) -> Level:
     """The row of times. One that says so beats bare numbers, and those beat numbers that only count."""
 
     def evidence(level: Level) -> int:
         cells, name = [level.cells[at] for at in numeric if level.cells[at]], level.name(numeric)
-        if folded(name) == folded(time) and any(map(is_time, cells)):
+        if folded(name) == folded(reading.time) and any(map(is_time, cells)):
             return 4
         if sum(map(is_time, cells)) < max(2, len(cells) / 2) or _is_days(cells):
             return 0
@@ -110,7 +110,7 @@ def time_level(table: Table, levels: list[Level], numeric: Sequence[int], time: 
             return 0
         return 1 if all(map(str.isdecimal, cells)) and counts_up(list(map(int, cells))) else 2
 
-    scores = list(map(evidence, levels)) if len(levels) > 1 and numeric else [0]
+    scores = list(map(evidence, levels)) if len(levels) > 1 and numeric and reading.dialect.header_row is None else [0]
     best = [level for level, score in zip(levels, scores, strict=False) if score == max(scores)]
     if not max(scores):
         return next(level for level in levels if level.line == table.header_line)

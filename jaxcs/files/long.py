@@ -13,6 +13,7 @@ from jaxcs.files.matrix import (
     as_expression,
     holds_times,
     named,
+    numbered_samples,
     numbers_rows,
     stated_gene_column,
     stated_value_columns,
@@ -22,7 +23,7 @@ from jaxcs.files.matrix import (
 from jaxcs.files.names import SampleNames
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
-from jaxcs.files.table import Table
+from jaxcs.files.table import Table, categorical
 from jaxcs.files.vocabulary import position_of
 from jaxcs.support.cells import folded, is_missing, tidy
 from jaxcs.support.messages import counted, listing, warn
@@ -110,12 +111,12 @@ def read_long(table: Table, roles: Roles, sheet: Sheet | None, reading: Reading)
     if len(candidates) > 1:
         text = {at: column.repeat(len(candidates)) for at, column in text.items()}
     rows, genes = _in_order(text.pop(gene))
-    cells = {at: _merged(column, [tidy(cell) for cell in column.categories]) for at, column in text.items()}
+    cells = {at: categorical(column.codes, map(tidy, column.categories)) for at, column in text.items()}
     if sample is not None:
         columns, names = _in_order(cells[sample])
     elif sheet is None:
         columns = _columns_without_names(table, cells, rows, time)
-        names = [f"sample{number + 1}" for number in range(columns.max() + 1)]
+        names = numbered_samples(columns.max() + 1)
     else:
         raise ValueError(f"{table.name} is a long table with no sample column, so it takes no sample sheet.")
     expression = as_expression(_spread(table, values.ravel(), rows, columns, genes, names), genes, names)
@@ -139,9 +140,9 @@ def read_long(table: Table, roles: Roles, sheet: Sheet | None, reading: Reading)
                 raise ValueError(f"{fault} Make them the same.")
             if share < 0.2 or vocabulary.describes_samples(table.header[at]):
                 warn(f"{fault} That column was skipped.")
-    own = Sheet(table.frame(of_samples), table.name, table.notation).rows(slice(None), names) if of_samples else None
-    if own is None:
+    if not of_samples:
         raise ValueError(f"{table.name} has no column of times. Name it with --time.")
+    own = Sheet(table.frame(of_samples), table.name, table.notation).rows(slice(None), names)
     matched = own
     if sheet is not None:
         matched = (
@@ -155,28 +156,14 @@ def read_long(table: Table, roles: Roles, sheet: Sheet | None, reading: Reading)
     remarks += [f"skipped {listing(named(table, varying))}, which varies within a sample"] if varying else []
     account = {"gene names": named(table, [gene]), "values": named(table, candidates), "skipped": named(table, varying)}
     groups = unknown_groups(own.cells) if sample is None else []
-    renamed = time is not None and sheet is None and reading.time == "time"
-    return Matrix(
-        "long",
-        expression,
-        matched,
-        annotation,
-        remarks,
-        account,
-        groups,
-        table.header[time] if renamed and time is not None else None,
-    )
+    found_time = table.header[time] if time is not None and sheet is None and reading.time == "time" else None
+    return Matrix("long", expression, matched, annotation, remarks, account, groups, found_time)
 
 
 def _in_order(column: pd.Categorical) -> tuple[np.ndarray, list[str]]:
     """Codes and names, by their first appearance."""
     codes, order = pd.factorize(column.codes)
     return codes, column.categories[order].tolist()
-
-
-def _merged(column: pd.Categorical, names: list[str]) -> pd.Categorical:
-    codes, distinct = pd.factorize(np.array(names, dtype=object))
-    return pd.Categorical.from_codes(codes[column.codes], distinct)
 
 
 def _by_meaning(column: pd.Categorical) -> pd.Categorical:
@@ -188,7 +175,7 @@ def _by_meaning(column: pd.Categorical) -> pd.Categorical:
     def meaning(cell: str) -> object:
         return None if is_missing(cell) else moment.value if (moment := spelled(cell)) else cell
 
-    return _merged(column, [first.setdefault(meaning(cell), cell) for cell in column.categories])
+    return categorical(column.codes, [first.setdefault(meaning(cell), cell) for cell in column.categories])
 
 
 def _firsts(owners: np.ndarray) -> np.ndarray:

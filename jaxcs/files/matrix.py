@@ -38,6 +38,10 @@ def as_expression(values: np.ndarray, genes: Sequence[str] | np.ndarray, samples
     )
 
 
+def numbered_samples(count: int) -> list[str]:
+    return [f"sample{number + 1}" for number in range(count)]
+
+
 def named(table: Table, columns: Sequence[int | None]) -> list[str]:
     return [table.header[at] or f"column {at + 1}" for at in columns if at is not None]
 

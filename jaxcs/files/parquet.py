@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files.reading import Dialect
-from jaxcs.files.table import Body, Table, chunks_of
+from jaxcs.files.table import Body, Table, categorical, chunks_of
 from jaxcs.files.text import check_unpacked_size
 from jaxcs.support.cells import cell_text
 from jaxcs.support.messages import import_extra
@@ -42,7 +42,7 @@ def _as_text(column: pd.Series) -> pd.Categorical:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # lists cannot be hashed
         codes, distinct = np.arange(len(column)), pd.Index(column.map(str))
-    return pd.Categorical([cell_text(cell).strip() for cell in distinct]).take(codes)
+    return categorical(codes, (cell_text(cell).strip() for cell in distinct))
 
 
 def _frame_in(path: Path) -> pd.DataFrame:

@@ -122,7 +122,7 @@ class Table:
             lines.append(chunk.lines)
             if numbers:
                 runs.append(run_of(_picked(chunk.rows, numbers, self._margin)))
-        columns = {at: _stripped(np.concatenate(codes[at]), seen[at]) for at in text}
+        columns = {at: categorical(np.concatenate(codes[at]), map(str.strip, seen[at])) for at in text}
         values, start = np.empty((sum(map(len, lines)), len(numbers))), 0
         notation = self.notation(runs)
         for run, of_run in zip(runs, lines, strict=False):
@@ -201,8 +201,9 @@ def _picked(rows: list[list[str]], columns: Sequence[int], margin: int) -> Itera
     return map("\0".join, map(pick, rows))
 
 
-def _stripped(codes: np.ndarray, cells: Iterable[str]) -> pd.Categorical:
-    merged, distinct = pd.factorize(np.array([cell.strip() for cell in cells], dtype=object))
+def categorical(codes: np.ndarray, names: Iterable[str]) -> pd.Categorical:
+    """Each code takes its name, and codes that share a name become one."""
+    merged, distinct = pd.factorize(np.fromiter(names, object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
 
 

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files import header_rows, vocabulary
-from jaxcs.files.matrix import Matrix, as_expression, named, numbers_rows, stated_value_columns, unknown_groups
+from jaxcs.files.matrix import (
+    Matrix,
+    as_expression,
+    named,
+    numbered_samples,
+    numbers_rows,
+    stated_value_columns,
+    unknown_groups,
+)
 from jaxcs.files.names import SampleNames
 from jaxcs.files.numbers import looks_numeric
 from jaxcs.files.reading import Reading
@@ -67,7 +75,7 @@ def _read(table: Table, reading: Reading, key: int, described: list[int], timed:
         )
     others = [key, *sorted(set(range(len(table.header))) - {key, *columns})]
     text, values = table.read(others, columns)
-    names, cells = [f"sample{row + 1}" for row in range(len(values))], table.frame(text)
+    names, cells = numbered_samples(len(values)), table.frame(text)
     cells.columns = [table.header[key] or "time", *cells.columns[1:]]
     expression = as_expression(np.ascontiguousarray(values.T), named(table, columns), names)
     annotation = pd.DataFrame(
@@ -98,7 +106,7 @@ def _stack_replicates(matrix: Matrix, names: list[str]) -> None:
     replicate, (rows, genes) = series.groupby(series).cumcount().to_numpy(), pd.factorize(series)
     values = np.full((len(genes), replicate.max() + 1, times := matrix.expression.shape[1]), np.nan)
     values[rows, replicate] = matrix.expression.to_numpy()
-    samples = [f"sample{number + 1}" for number in range(values[0].size)]
+    samples = numbered_samples(values[0].size)
     matrix.sheet = matrix.sheet.rows(np.arange(len(samples)) % times, samples)
     matrix.expression = as_expression(values.reshape(len(genes), -1), list(genes), samples)
     matrix.annotation = matrix.expression.iloc[:, :0]

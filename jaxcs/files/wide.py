@@ -35,9 +35,7 @@ _GIVE_A_SHEET = "Give the times in a sample sheet, with --samples"
 def with_header_times(table: Table, reading: Reading) -> Matrix:
     levels, gene = header_rows.levels_of(table, reading), stated_gene_column(table, reading)
     numeric = [at for at in range(len(table.header)) if at != (gene or 0) and table.is_numeric(at)]
-    timing = next(level for level in levels if level.line == table.header_line)
-    if reading.dialect.header_row is None:
-        timing = header_rows.time_level(table, levels, numeric, reading.time)
+    timing = header_rows.time_level(table, levels, numeric, reading)
     columns = stated_value_columns(table, reading) or _timed_columns(table, timing, numeric, gene)
     times = timing.over(columns)
     if others := [name or "(blank)" for name in times if not is_time(name)]:

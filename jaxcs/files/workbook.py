@@ -3,7 +3,7 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], opti
         titles = [sheet.title for sheet in book.worksheets]
         visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or titles
         for title in visible if dialect.worksheet is None else [_chosen(titles, dialect.worksheet, path)]:
-            rows, formulas = _cells(book, title, path)
+            rows, formulas = _cells(book, title, path, lambda cell: cell.data_type == "f")
             if any(map(any, rows)):
                 break
     if dialect.worksheet is None and len(visible) > 1:
@@ -32,8 +32,8 @@ def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], opti
         warn(f"Read the sheet {title!r} of {path.name}, and not: {others}. {option} names the one to read.")
     if formulas:
         with _opened(path, stored_values=True) as book:
-            rows, empty = _cells(book, title, path)[0], _without_values(book[title], formulas)
-        if empty:
+            rows, blanks = _cells(book, title, path, _has_no_value)
+        if empty := list(filter(set(formulas).__contains__, blanks)):
             warn(
                 f"{path.name} has {counted(len(empty), 'formula')} with no stored value, taken as missing: "
                 f"{listing(empty, 4)}. Open it in a spreadsheet program and save it, which computes them."
@@ -73,16 +73,16 @@ def _chosen(titles: list[str], wanted: str | int, path: Path) -> str:
     raise ValueError(f"{path.name} has no sheet {wanted!r}. Its sheets are: {listing(titles, 15)}.")
 
 
-def _cells(book: Any, title: str, path: Path) -> tuple[list[list[str]], set[str]]:
-    """The rows as text, and the places of formulas."""
-    rows, formulas = [], set[str]()
+def _cells(book: Any, title: str, path: Path, wanted: Callable[[Any], bool]) -> tuple[list[list[str]], list[str]]:
+    """The rows as text, and the places of the wanted cells."""
+    rows, places = [], list[str]()
     with _failing_clearly(path):
         book[title].reset_dimensions()  # some programs state a wrong size
         for row in book[title].iter_rows():
             rows.append([cell_text(cell.value) for cell in row])
-            formulas.update(cell.coordinate for cell in row if cell.data_type == "f")
+            places += [cell.coordinate for cell in row if wanted(cell)]
         _fill_merged_rows(rows, book[title])
-    return rows, formulas
+    return rows, places
 
 
 def _fill_merged_rows(rows: list[list[str]], sheet: Any) -> None:
@@ -98,7 +98,6 @@ def _fill_merged_rows(rows: list[list[str]], sheet: Any) -> None:
                 row[column - 1] = rows[top - 1][column - 1]
 
 
-def _without_values(sheet: Any, formulas: set[str]) -> list[str]:
-    """A formula whose result is empty text has a value."""
-    blank = (cell for row in sheet.iter_rows() for cell in row if cell.value is None and cell.data_type == "n")
-    return [cell.coordinate for cell in blank if getattr(cell, "coordinate", None) in formulas]
+def _has_no_value(cell: Any) -> bool:
+    """A formula whose result is empty text has one. A cell that the file leaves out has no place."""
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")

@@ -26,12 +26,10 @@ def as_pandas(value: Any) -> Any:
         return frame if value.ndim == 2 else frame[0].rename(None)
     if not is_foreign(value):
         return value
-    if library == "xarray":
+    if library in ("xarray", "pyarrow"):
         return value.to_pandas()
     if library.startswith("dask"):
         return value.compute()
-    if library == "pyarrow":
-        return value.to_pandas()
     if name == "Series":  # to_pandas would need pyarrow, and to_numpy drops a zone
         plain = value.dtype.is_integer() or value.dtype.is_float()
         values = value.to_numpy() if plain else value.to_list()

@@ -228,16 +228,16 @@ def _check_hours(written: Written, period: float) -> None:
     elif daily and written.source.is_header and numbers[0] >= 1000:
         doubt = "could be the name of a sample. Give the times in a sample sheet, with --samples"
     else:
-        if (
-            daily
-            and len(numbers) > (3 if numbers[-1] > 20_000 else 5)
-            and not (numbers % 5).any()
-            and numbers[-1] >= 600
-        ):
-            warn(f"{written.example()} was taken as hours, but may be minutes or seconds. Say which with --time-unit.")
+        if daily:
+            _warn_of_minutes(written, numbers)
         _warn_of_dotted_clock(written)
         return
     raise ValueError(f"{written.example()} {doubt}. {_IF_HOURS}")
+
+
+def _warn_of_minutes(written: Written, numbers: np.ndarray) -> None:
+    if len(numbers) > (3 if numbers[-1] > 20_000 else 5) and not (numbers % 5).any() and numbers[-1] >= 600:
+        warn(f"{written.example()} was taken as hours, but may be minutes or seconds. Say which with --time-unit.")
 
 
 def _padded(written: Written) -> int | None:

@@ -51,6 +51,9 @@ class Source:
     labels: Sequence[object] | None = None  # each cell's sample
     is_header: bool = False
 
+    def locate(self, at: int) -> str:
+        return (f"at position {at}" if self.labels is None else f"of {self.labels[at]}") + self.place
+
 
 def recorded_times(
     values: Iterable[object], timing: Timing, source: Source, days: pd.Series | None = None
@@ -86,6 +89,8 @@ def clock_times(values: Iterable[object], source: Source, zone: str | None = Non
 
 def to_hours(values: Iterable[object], period: float) -> np.ndarray:
     """Times that need not look like a study's, such as those at which to draw a curve."""
+    if isinstance(values, pd.Series) and values.dtype == float:
+        return values.to_numpy(copy=True)  # as read_study gives them
     return _written(values, Timing(period), Source()).hours
 
 
@@ -128,10 +133,9 @@ def _moments(cells: list[object], day_first: bool, timing: Timing, source: Sourc
             if not isinstance(cell, str) or not (moment := seen.get(cell)):
                 moment = _in_unit(moment_of(cell, day_first, zone), timing.unit, zone)
         except (ValueError, ArithmeticError, OSError):
-            where = f"at position {position}" if source.labels is None else f"of {source.labels[position]}"
             form = "decimal hours, HH:MM, 11:15 PM or YYYY-MM-DD HH:MM"
             raise ValueError(
-                f"Cannot read the {source.what} {cell!r} {where}{source.place}"
+                f"Cannot read the {source.what} {cell!r} {source.locate(position)}"
                 f"{f' as {timing.unit}' if timing.unit else ''}. Write {form}, or leave it empty."
             ) from None
         if isinstance(cell, str):
@@ -190,8 +194,7 @@ def _hours(moments: list[Moment], period: float, source: Source) -> np.ndarray:
     kinds = {one.kind for one in moments} - {Kind.MISSING}
     if Kind.DAY in kinds and len(kinds) > 1:
         at = next(at for at, one in enumerate(moments) if one.kind is Kind.DAY)
-        where = f"at position {at}" if source.labels is None else f"of {source.labels[at]}"
-        raise ValueError(f"The {source.what} {where}{source.place} is a date alone. Add its time of day.")
+        raise ValueError(f"The {source.what} {source.locate(at)} is a date alone. Add its time of day.")
     if len(kinds) > 1 and not divides_a_day(period):
         raise ValueError(f"Only some {source.what} values have a date, which a period of {period:g} needs for all.")
     midnight = dt.datetime.combine(min(dates).date(), dt.time())
