@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from jaxcs.analyses.comparison import Comparison, compare
     from jaxcs.analyses.fitting import fit
     from jaxcs.analyses.orders import simulate_orders
+    from jaxcs.analyses.planning import power
     from jaxcs.analyses.result import Result
+    from jaxcs.analyses.scanning import Scan, scan_periods
     from jaxcs.analyses.simulation import Simulation, simulate
     from jaxcs.core.correction import corrected_loss, corrected_score, series_terms
     from jaxcs.core.solution import Solution
@@ -33,6 +35,7 @@ __all__ = [
     "JaxcsWarning",
     "Loss",
     "Result",
+    "Scan",
     "Simulation",
     "Solution",
     "Status",
@@ -45,7 +48,9 @@ __all__ = [
     "losses",
     "offsets",
     "plots",
+    "power",
     "read_study",
+    "scan_periods",
     "series_terms",
     "simulate",
     "simulate_orders",
@@ -59,6 +64,7 @@ _HOMES = {
     "JaxcsWarning": "support.messages",
     "Loss": "losses",
     "Result": "analyses.result",
+    "Scan": "analyses.scanning",
     "Simulation": "analyses.simulation",
     "Solution": "core.solution",
     "Status": "core.status",
@@ -68,7 +74,9 @@ _HOMES = {
     "corrected_score": "core.correction",
     "estimate_offsets": "analyses.clocks",
     "fit": "analyses.fitting",
+    "power": "analyses.planning",
     "read_study": "files.study",
+    "scan_periods": "analyses.scanning",
     "series_terms": "core.correction",
     "simulate": "analyses.simulation",
     "simulate_orders": "analyses.orders",

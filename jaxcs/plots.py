@@ -9,17 +9,20 @@ import pandas as pd
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.curves import curves_of
 from jaxcs.analyses.result import Result
+from jaxcs.analyses.scanning import Scan
+from jaxcs.analyses.summary import rows_of
 from jaxcs.engine import rhythm
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
 from jaxcs.support.clock import wrap
+from jaxcs.support.messages import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["clock", "convergence", "correction", "gene", "offset", "people", "read_times"]
+__all__ = ["clock", "convergence", "correction", "gene", "offset", "people", "periodogram", "power", "read_times"]
 
 _CORRECTED, _NAIVE, _DATA = "#0b5cad", "#d9730d", "#707070"
 _MOST_POINTS, _MOST_NAMES = 5000, 24
@@ -187,6 +190,54 @@ def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     typical = sizes.median().dropna()
     ax.plot(typical.index, typical, "o-", color=_CORRECTED, label="median gene")
     ax.set(yscale="log", xlabel="order", ylabel="term size ÷ naive amplitude", title="Convergence of the series")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def periodogram(scan: Scan, name: Hashable = None, ax: "Axes | None" = None, *, q: float = 0.05) -> "Axes":
+    """The share of a gene's variance that each period explains, with the best one and its interval.
+
+    Without a name: the mean of the genes below this q-value, and that of the others.
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError("Pass what scan_periods returns.")
+    table, rows, ax = scan.table, rows_of(scan.table.index, name), _axes(ax)
+    if name is None:
+        groups = {"rhythmic": (table["q_value"] < q, _CORRECTED), "other": (table["q_value"] >= q, _DATA)}
+        for words, (members, colour) in groups.items():
+            if len(some := rows[members]):
+                shares = scan._periodogram(some[:: -(-len(some) // _MOST_POINTS)]).mean()
+                ax.plot(shares.index, shares, color=colour, label=f"mean of {counted(len(some), f'{words} gene')}")
+        ax.set_title(f"The panel's periodogram (q < {q:g})")
+    else:
+        own, shares = table.iloc[rows[0]], scan._periodogram(rows[:1]).iloc[0]
+        ax.plot(shares.index, shares, color=_CORRECTED)
+        if np.isfinite(own["period"]):
+            ax.axvline(own["period"], color=_NAIVE, label=f"best period {own['period']:.3g}, p = {own['p_value']:.2g}")
+            ax.axvspan(own["period_low"], own["period_high"], color=_NAIVE, alpha=0.15, lw=0)
+        ax.set_title(f"{own.name}" + ("" if own["status"] == "ok" else f" ({own['status']})"), parse_math=False)
+    ax.set(xlabel="period", ylabel="share of variance explained", xlim=scan.settings["periods"], ylim=(0, None))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def power(table: pd.DataFrame, ax: "Axes | None" = None, *, what: str = "power") -> "Axes":
+    """``"power"``, ``"amplitude_se"`` or ``"peak_time_se"`` against the study's size, with a line for each amplitude.
+
+    ``table`` is from ``jaxcs.power`` with a list of ``people`` or ``replicates``.
+    """
+    if not isinstance(table, pd.DataFrame) or not {"amplitude", "people", "samples"} <= set(table):
+        raise TypeError("Pass the table that jaxcs.power returns.")
+    if what not in ("power", "amplitude_se", "peak_time_se"):
+        raise ValueError(f"what must be 'power', 'amplitude_se' or 'peak_time_se', not {what!r}.")
+    ax, size = _axes(ax), "samples" if table["people"].equals(table["samples"]) else "people"
+    offset = "" if (given := table.attrs.get("offset", "none")) == "none" else f", {given}"
+    for amplitude, rows in table.sort_values(size).groupby("amplitude"):
+        ax.plot(rows[size], rows[what], "o-", ms=3, label=f"amplitude {amplitude:g}{offset}")
+    ax.set(xlabel=size, ylabel=what.replace("_se", " SE").replace("_", " "))
+    ax.set_ylim(0, 1.02 if what == "power" else None, auto=what != "power")
     ax.locator_params(axis="x", integer=True)
     ax.legend(fontsize="small")
     return ax

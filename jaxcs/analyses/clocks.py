@@ -18,7 +18,8 @@ from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sam
 from jaxcs.losses import LINKS, Loss, LossLike, as_loss
 from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.block_values import check_values
-from jaxcs.panels.panel_fit import PanelFit, naming_bad_values, with_size_factors
+from jaxcs.panels.collecting import naming_bad_values
+from jaxcs.panels.panel_fit import PanelFit, with_size_factors
 from jaxcs.support import limits
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, noting, warn

@@ -20,6 +20,7 @@ from jaxcs.offsets import Offset
 from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
 from jaxcs.panels.block_fitter import BlockFitter
+from jaxcs.panels.collecting import collect
 from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, same_rhythm
 from jaxcs.panels.contrast_errors import Side
 from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
@@ -27,7 +28,7 @@ from jaxcs.panels.groups import Group, split_into_groups
 from jaxcs.panels.options import Options
 from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.screening import screen_depth, screen_series
+from jaxcs.panels.screening import screen_depth, screen_fit_series
 from jaxcs.support.messages import listing, noting, warn
 
 GroupOffset: TypeAlias = Offset | Literal["estimate"] | None
@@ -109,7 +110,7 @@ def compare(
         warn_about_genes(panel.genes, compared.infinite)
         for one in groups:
             advise(one.panel_fit.options, one.panel_fit.samples)
-            screen_series(one.panel_fit)
+            screen_fit_series(one.panel_fit)
         if size_factors is None:
             screen_depth(whole)
         table = _table(compared, groups, panel.genes)
@@ -179,8 +180,8 @@ def _compared(whole: PanelFit, groups: list[Group]) -> _Compared:
     fitters = [one.fitter for one in groups]
     rows = min(fitter.block_rows() for fitter in fitters)
     if whole.options.moderate:  # which needs every gene's fit first
-        return _contrasts(fitters, whole.collect(functools.partial(_fit_slab, fitters), rows))
-    return whole.collect(functools.partial(_compare_slab, fitters), rows)
+        return _contrasts(fitters, collect(whole.panel, functools.partial(_fit_slab, fitters), rows))
+    return collect(whole.panel, functools.partial(_compare_slab, fitters), rows)
 
 
 def _fit_slab(fitters: list[BlockFitter], slab: Slab) -> list[tuple[GeneFit[np.ndarray], np.ndarray]]:

@@ -16,7 +16,7 @@ from jaxcs.panels.advice import advise
 from jaxcs.panels.findings import advise_on_fits
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.screening import screen_depth, screen_series
+from jaxcs.panels.screening import screen_depth, screen_fit_series
 from jaxcs.support.messages import noting
 
 
@@ -88,5 +88,5 @@ def fit(
         fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:
             screen_depth(panel_fit)
-        screen_series(panel_fit)
+        screen_fit_series(panel_fit)
     return Result(panel_fit, fitted, notes, clocks)

@@ -1,27 +1,23 @@
 """What ``fit`` returns."""
 
 import functools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcs.analyses.clocks import Clocks
-from jaxcs.analyses.summary import Summarised, settings_of
+from jaxcs.analyses.summary import Genes, Summarised, listed, rows_of, settings_of
 from jaxcs.core.series import term_sizes
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.support.clock import wrap
 from jaxcs.support.limits import checked_order
-from jaxcs.support.messages import listing
 from jaxcs.support.times import to_hours
-
-# One name, several, or None for all.
-Genes: TypeAlias = Hashable | Iterable[Hashable]
 
 
 class Result(Summarised):
@@ -75,7 +71,7 @@ class Result(Summarised):
 
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
-        options, times = self._panel_fit.options, _listed(times)
+        options, times = self._panel_fit.options, listed(times)
         basis = options.curve_basis(to_hours(times, options.period))
         curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
@@ -135,22 +131,11 @@ class Result(Summarised):
         return tables.by_gene(parts, "offset", [name for name, _ in named])
 
     def _rows(self, genes: Genes) -> np.ndarray:
-        """Positions of the named genes; a repeated name gives all its rows."""
-        index = self._panel_fit.panel.genes
-        if genes is None:
-            return np.arange(len(index))
-        names = pd.Index(_listed(genes)).unique()
-        if not names.isin(index).all() or names.empty:
-            raise KeyError(f"The result has no gene named {listing(names[~names.isin(index)]) or 'nothing'}.")
-        return index.get_indexer_for(names)
+        return rows_of(self._panel_fit.panel.genes, genes)
 
     def _panel_fit_for(self, genes: Genes) -> PanelFit:
         """Refits report no tests, so they need no moderation."""
         return self._panel_fit.subset(self._rows(genes)).changed(moderate=False)
-
-
-def _listed(values: object) -> list[object]:
-    return list(values) if isinstance(values, Iterable) and np.ndim(np.asarray(values, object)) else [values]
 
 
 def _refit(panel_fit: PanelFit) -> Result:

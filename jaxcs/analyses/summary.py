@@ -1,6 +1,7 @@
 """How a result records and shows itself."""
 
 import html
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -9,9 +10,25 @@ import pandas as pd
 from jaxcs import __version__
 from jaxcs.core.minimisers import NEWTON
 from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.support.messages import counted
+from jaxcs.support.messages import counted, listing
 
 Settings: TypeAlias = dict[str, Any]
+# One name, several, or None for all.
+Genes: TypeAlias = Hashable | Iterable[Hashable]
+
+
+def listed(values: object) -> list[object]:
+    return list(values) if isinstance(values, Iterable) and np.ndim(np.asarray(values, object)) else [values]
+
+
+def rows_of(index: pd.Index, genes: Genes) -> np.ndarray:
+    """Positions of the named genes; a repeated name gives all its rows."""
+    if genes is None:
+        return np.arange(len(index))
+    names = pd.Index(listed(genes)).unique()
+    if not names.isin(index).all() or names.empty:
+        raise KeyError(f"The result has no gene named {listing(names[~names.isin(index)]) or 'nothing'}.")
+    return index.get_indexer_for(names)
 
 
 def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
@@ -59,19 +76,30 @@ class Summarised:
 
     def _headlines(self) -> list[str]:
         made = self.settings
-        people = f" from {counted(made['subjects'], 'person', 'people')}" if made["subjects"] else ""
         series = "whole series" if made["order"] is None else f"order {made['order']}"
         method = "Berkson error" if made["error_model"] == "berkson" else f"classical error, {series}"
         shared = ", with variances shared" if made["moderate"] else ""
-        statuses = self.table["status"].value_counts()
         return [
-            f"{counted(made['genes'], 'gene')} on {counted(made['samples'], 'sample')}{people}: {made['loss']} "
-            f"loss, {counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
-            "No offset: the fit is uncorrected." if made["offset"] == "none" else f"Offset {made['offset']}; {method}.",
+            f"{self._size()}: {made['loss']} loss, "
+            f"{counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
+            self._offset(method),
             *self._about_the_offset(),
             f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05"
-            f"{shared}. Status: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}.",
+            f"{shared}. {self._statuses()}",
         ]
+
+    def _size(self) -> str:
+        made = self.settings
+        people = f" from {counted(made['subjects'], 'person', 'people')}" if made["subjects"] else ""
+        return f"{counted(made['genes'], 'gene')} on {counted(made['samples'], 'sample')}{people}"
+
+    def _offset(self, method: str) -> str:
+        offset = self.settings["offset"]
+        return "No offset: the fit is uncorrected." if offset == "none" else f"Offset {offset}; {method}."
+
+    def _statuses(self) -> str:
+        counts = self.table["status"].value_counts()
+        return f"Status: {', '.join(f'{count:,} {status}' for status, count in counts.items())}."
 
     def _about_the_offset(self) -> list[str]:
         return []

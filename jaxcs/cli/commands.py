@@ -13,14 +13,32 @@ from jaxcs.support.limits import LAYOUTS, TIME_UNITS
 _FILE = click.Path(path_type=Path)
 _LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber"]
 
-_READING = [
-    click.argument("expression", type=_FILE),
+
+class _Listed(click.ParamType):
+    """Values with commas between them."""
+
+    name = "list"
+
+    def __init__(self, kind: click.ParamType) -> None:
+        self.kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+        parts = value.split(",") if isinstance(value, str) else value
+        return tuple(self.kind.convert(part, param, ctx) for part in parts)
+
+
+_EXPRESSION = click.argument("expression", type=_FILE)
+_SHEET = [
     click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the file holds times."),
     click.option(
         "--time", default="time", metavar="COLUMN", help="The column of recorded times, or DATE+TIME for two."
     ),
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these samples. May be repeated."),
-    click.option("--period", type=float, default=24, help="In hours, or in the unit of times that are bare numbers."),
+]
+_PERIOD = click.option(
+    "--period", type=float, default=24, help="In hours, or in the unit of times that are bare numbers."
+)
+_FORMATS = [
     click.option(
         "--time-unit", type=click.Choice(TIME_UNITS), help="Of times that are bare numbers. They become hours."
     ),
@@ -41,22 +59,24 @@ _READING = [
     click.option("--encoding", metavar="NAME", help="The code page of text files that are not Unicode."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file leaves it unclear."),
 ]
-_STUDY = [
-    click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]"),
+_READING = [_EXPRESSION, *_SHEET, _PERIOD, *_FORMATS]
+_OUT = click.option("--out", type=_FILE, metavar="FILE", help="CSV, TSV, xlsx or Parquet.  [default: standard output]")
+_MODEL = [
     click.option("--subject", metavar="COLUMN", help="Each sample's person, if people give several samples."),
     click.option("--covariates", multiple=True, metavar="COLUMNS", help="Adjust for these, separated by commas."),
     click.option(
         "--factors", multiple=True, metavar="COLUMNS", help="Covariates that are categories, even if numbers."
     ),
-    click.option("--known-offsets", metavar="COLUMN", help="Each sample's own offset, empty where unknown."),
     click.option(
         "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
     ),
-    click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column."),
-    click.option("--level", type=float, default=0.95, help="Of the intervals."),
-    *_READING,
 ]
-_CORRECTION = [
+_SIZE_FACTORS = click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column.")
+_LEVEL = click.option("--level", type=float, default=0.95, help="Of the intervals.")
+_KNOWN = click.option("--known-offsets", metavar="COLUMN", help="Each sample's own offset, empty where unknown.")
+_STUDY = [_OUT, *_MODEL, _KNOWN, _SIZE_FACTORS, _LEVEL, *_READING]
+_ZERO_MEAN = click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean.")
+_OFFSET = [
     click.option(
         "--offset",
         required=True,
@@ -64,13 +84,16 @@ _CORRECTION = [
         help="Recorded time less internal time: estimate, none, normal:MEAN,SD, dlmo:NAME, or FILE:COLUMN of "
         "clock times.",
     ),
-    click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean."),
+    _ZERO_MEAN,
     click.option(
         "--error-model",
         type=click.Choice(["auto", "classical", "berkson"]),
         default="auto",
         help="berkson if a schedule fixed the recorded times; auto reads that from them.",
     ),
+]
+_CORRECTION = [
+    *_OFFSET,
     click.option("--order", type=int, help="Sum terms 0..ORDER of the series.  [default: the whole series]"),
     click.option("--max-gain", type=float, help="Where the whole series stops.  [default: up to 20]"),
 ]
@@ -83,6 +106,7 @@ _FITTING = [
     click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
 ]
 _REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")
+_PLOT = click.option("--plot", type=_FILE, metavar="FILE", help="Also draw a picture: PNG, SVG or PDF.")
 
 Command = Callable[..., None]
 
@@ -165,6 +189,45 @@ def offsets(**options: Any) -> None:
     from jaxcs.cli.jobs import Job
 
     Job(offset="estimate", **options).offsets()
+
+
+@jaxcs.command()
+@click.option("--periods", type=_Listed(click.FLOAT), default="20,28", metavar="LOW,HIGH", help="The range to search.")
+@_with(*_OFFSET, _OUT, _PLOT, *_MODEL, _LEVEL, _EXPRESSION, *_SHEET, *_FORMATS)
+def scan(**options: Any) -> None:
+    """Find each gene's period.
+
+    It takes squared loss only, and no estimated offset. --error-model auto is berkson here.
+    """
+    from jaxcs.cli.jobs import Job
+
+    Job(**options).scan()
+
+
+@jaxcs.command()
+@click.argument("pilot", type=_FILE, required=False)
+@click.option("--times", type=_Listed(click.STRING), default=(), metavar="A,B,...", help="The planned times.")
+@click.option("--amplitude", type=_Listed(click.FLOAT), required=True, metavar="A,B,...", help="On internal time.")
+@click.option("--noise-sd", type=float, help="Of one sample.  [default: the pilot's]")
+@click.option("--baseline-sd", type=float, help="Of people's baselines.  [default: the pilot's, or 0]")
+@click.option("--offset", default="none", metavar="SPEC", help="As in fit. estimate reads it from the pilot.")
+@click.option("--people", type=_Listed(click.INT), default=(), metavar="N,...", help="Each is sampled at all times.")
+@click.option("--replicates", type=_Listed(click.INT), default=(), metavar="N,...", help="Copies of the whole plan.")
+@click.option("--target", type=float, help="Give the smallest study with this power, up to --people or --replicates.")
+@click.option("--alpha", type=float, default=0.05, help="The p-value that counts as found.")
+@click.option("--peak-time", metavar="TIME", help="On internal time.  [default: the average over all]")
+@_with(_ZERO_MEAN, _PERIOD, _OUT, _PLOT, *_SHEET, *_MODEL, _SIZE_FACTORS)
+@_cached
+def power(**options: Any) -> None:
+    """Plan a study: its power, and the errors of amplitude and peak.
+
+    The plan is --times, or else the samples of a sheet or of the pilot. PILOT is an expression file, whose typical
+    gene gives the noise. The options from --samples on describe it.
+    """
+    from jaxcs.cli.planning import PowerJob
+
+    of_pilot = {name: options.pop(name) for name in ("covariates", "factors", "loss", "size_factors")}
+    PowerJob(of_pilot=of_pilot, **options).run()
 
 
 @jaxcs.command()

@@ -1,4 +1,4 @@
-"""One run of ``jaxcs fit``, ``compare`` or ``offsets``: check the outputs, read, fit, write."""
+"""One run of ``jaxcs fit``, ``compare``, ``offsets`` or ``scan``: check the outputs, read, fit, write."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,8 +11,9 @@ import pandas as pd
 import jaxcs
 from jaxcs.analyses.curves import TABLE_POINTS, curve_table
 from jaxcs.analyses.result import Result
+from jaxcs.analyses.scanning import scan_options
 from jaxcs.analyses.summary import Summarised
-from jaxcs.cli import offset_spec
+from jaxcs.cli import offset_spec, pictures
 from jaxcs.cli.reading_options import ReadingOptions
 from jaxcs.core.minimisers import NEWTON
 from jaxcs.files import writing
@@ -26,7 +27,7 @@ from jaxcs.panels.options import Options
 from jaxcs.support.cells import folded
 from jaxcs.support.drafts import atomically
 from jaxcs.support.messages import listing, noting, warn
-from jaxcs.support.times import known_offsets
+from jaxcs.support.times import DAYS_LOST, known_offsets
 
 
 @dataclass(kw_only=True)
@@ -36,6 +37,8 @@ class Job(ReadingOptions):
     out: Path | None = None
     report: Path | None = None
     curves: Path | None = None
+    plot: Path | None = None
+    periods: tuple[float, ...] | None = None  # of a scan
     subject: str | None = None
     group: str | None = None
     reference: str | None = None
@@ -56,6 +59,9 @@ class Job(ReadingOptions):
 
     def __post_init__(self) -> None:
         """All that can be refused without reading a file."""
+        if self.periods is not None:
+            estimate = "estimate" if folded(self.offset) == "estimate" else None
+            self.period = scan_options(self.periods, estimate, self.error_model, self.loss, self.level)[1].period
         self.out = None if self.out == Path("-") else self.out
         self._offset_file = offset_spec.file_of(self.offset)
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
@@ -65,7 +71,7 @@ class Job(ReadingOptions):
         named += [*_listed(self.covariates + self.factors), self._offset_file and self._offset_file[1]]
         reading = self.reading(tuple(filter(None, named)))
         trend = any(folded(name) in ("time", folded(self.time)) for name in _listed(self.covariates))
-        self._reading = replace(reading, timing=replace(reading.timing, trend=trend))
+        self._reading = replace(reading, timing=replace(reading.timing, days_count=trend or bool(self.periods)))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
@@ -74,12 +80,15 @@ class Job(ReadingOptions):
         )
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
         outputs = [*(file for path in (self.out, self.curves) if path for file in writing.files_for(path)), self.report]
-        writing.check_outputs(filter(None, outputs), filter(None, inputs))
+        writing.check_outputs([*filter(None, outputs), *pictures.files_for(self.plot)], filter(None, inputs))
 
-    def fit(self) -> Result:
+    def fitted(self) -> tuple[Study, Result]:
         with noting():
             study, sheet = self._read()
-            result = jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
+            return study, jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
+
+    def fit(self) -> Result:
+        study, result = self.fitted()
         self._write(result, study)
         if self.curves:
             writing.write_table(curve_table(result), self._record(result.settings, list(result.notes)), self.curves)
@@ -115,6 +124,17 @@ class Job(ReadingOptions):
 
             self._write_report(render_clocks(clocks, study.description, settings, notes))
 
+    def scan(self) -> None:
+        assert self.periods is not None
+        with noting():
+            study, sheet = self._read()
+            given = self._arguments(study, sheet)
+            given = {name: given[name] for name in ("offset", "error_model", "subject", "covariates", "level")}
+            scan = jaxcs.scan_periods(study.expression, study.time, periods=self.periods, **given)
+        self._write(scan, study)
+        if self.plot:
+            pictures.write_plot(self.plot, lambda ax: jaxcs.plots.periodogram(scan, ax=ax))
+
     def _read(self) -> tuple[Study, Sheet]:
         study, matrix = read_files(self.expression, self.samples, self._reading)
         self._time_column = matrix.time or self.time
@@ -122,7 +142,7 @@ class Job(ReadingOptions):
 
     def _about_samples(self, study: Study, sheet: Sheet) -> dict[str, Any]:
         covariates = [
-            study.time.rename(name) if self._is_the_time(name, sheet) else sheet.values(name)
+            _trend(study).rename(name) if self._is_the_time(name, sheet) else sheet.values(name)
             for name in _listed(self.covariates)
             if name not in _listed(self.factors)
         ]
@@ -220,6 +240,13 @@ class Job(ReadingOptions):
         with atomically(self.report) as (stream,):
             stream.write(page.encode())
         click.echo(f"Wrote {self.report}", err=True)
+
+
+def _trend(study: Study) -> pd.Series:
+    """The column of times may have been found only in the reading, which then did not know that the days count."""
+    if DAYS_LOST in study.time.attrs:
+        raise ValueError("A trend needs each sample's day, and the reading left it open. Write --covariates time.")
+    return study.time
 
 
 def _annotation(study: Study) -> pd.DataFrame:

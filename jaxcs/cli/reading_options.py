@@ -29,7 +29,7 @@ class ReadingOptions:
     def reading(self, used: tuple[str, ...] = ()) -> Reading:
         return Reading(
             time=self.time,
-            where=_conditions(self.where),
+            where=conditions(self.where),
             timing=Timing(self.period, self.time_unit, self.time_zone),
             dialect=Dialect(self.encoding, self.decimal, self.worksheet, self.header_row),
             layout=self.layout,
@@ -41,12 +41,12 @@ class ReadingOptions:
         )
 
 
-def _conditions(where: tuple[str, ...]) -> dict[str, list[str]]:
+def conditions(where: tuple[str, ...]) -> dict[str, list[str]]:
     """Values for one column are alternatives."""
-    conditions: dict[str, list[str]] = {}
+    wanted: dict[str, list[str]] = {}
     for condition in where:
         column, equals, value = condition.partition("=")
         if not equals or not column.strip() or column.rstrip()[-1] in "!<>":
             raise ValueError(f"Cannot read --where {condition}. Write COLUMN=VALUE, in quotes if it has spaces.")
-        conditions.setdefault(column.strip(), []).append(value.strip())
-    return conditions
+        wanted.setdefault(column.strip(), []).append(value.strip())
+    return wanted

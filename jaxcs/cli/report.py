@@ -1,17 +1,15 @@
 """A result as one self-contained HTML page."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable
 from importlib import resources
 
 import jinja2
-from matplotlib.figure import Figure
 
 from jaxcs import plots
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
+from jaxcs.cli.pictures import drawn
 from jaxcs.core.status import Status
 from jaxcs.support.messages import noting
 
@@ -87,9 +85,4 @@ def _page(**parts: object) -> str:
 
 
 def _picture(description: str, draw: Callable[..., object], projection: str | None = None) -> tuple[str, str]:
-    figure, image = Figure(figsize=(4.4, 3.4), layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot(projection=projection))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name that the font lacks is still right in the table
-        figure.savefig(image, format="png", dpi=130)
-    return description, base64.b64encode(image.getvalue()).decode()
+    return description, base64.b64encode(drawn(draw, "png", (4.4, 3.4), projection)).decode()

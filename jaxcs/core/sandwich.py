@@ -10,7 +10,7 @@ from jaxcs.core.linalg import apply, cross_products
 from jaxcs.core.people import People
 
 # A unit that alone fixes a coefficient leaves no residual to scale up.
-_MAX_LEVERAGE = 0.75
+MAX_LEVERAGE = 0.75
 
 
 def by_unit(scores: jax.Array, people: People | None) -> jax.Array:
@@ -19,7 +19,7 @@ def by_unit(scores: jax.Array, people: People | None) -> jax.Array:
 
 
 def capped(leverage: jax.Array) -> jax.Array:
-    return jnp.clip(leverage, 0.0, _MAX_LEVERAGE)
+    return jnp.clip(leverage, 0.0, MAX_LEVERAGE)
 
 
 def squared_inflation(leverage: jax.Array) -> jax.Array:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     TOO_FEW_PEOPLE = 10
     CONSTANT = 11
     UNIDENTIFIED = 12
+    EDGE = 13
 
     @property
     def label(self) -> str:
@@ -51,4 +52,5 @@ _MESSAGES = {
     Status.CONSTANT: "The gene does not vary, so it has no rhythm to fit.",
     Status.UNIDENTIFIED: "The corrected score is within its noise of zero, so the fitted curve is usable. But other "
     "values of theta give nearly the same curve, as in a neural network, so theta has no covariance.",
+    Status.EDGE: "The best period is an end of the scanned range, so the true one may lie beyond. Widen the range.",
 }

@@ -29,6 +29,7 @@ class Matrix:
     groups: list[str] = field(default_factory=list)  # columns of the sheet that a user may not know are there
     time: str | None = None  # the column of times, if it has another name than was asked for
     timed_names: list[str] | None = None  # the cells of a header that hold the times
+    days_lost: str = ""  # why the times may be off by whole days
     corner: str = ""  # the name of that row, which may give their unit
 
 

@@ -11,7 +11,6 @@ from jaxcs.files.matrix import Matrix
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.support.cells import cell_text, folded, is_missing
-from jaxcs.support.clock import divides_a_day
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import Kind, spelled, unit_in
 from jaxcs.support.times import Source, recorded_times
@@ -30,7 +29,7 @@ def times_in_names(matrix: Matrix, reading: Reading) -> np.ndarray | None:
     source = Source(column=matrix.corner, place=f" in {sheet.name}", labels=labels, is_header=True)
     times = pd.Series([part.time for part in parts])
     days = pd.Series([part.day for part in parts], name="day") if all(part.day for part in parts) else _dates(sheet)
-    hours = recorded_times(times, reading.timing, source, _needed(days, times, matrix, reading))
+    hours = _hours(times, _needed(days, times, matrix, reading), source, matrix, reading)
     added = {"time" if sheet.has(reading.time) else reading.time: list(map(cell_text, hours.tolist()))}
     if (groups := groups_in(parts)) and not any(_same_split(groups, cells) for _, cells in sheet.cells.items()):
         added[name := "group in name" if sheet.has("group") else "group"] = groups
@@ -54,12 +53,20 @@ def times_in_sheet(matrix: Matrix, reading: Reading) -> np.ndarray:
         column = with_unit[0] if len(with_unit) == 1 else column
     cells = _with_units(sheet.text(column, " Name the one of times with --time."), sheet)
     days = _needed(_dates(sheet), cells, matrix, reading) if days is None else days
-    hours = recorded_times(cells, reading.timing, sheet.source(column, "time"), days)
+    hours = _hours(cells, days, sheet.source(column, "time"), matrix, reading)
     if np.isnan(hours).all():
         raise ValueError(f"No sample has a time in the column {cells.name!r} of {sheet.name}.")
     matrix.time = str(cells.name)
     matrix.account["times"] = [f"the column {column.name}" for column in (days, cells) if column is not None]
     return hours
+
+
+def _hours(times: pd.Series, days: pd.Series | None, source: Source, matrix: Matrix, reading: Reading) -> np.ndarray:
+    written = recorded_times(times, reading.timing, source, days)
+    matrix.days_lost = matrix.days_lost or written.days_lost
+    if written.has(Kind.STAMP) and written.has(Kind.CLOCK, Kind.NUMBER, Kind.DURATION):
+        matrix.days_lost = f"Only some times{source.place} have a date, and here the day matters. Give each its date."
+    return written.hours
 
 
 def _timed_column(sheet: Sheet, time: str) -> pd.Series | None:
@@ -107,27 +114,31 @@ def _dates(sheet: Sheet) -> pd.Series | None:
 
 def _needed(days: pd.Series | None, times: pd.Series, matrix: Matrix, reading: Reading) -> pd.Series | None:
     """The days, if they matter to the period and the times are those of a day. Bare numbers may be elapsed time."""
-    period, unit = reading.timing.period, reading.timing.unit
-    if (
-        days is None
-        or days.nunique() < 2
-        or (divides_a_day(period) and not reading.timing.trend)
-        or unit not in (None, "hhmm")
-    ):
+    unit = reading.timing.unit
+    if days is None or days.nunique() < 2 or unit not in (None, "hhmm"):
         return None
     moments = list(filter(None, map(spelled, times.unique())))
     if any(not isinstance(one.value, float) or (one.value > 24 and not unit) for one in moments):
         return None  # they count the days already
     of_day = unit or all(one.kind is Kind.CLOCK or one.label == "zt" for one in moments)
-    if of_day and all(is_missing(cell) or spelled(cell) for cell in days.unique()):
+    usable = of_day and all(is_missing(cell) or spelled(cell) for cell in days.unique())
+    if not usable and days.groupby(times.to_numpy()).nunique().max() <= 1:
+        return None
+    joined = f"{days.name}+{times.name or 'time'}"
+    if not reading.timing.needs_days:
+        matrix.days_lost = (
+            f"The times were read without the {days.name} in {matrix.sheet.name}, and here the day matters. Read "
+            f"them with time='{joined}' or, if they count from the start, with time_unit='hours'."
+        )
+        return None
+    if usable:
         matrix.remarks.append(f"each time is on its {days.name}")
         return days
-    if days.groupby(times.to_numpy()).nunique().max() > 1:
-        warn(
-            f"The {days.name} in {matrix.sheet.name} was not used, though it matters to this period or trend. "
-            f"If the times are times of day, say --time '{days.name}+{times.name or 'time'}', with dates or "
-            "numbered days. If they count from the start, say --time-unit hours."
-        )
+    warn(
+        f"The {days.name} in {matrix.sheet.name} was not used, though it matters for {reading.timing.purpose}. "
+        f"If the times are times of day, say --time '{joined}', with dates or "
+        "numbered days. If they count from the start, say --time-unit hours."
+    )
     return None
 
 

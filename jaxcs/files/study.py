@@ -19,7 +19,7 @@ from jaxcs.files.sample_times import times_in_names, times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
 from jaxcs.support.messages import counted, listing, noting, warn
-from jaxcs.support.times import CHECKED_FOR, Timing
+from jaxcs.support.times import CHECKED_FOR, DAYS_LOST, Timing
 
 
 class _Fields(NamedTuple):
@@ -115,6 +115,8 @@ def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[S
             )
     time = pd.Series(hours, matrix.sheet.cells.index, name="time")
     time.attrs[CHECKED_FOR] = reading.timing.period
+    if matrix.days_lost:
+        time.attrs[DAYS_LOST] = matrix.days_lost
     untimed = f" ({time.isna().sum():,} with no time)" if time.isna().any() else ""
     description = (
         f"Read {counted(len(matrix.annotation), 'gene')} × {counted(len(time), 'sample')}{untimed} from {path.name}, "

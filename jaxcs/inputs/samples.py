@@ -33,6 +33,11 @@ class Samples:
     log_depth: np.ndarray
     weights: np.ndarray | None  # with a mean of 1
 
+    @classmethod
+    def plain(cls, time: np.ndarray, subject: np.ndarray) -> "Samples":
+        columns = np.arange(len(time))
+        return cls(columns, time, np.nan * time, subject, pd.DataFrame(index=columns), 0.0 * time, None)
+
     def __len__(self) -> int:
         return len(self.columns)
 
@@ -142,16 +147,19 @@ def _labelled_or_plain(column: PerSample) -> object:
     return series.array if series is not column and isinstance(series.index, pd.RangeIndex) else series
 
 
-def _hours(values: PerSample, name: str, panel: Panel, period: float) -> np.ndarray:
+def _hours(values: PerSample, name: str, panel: Panel, timing: times.Timing) -> np.ndarray:
+    period, attrs = timing.period, getattr(values, "attrs", {})
     labels = [f"sample {label}" for label in panel.samples] if panel.samples is not None else None
     cells = per_sample(values, name, panel)
     source = times.Source(name, str(cells.name or ""), labels=labels)
     if name != "time":
-        hours = times.known_offsets(cells, times.Timing(period), source)
-    elif getattr(values, "attrs", {}).get(times.CHECKED_FOR) == period:
+        hours = times.known_offsets(cells, timing, source)
+    elif timing.days_count and times.DAYS_LOST in attrs:
+        raise ValueError(attrs[times.DAYS_LOST])
+    elif attrs.get(times.CHECKED_FOR) == period:
         hours = times.to_hours(cells, period)
     else:
-        hours = times.recorded_times(cells, times.Timing(period), source)
+        hours = times.recorded_times(cells, timing, source).hours
     if np.isinf(hours).any():
         raise ValueError(f"{name} is infinite for sample {panel.sample_name(int(np.isinf(hours).argmax()))}.")
     return hours
@@ -166,9 +174,11 @@ def gather(
     known_offsets: PerSample | None,
     weights: np.ndarray | None,
     group: pd.Series | None = None,
+    days_count: bool = False,
 ) -> Samples:
     """Match everything to the panel, and leave out samples that lack a time, a covariate, a weight or their group."""
-    hours, table = _hours(time, "time", panel, period), _covariates(covariates, panel)
+    timing = times.Timing(period, days_count=days_count)
+    hours, table = _hours(time, "time", panel, timing), _covariates(covariates, panel)
     lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
     if group is not None:
         lacking["group"] = group.isna().to_numpy()
@@ -183,7 +193,7 @@ def gather(
     columns = np.flatnonzero(keep)
     known = np.full(panel.width, np.nan)
     if known_offsets is not None:
-        known = _hours(known_offsets, "known_offsets", panel, period)
+        known = _hours(known_offsets, "known_offsets", panel, timing)
     codes = None if subject is None else pd.factorize(per_sample(subject, "subject", panel)[keep])[0]
     if codes is not None and (codes < 0).any():
         raise ValueError(

@@ -24,7 +24,7 @@ ANSWERS_PART = (
 )
 
 
-def advise(options: Options, samples: Samples) -> None:
+def advise_on_people(options: Options, samples: Samples) -> None:
     if are_few(options, samples):
         warn(
             f"With only {counted(samples.people, 'person', 'people')}, the fit describes them alone: each has a "
@@ -32,6 +32,10 @@ def advise(options: Options, samples: Samples) -> None:
         )
     elif samples.people < len(samples) and not options.moderate:
         warn_if_few(samples.people)
+
+
+def advise(options: Options, samples: Samples) -> None:
+    advise_on_people(options, samples)
     angles = np.sort(options.angles(samples.best_time))
     if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
         warn(
@@ -40,7 +44,7 @@ def advise(options: Options, samples: Samples) -> None:
         )
     if not options.corrects or not samples.unknown.any():
         return
-    _advise_on_cohort(options)
+    advise_on_cohort(options)
     if options.berkson:
         if options.automatic:
             warn("The times follow a schedule, which rules out classical error, so the fit assumes Berkson error.")
@@ -66,7 +70,7 @@ def advise(options: Options, samples: Samples) -> None:
         warn(GROWING_TERMS)
 
 
-def _advise_on_cohort(options: Options) -> None:
+def advise_on_cohort(options: Options) -> None:
     if isinstance(options.offset, Cohort):
         means = -cohort_means()
         warn(

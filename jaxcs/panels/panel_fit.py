@@ -1,14 +1,9 @@
-"""Run a fit over a panel, and gather its slabs into arrays that hold the result and nothing more."""
+"""All that a fit of a panel was given, and its run."""
 
 import functools
-import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -21,21 +16,13 @@ from jaxcs.inputs.size_factors import log_size_factors
 from jaxcs.losses import LINKS, Loss
 from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter
-from jaxcs.panels.block_values import BadValue
+from jaxcs.panels.collecting import collect
 from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.evidence import Evidence, own_test
 from jaxcs.panels.moderation import moderated_test
 from jaxcs.panels.options import Options
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-Joined = TypeVar("Joined")
-
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
-_SECONDS_BEFORE_A_BAR = 2.0
-# Enough to keep the cores of a small machine, or a GPU, busy while a thread waits for Python's lock.
-_THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 
 
 class Fitted(NamedTuple):
@@ -83,33 +70,10 @@ class PanelFit:
 
     def run(self) -> Fitted:
         fitter = self.fitter()
-        fitted = self.collect(functools.partial(_fit_slab, fitter), fitter.block_rows())
+        fitted = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
         if self.options.moderate and fitted.evidence:
             tables.add_test(fitted.columns, moderated_test(fitted.evidence, 2 * self.options.harmonics), self.options)
         return fitted
-
-    def collect(self, function: Callable[[Slab], Joined], rows: int) -> Joined:
-        """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
-        genes, done, whole = len(self.panel.genes), 0, None
-        with naming_bad_values(self.panel), _progress_bar(genes, wanted=genes > rows or self.panel.on_dask) as bar:
-            for part in self.panel.slabs(function, rows, threads=_THREADS, on_host=False, done=bar.update):
-                leaves, structure = jax.tree.flatten(part)
-                whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
-                for target, leaf in zip(whole, leaves, strict=True):
-                    target[done : done + len(leaf)] = leaf
-                done += len(leaves[0])
-        return jax.tree.unflatten(structure, whole or [])
-
-
-@contextmanager
-def naming_bad_values(panel: Panel) -> Iterator[None]:
-    try:
-        yield
-    except BadValue as fault:
-        row, column, found, problem = fault.args
-        raise ValueError(
-            f"Gene {panel.genes[row]} has {found} in sample {panel.sample_name(column)}, but {problem}"
-        ) from None
 
 
 def with_size_factors(
@@ -153,11 +117,3 @@ def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:
         values, panel.genes if labelled else None, len(panel.genes), "The loss's parameter", "gene", panel.foreign
     )
     return values.to_numpy(dtype=float)
-
-
-def _progress_bar(genes: int, wanted: bool) -> "tqdm":
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    options = {"unit": " genes", "unit_scale": True, "leave": False}
-    return tqdm(total=genes, delay=_SECONDS_BEFORE_A_BAR, disable=not (wanted and watched), **options)

@@ -1,25 +1,29 @@
 """Warnings from a look at the first genes' values: what the model takes for granted, and they deny."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
+from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.panels.few_people import are_few
+from jaxcs.panels.options import Options
 from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.support.arrays import orthonormal_rows
 from jaxcs.support.messages import warn
 
-_VALUES_SEEN = 2**17
-_GENES_FOR_DEPTH, _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 2000, 20, 1.25
+_VALUES_SEEN, _MOST_GENES = 2**17, 2000
+_FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 20, 1.25
 _GENES_FOR_SERIES, _FEWEST_TIMES, _NOTABLE_SHARE = 64, 24, 0.1
 
 
-def _first_genes(panel_fit: PanelFit, most: int) -> np.ndarray:
+def _first_genes(panel: Panel, samples: Samples) -> np.ndarray:
     """NaN where a value is not fitted."""
-    panel, columns = panel_fit.panel, panel_fit.samples.columns
-    first = panel.subset(
-        np.arange(min(len(panel.genes), most, max(_VALUES_SEEN // panel.width, _FEWEST_GENES_FOR_DEPTH)))
-    )
+    count = min(len(panel.genes), _MOST_GENES, max(_VALUES_SEEN // panel.width, _FEWEST_GENES_FOR_DEPTH))
+    first, columns = panel.subset(np.arange(count)), samples.columns
     values = first.dense()[:, columns].astype(float)
     if (weights := first.dense_weights()) is not None:
         values[~(weights[:, columns] > 0)] = np.nan
@@ -30,7 +34,7 @@ def screen_depth(panel_fit: PanelFit) -> None:
     """For a fit that was given no size factors."""
     if panel_fit.loss.link != LINKS["log"] or len(panel_fit.panel.genes) < _FEWEST_GENES_FOR_DEPTH:
         return
-    counts = np.ma.masked_invalid(_first_genes(panel_fit, _GENES_FOR_DEPTH))
+    counts = np.ma.masked_invalid(_first_genes(panel_fit.panel, panel_fit.samples))
     counts = counts[(counts.mean(axis=1) >= 0.5).filled(False)]
     if len(counts) < _FEWEST_GENES_FOR_DEPTH or (counts != counts.round()).any():
         return
@@ -48,19 +52,31 @@ def screen_depth(panel_fit: PanelFit) -> None:
         )
 
 
-def screen_series(panel_fit: PanelFit) -> None:
-    """A test over people allows for any pattern within a person. One over samples does not."""
-    options, samples = panel_fit.options, panel_fit.samples
+def screen_fit_series(panel_fit: PanelFit) -> None:
+    def on_link_scale(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if panel_fit.loss.link != LINKS["log"]:
+            return values
+        return np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - panel_fit.samples.log_depth
+
+    screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, on_link_scale)
+
+
+def screen_series(
+    options: Options, panel: Panel, samples: Samples, prepared: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> None:
+    """A test over people allows for any pattern within a person. One over samples does not.
+
+    ``prepared(values, rows)`` leaves some genes with no more than a rhythm of the options' period, and noise.
+    """
     described = are_few(options, samples)
     if (samples.people < len(samples) and not described) or len(np.unique(samples.time)) < _FEWEST_TIMES:
         return
     person = samples.subject if described and samples.subject is not None else np.zeros(len(samples), int)
-    order, values = np.lexsort([samples.time, person]), _first_genes(panel_fit, _GENES_FOR_DEPTH)
+    order, values = np.lexsort([samples.time, person]), _first_genes(panel, samples)
     varied = (np.abs(np.diff(values, axis=1)) > 0).mean(axis=1) > 0.3
-    if not len(values := values[np.flatnonzero(varied)[:_GENES_FOR_SERIES]]):
+    if not len(rows := np.flatnonzero(varied)[:_GENES_FOR_SERIES]):
         return
-    if panel_fit.loss.link == LINKS["log"]:
-        values = np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - samples.log_depth
+    values = prepared(values[rows], rows)
     # Two more harmonics keep the shape of a rhythm from passing for either fault.
     angles = np.outer(options.angles(samples.best_time), np.arange(1, options.harmonics + 3))
     own_curves = [options.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
@@ -102,10 +118,7 @@ def _by_gene(
     values: np.ndarray, present: np.ndarray, basis: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those three rows, and the residuals with a length of 1. ``present`` may be one row for all genes."""
-    basis = basis.T / np.abs(basis).max(axis=0).clip(1e-300)[:, None] * present[:, None]
-    sizes, directions = np.linalg.eigh(basis @ basis.mT)
-    spans = sizes > 1e-13 * sizes[:, -1:]
-    span = (directions * np.where(spans, sizes**-0.5, 0.0)[:, None]).mT @ basis  # orthonormal rows
+    span = orthonormal_rows(basis.T / np.abs(basis).max(axis=0).clip(1e-300)[:, None] * present[:, None])
 
     def centred(rows: np.ndarray) -> np.ndarray:
         rows = np.where(present, rows, 0.0)
@@ -124,7 +137,7 @@ def _by_gene(
     residuals, trend = unexplained(values), unexplained(hours)
     length = np.linalg.norm(trend, axis=1, keepdims=True)
     trend = np.where(length > 1e-5 * np.linalg.norm(hours, axis=1, keepdims=True), trend / length, 0.0)
-    slope, df = (residuals * trend).sum(axis=1), present.sum(axis=1) - spans.sum(axis=1) - 1
+    slope, df = (residuals * trend).sum(axis=1), present.sum(axis=1) - span.any(axis=2).sum(axis=1) - 1
     residuals = residuals - slope[:, None] * trend
     squares = (residuals**2).sum(axis=1)
     noisy = squares > 1e-12 * (values**2).sum(axis=1)

@@ -26,6 +26,13 @@ def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
 
 
+def orthonormal_rows(rows: np.ndarray) -> np.ndarray:
+    """For each of a stack of matrices, as many rows with the same span. Those that it does not need are 0."""
+    sizes, directions = np.linalg.eigh(rows @ rows.mT)
+    needed = sizes > 1e-13 * sizes[:, -1:]
+    return (directions * (needed / np.sqrt(np.where(needed, sizes, 1.0)))[:, None]).mT @ rows
+
+
 @contextmanager
 def float64_on_cpu() -> Iterator[None]:
     """For small work whose arrays come from NumPy and go back to it. Some devices have no float64."""

@@ -1,6 +1,7 @@
 """Stated limits, and the checks on plain options."""
 
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 MAX_HARMONICS = 12
@@ -30,6 +31,14 @@ def number_between(name: str, value: object, low: float, high: float = math.inf)
         bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
     return float(value)
+
+
+def checked_periods(periods: object) -> tuple[float, float]:
+    ends = list(periods) if isinstance(periods, Iterable) and not isinstance(periods, str) else []
+    if len(ends) != 2:
+        raise ValueError(f"periods must be the shortest and the longest to try, such as (20, 28), not {periods!r}.")
+    shortest = number_between("The shortest period", ends[0], 0)
+    return shortest, number_between("The longest period", ends[1], shortest)
 
 
 def checked_order(order: object) -> int:

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcs.support.clock import divides_a_day
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import UNITS, Kind, Moment
 
 if TYPE_CHECKING:
-    from jaxcs.support.times import Source
+    from jaxcs.support.times import Source, Timing
 
 _SERIAL_DATES = (32_874, 73_051), (726_834, 767_011)  # 1990 to 2100, in spreadsheets and in MATLAB
 _IF_HOURS = "If they are hours, say --time-unit hours, or in Python give Timedeltas."
@@ -23,6 +22,7 @@ class Written(NamedTuple):
     moments: list[Moment]
     hours: np.ndarray
     source: "Source"
+    days_lost: str = ""  # why the hours may be off by whole days
 
     def has(self, *kinds: Kind) -> bool:
         return any(moment.kind in kinds for moment in self.moments)
@@ -70,12 +70,13 @@ def check_offset_unit(what: str, period: float) -> None:
         )
 
 
-def check_recorded(written: Written, period: float, unit: str | None) -> None:
+def check_recorded(written: Written, timing: "Timing") -> None:
+    period = timing.period
     if not np.isfinite(written.hours).any():
         return
     _check_signs(written)
     _check_period(written, period)
-    if unit is not None:
+    if timing.unit is not None:
         return
     _check_replicates(written)
     _check_numbering(written, period)
@@ -83,9 +84,9 @@ def check_recorded(written: Written, period: float, unit: str | None) -> None:
     if 2 <= period <= 200:  # any other period may be in the numbers' own unit
         _check_hours(written, period)
     clock = written.distinct(Kind.CLOCK)
-    if len(clock) and clock.max() <= 24 and not divides_a_day(period):
+    if len(clock) and clock.max() <= 24 and timing.needs_days:
         warn(
-            f"{written.example()} has no date, and a period of {period:g} does not divide a day. All samples were "
+            f"{written.example()} has no date, which matters for {timing.purpose}. All samples were "
             "taken to be from one day. If they are not, add a column named date or day."
         )
 

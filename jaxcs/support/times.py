@@ -17,6 +17,8 @@ from jaxcs.support.plausibility import Written
 
 # The key, in the attrs of a Series, of the period for which its times were checked.
 CHECKED_FOR = "jaxcs_checked_for_period"
+# That of a message, if they are right only up to whole days.
+DAYS_LOST = "jaxcs_days_lost"
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,21 @@ class Timing:
     period: float = 24.0
     unit: str | None = None  # of bare numbers
     zone: str | None = None
-    trend: bool = False  # whole periods count too
+    days_count: bool = False  # whatever the period is, as for a trend or a scan of periods
 
     def __post_init__(self) -> None:
         number_between("period", self.period, 0)
         if self.unit not in (None, *TIME_UNITS):
             raise ValueError(f"The time unit must be one of {', '.join(TIME_UNITS)}, not {self.unit!r}.")
         self.tzinfo()
+
+    @property
+    def needs_days(self) -> bool:
+        return self.days_count or not divides_a_day(self.period)
+
+    @property
+    def purpose(self) -> str:
+        return "a trend or a scan of periods" if self.days_count else f"a period of {self.period:g}"
 
     def tzinfo(self) -> dt.tzinfo | None:
         try:
@@ -55,9 +65,7 @@ class Source:
         return (f"at position {at}" if self.labels is None else f"of {self.labels[at]}") + self.place
 
 
-def recorded_times(
-    values: Iterable[object], timing: Timing, source: Source, days: pd.Series | None = None
-) -> np.ndarray:
+def recorded_times(values: Iterable[object], timing: Timing, source: Source, days: pd.Series | None = None) -> Written:
     """Samples' times in the unit of the period, NaN where missing. ``days`` holds their dates, if those stand apart.
 
     Bare numbers stay as they are unless their unit is known, and all else becomes hours. Dates count from midnight of
@@ -67,8 +75,8 @@ def recorded_times(
     named = None if timing.unit else unit_in(source.column)
     if named and written.has(Kind.NUMBER) and plausibility.period_is_in_hours(written, named, timing.period):
         written = _written(written.cells, timing := replace(timing, unit=named), source, days)
-    plausibility.check_recorded(written, timing.period, timing.unit)
-    return written.hours
+    plausibility.check_recorded(written, timing)
+    return written
 
 
 def known_offsets(values: Iterable[object], timing: Timing, source: Source) -> np.ndarray:
@@ -108,7 +116,7 @@ def _written(values: Any, timing: Timing, source: Source, days: pd.Series | None
             # Times that run past a day count the days already.
             if days is not None and not any(isinstance(one.value, dt.datetime) or one.value > 24 for one in moments):
                 moments = _dated(moments, _days(days, day_first, source), days.name, source)
-            readings.append(Written(cells, moments, _hours(moments, timing.period, source), source))
+            readings.append(Written(cells, moments, _hours(moments, timing, source), source))
         except ValueError as failure:
             failures.append(failure)
         if readings and not readings[0].has(Kind.DAY, Kind.STAMP):
@@ -116,14 +124,13 @@ def _written(values: Any, timing: Timing, source: Source, days: pd.Series | None
     if not readings:
         raise failures[0]
     gaps = np.nan_to_num(readings[0].hours - readings[-1].hours)
-    if (apart := np.abs(gaps if timing.trend else wrap(gaps, timing.period)) > 1e-6).any():
-        matter = "trend" if timing.trend else f"period of {timing.period:g}"
-        shown = (cells if days is None else days.tolist())[int(apart.argmax())]
-        raise ValueError(
-            f"The {source.what} {shown!r}{source.place} could be day first or month first, which matters for a "
-            f"{matter}. Write dates as YYYY-MM-DD."
-        )
-    return readings[0]
+    if not (apart := np.abs(gaps) > 1e-6).any():
+        return readings[0]
+    shown = (cells if days is None else days.tolist())[int(apart.argmax())]
+    doubt = f"The {source.what} {shown!r}{source.place} could be day first or month first"
+    if timing.days_count or (np.abs(wrap(gaps, timing.period)) > 1e-6).any():
+        raise ValueError(f"{doubt}, which matters for {timing.purpose}. Write dates as YYYY-MM-DD.")
+    return readings[0]._replace(days_lost=f"{doubt}, and here the day matters. Write dates as YYYY-MM-DD.")
 
 
 def _moments(cells: list[object], day_first: bool, timing: Timing, source: Source) -> list[Moment]:
@@ -187,7 +194,7 @@ def _dated(moments: list[Moment], days: list[Moment], column: object, source: So
     return joined
 
 
-def _hours(moments: list[Moment], period: float, source: Source) -> np.ndarray:
+def _hours(moments: list[Moment], timing: Timing, source: Source) -> np.ndarray:
     dates = [one.value for one in moments if isinstance(one.value, dt.datetime)]
     if not dates:
         return np.array([one.value for one in moments], dtype=float)
@@ -195,7 +202,7 @@ def _hours(moments: list[Moment], period: float, source: Source) -> np.ndarray:
     if Kind.DAY in kinds and len(kinds) > 1:
         at = next(at for at, one in enumerate(moments) if one.kind is Kind.DAY)
         raise ValueError(f"The {source.what} {source.locate(at)} is a date alone. Add its time of day.")
-    if len(kinds) > 1 and not divides_a_day(period):
-        raise ValueError(f"Only some {source.what} values have a date, which a period of {period:g} needs for all.")
+    if len(kinds) > 1 and timing.needs_days:
+        raise ValueError(f"Only some {source.what} values have a date, which {timing.purpose} needs for all.")
     midnight = dt.datetime.combine(min(dates).date(), dt.time())
     return np.array([(v - midnight) / HOUR if isinstance(v, dt.datetime) else v for _, v, *_ in moments])

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from jaxcs import fit
 from jaxcs.inputs import panel
-from jaxcs.panels import panel_fit
+from jaxcs.panels import collecting
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
@@ -25,7 +25,7 @@ LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"d
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_only_to_a_watcher(tall, monkeypatch, capsys, terminal):
-    monkeypatch.setattr(panel_fit, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(collecting, "_SECONDS_BEFORE_A_BAR", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fit(*tall, offset=OFFSET)
     assert ("/9.00k" in capsys.readouterr().err) == terminal

@@ -1,0 +1,243 @@
+"""Find each gene's period."""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxcs import __version__
+from jaxcs.analyses.clocks import is_to_be_estimated
+from jaxcs.analyses.summary import Genes, Settings, Summarised, rows_of
+from jaxcs.core.minimisers import NEWTON
+from jaxcs.core.status import Status
+from jaxcs.engine.rhythm import TURN, quantiles, within_turn
+from jaxcs.inputs.covariates import check_independent, standardise
+from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
+from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather
+from jaxcs.losses import LossLike, as_loss, is_squared
+from jaxcs.offsets import Offset
+from jaxcs.panels.advice import advise_on_cohort, advise_on_people
+from jaxcs.panels.collecting import collect
+from jaxcs.panels.error_model import rules_out_classical
+from jaxcs.panels.few_people import Described
+from jaxcs.panels.findings import warn_about_genes
+from jaxcs.panels.options import Options
+from jaxcs.panels.screening import screen_series
+from jaxcs.panels.tables import as_table
+from jaxcs.periods.background import Units
+from jaxcs.periods.sampling import advise_on_times
+from jaxcs.periods.search import Found, Search, grid_for
+from jaxcs.support.limits import checked_periods
+from jaxcs.support.messages import counted, listing, noting, warn
+
+_COLUMNS = ["period", "period_low", "period_high", "amplitude", "peak_time", "p_value", "q_value", "status"]
+_DRAWN_POINTS = 161
+# A shift of a third of a 95% interval's half width brings its coverage down to 90%.
+_HARMFUL_SHIFT = 1 / 3
+
+
+class _Plan(NamedTuple):
+    search: Search
+    columns: np.ndarray  # of the expression, in the search's order
+
+    def values(self, slab: Slab) -> np.ndarray:
+        return np.asarray(slab.on_host().values[:, self.columns], float)
+
+
+class Scan(Summarised):
+    """The periods of a panel. Get one from ``scan_periods``.
+
+    Attributes:
+        table: One row a gene, in the input's order.
+        settings: How the scan was made.
+        notes: The warnings that it gave.
+    """
+
+    _shown = tuple(_COLUMNS)
+
+    def __init__(self, panel: Panel, plan: _Plan, table: pd.DataFrame, settings: Settings, notes: list[str]) -> None:
+        self._panel, self._plan = panel, plan
+        self.table, self.settings, self.notes = table, settings, tuple(notes)
+
+    def periodogram(self, genes: Genes = None) -> pd.DataFrame:
+        """Genes × periods: the share of the variance, beside covariates and baselines, that a wave explains.
+
+        It is on recorded time, and not corrected.
+        """
+        return self._periodogram(rows_of(self._panel.genes, genes))
+
+    def _periodogram(self, rows: np.ndarray) -> pd.DataFrame:
+        panel, search = self._panel.subset(rows), self._plan.search
+        search = replace(
+            search, grid=np.linspace(search.grid[0], search.grid[-1], max(len(search.grid), _DRAWN_POINTS))
+        )
+        shares = collect(panel, lambda slab: search.periodogram(self._plan.values(slab)), search.slab_rows)
+        shares[self.table["p_value"].isna().to_numpy()[rows]] = np.nan
+        return pd.DataFrame(shares[:, ::-1], panel.genes, pd.Index(TURN / search.grid[::-1], name="period"))
+
+    def _headlines(self) -> list[str]:
+        made, rhythmic = self.settings, self.table[self.table["q_value"] < 0.05]
+        model = "Berkson" if made["error_model"] == "berkson" else "classical"
+        median = f", with a median period of {rhythmic['period'].median():.4g}" if rhythmic["period"].count() else ""
+        edge = f" Of those, {count:,} lie on the edge." if (count := (rhythmic["status"] == "edge").sum()) else ""
+        return [
+            f"{self._size()}: periods from {made['periods'][0]:g} to {made['periods'][1]:g}.",
+            self._offset(f"{model} error"),
+            f"{len(rhythmic):,} of {made['tests']:,} tested are rhythmic at q < 0.05{median}.{edge} {self._statuses()}",
+        ]
+
+
+def scan_periods(
+    expression: Matrix,
+    time: PerSample,
+    *,
+    periods: Iterable[float] = (20, 28),
+    offset: Offset | None,
+    error_model: str = "auto",
+    loss: LossLike = "squared",
+    subject: PerSample | None = None,
+    covariates: Covariates | None = None,
+    level: float = 0.95,
+) -> Scan:
+    """Find each gene's best period in a range, with its interval, and the corrected amplitude and peak there.
+
+    Args:
+        time: Each sample's recorded time, with its day: hours since a start, or dates.
+        periods: The shortest and the longest to try, in the unit of time.
+        offset: The distribution of recorded time less internal time, or None.
+        error_model: "auto" is "berkson", since the wall clock says when a series starts and ends. "classical" is for
+            samples that followed each person's own clock, and corrects the period too.
+        loss: Only "squared".
+        level: Of the period's interval.
+
+    The other arguments are those of ``fit``.
+    """
+    periods, options = scan_options(periods, offset, error_model, loss, level)
+    with noting() as notes:
+        panel = as_panel(expression)
+        samples = gather(panel, options.period, time, subject, covariates, None, None, days_count=True)
+        fitted = Described.of(options, samples)
+        plan = _plan(fitted.options, fitted.samples, periods)
+        found, infinite = collect(panel, functools.partial(_scan_slab, plan), plan.search.slab_rows)
+        table = _table(found, fitted.options, periods, samples.time.mean(), panel.genes)
+
+        advise_on_times(samples.time, periods)
+        advise_on_people(options, samples)
+        advise_on_cohort(options)
+        warn_about_genes(panel.genes, infinite)
+        _advise_on_rhythms(table, fitted.options, samples)
+        screen_series(options, panel, samples, functools.partial(_less_rhythms, found, samples.time))
+    settings = {
+        "version": __version__,
+        "offset": "none" if offset is None else repr(offset),
+        "error_model": fitted.options.error_model,
+        "loss": "squared",
+        "periods": list(periods),
+        "covariates": list(samples.covariates.columns),
+        "level": float(level),
+        "genes": len(panel.genes),
+        "samples": len(samples),
+        "subjects": None if samples.subject is None else samples.people,
+        "tests": int(table["p_value"].notna().sum()),
+    }
+    return Scan(panel, plan, table, settings, notes)
+
+
+def scan_options(
+    given: Iterable[float], offset: Offset | str | None, error_model: str, loss: LossLike, level: float
+) -> tuple[tuple[float, float], Options]:
+    """The range, and the options of a fit at its usual period: a day if it holds one."""
+    periods = checked_periods(given)
+    if not is_squared(read_loss := as_loss(loss)):
+        raise ValueError(
+            f"A scan of periods takes squared loss only, not '{read_loss}'. Scan the logs of normalised counts, or "
+            "logits of proportions; then fit with this loss at the period that you find."
+        )
+    if isinstance(offset, str) and is_to_be_estimated(offset):
+        raise ValueError(
+            "Offsets cannot be estimated while the period is unknown. Scan with no offset, which finds the same "
+            "periods; then fit at the period that you find, and estimate the offsets there."
+        )
+    period = 24.0 if periods[0] <= 24 <= periods[1] else math.sqrt(periods[0] * periods[1])
+    model, stated = "berkson" if error_model == "auto" else error_model, cast(Offset | None, offset)
+    options = Options(
+        stated, None, model, period, 1, read_loss, NEWTON, level, "float64", None, automatic=error_model == "auto"
+    )
+    if stated is not None:
+        replace(options, period=periods[1]).filter.check_rhythm_survives()
+    return periods, options
+
+
+def _plan(options: Options, samples: Samples, periods: tuple[float, float]) -> _Plan:
+    covariates = np.vstack([np.ones(len(samples)), standardise(samples.covariates)[0]])
+    if (times := len(np.unique(samples.time))) < 4 or len(samples) <= len(covariates) + 3:
+        raise ValueError(
+            f"Too few samples or times to find a period: it takes {len(covariates) + 4} samples, at 4 times or more, "
+            f"and there are {len(samples)} at {times}."
+        )
+    check_independent(covariates, ["intercept", *samples.covariates.columns])
+    person = np.arange(len(samples)) if samples.subject is None else samples.subject
+    order, units = np.argsort(person, kind="stable"), Units(np.unique(person, return_counts=True)[1])
+    time, classical = (samples.time - samples.time.mean())[order], None if options.berkson else options.offset
+    search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, quantiles(options.level).at)
+    return _Plan(search, samples.columns[order])
+
+
+def _scan_slab(plan: _Plan, slab: Slab) -> tuple[Found, np.ndarray]:
+    values = plan.values(slab)
+    return plan.search(values), np.isinf(values).sum(axis=1)
+
+
+@np.errstate(all="ignore")
+def _table(
+    found: Found, options: Options, periods: tuple[float, float], middle: float, genes: pd.Index
+) -> pd.DataFrame:
+    coefficient, status = found.coefficient, found.status
+    if options.offset is not None:
+        kept = np.asarray(options.offset.characteristic(np.nan_to_num(found.frequency)))
+        erased = abs(kept) * options.filter.cap < 1
+        coefficient, status = np.where(erased, np.nan, coefficient / kept), np.where(erased, Status.SINGULAR, status)
+    period = (TURN / found.frequency).round(12).clip(*periods)
+    # Where the test finds no rhythm, any period may be the true one.
+    unclear = (found.p_value > 1 - options.level) & np.isfinite(period)
+    low, high = (TURN / end.clip(1e-300) for end in (found.highest, found.lowest))
+    columns = {
+        "period": period,
+        "period_low": np.where(unclear, periods[0], low.clip(periods[0], period)),
+        "period_high": np.where(unclear, periods[1], high.clip(period, periods[1])),
+        "amplitude": abs(coefficient),
+        "peak_time": within_turn(np.angle(coefficient) / found.frequency + middle, period),
+        "p_value": found.p_value,
+    }
+    return as_table(columns, status, genes, _COLUMNS)
+
+
+def _less_rhythms(found: Found, time: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A rhythm of another period than the usual one would pass for autocorrelation."""
+    frequency, coefficient = (np.nan_to_num(one[rows, None]) for one in (found.frequency, found.coefficient))
+    return values - abs(coefficient) * np.cos(frequency * (time - time.mean()) - np.angle(coefficient))
+
+
+def _advise_on_rhythms(table: pd.DataFrame, options: Options, samples: Samples) -> None:
+    rhythmic = table[table["q_value"] < 0.05]
+    if len(failed := rhythmic[rhythmic["amplitude"].isna()].sort_values("p_value").index):
+        warn(
+            f"There is no amplitude or peak for {counted(len(failed), 'rhythmic gene')} (q < 0.05): "
+            f"{listing(failed, 5)}. The times, the covariates or the offset hide most of a wave of that period"
+            f"{'' if options.berkson else ', or the classical loss has no minimum: try the Berkson model'}."
+        )
+    clear = rhythmic[rhythmic["status"] == "ok"]
+    if options.offset is None or not options.automatic or clear.empty or samples.people < 4:
+        return
+    shift = float(options.offset.moments().sd) ** 2 / samples.time.var() * clear["period"]
+    harmful = (shift / (clear["period_high"] - clear["period_low"]) * 2).median() > _HARMFUL_SHIFT
+    if harmful and not rules_out_classical(options, samples):
+        warn(
+            "The scan takes the wall clock to have set when sampling started and ended. If people's own clocks did, "
+            f"periods are about {shift.median():.2g} too long: give error_model='classical' (--error-model classical). "
+            "'berkson' silences this."
+        )

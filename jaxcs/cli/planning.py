@@ -1,0 +1,131 @@
+"""One run of ``jaxcs power``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+import jaxcs
+from jaxcs.cli import offset_spec, pictures
+from jaxcs.cli.jobs import Job
+from jaxcs.cli.reading_options import conditions
+from jaxcs.files import writing
+from jaxcs.files.matrix import Matrix
+from jaxcs.files.reading import Dialect, Reading
+from jaxcs.files.sample_times import times_in_sheet
+from jaxcs.files.sheet import Sheet
+from jaxcs.offsets import Offset
+from jaxcs.support.messages import noting
+from jaxcs.support.times import Timing
+
+_SIZES_DRAWN = 16
+
+
+@dataclass(kw_only=True)
+class PowerJob:
+    pilot: Path | None
+    times: tuple[str, ...]
+    amplitude: tuple[float, ...]
+    noise_sd: float | None
+    baseline_sd: float | None
+    offset: str
+    zero_mean: bool
+    people: tuple[int, ...]
+    replicates: tuple[int, ...]
+    target: float | None
+    alpha: float
+    peak_time: str | None
+    period: float
+    samples: Path | None
+    time: str
+    where: tuple[str, ...]
+    subject: str | None
+    out: Path | None
+    plot: Path | None
+    of_pilot: dict[str, Any]  # the options of its fit
+
+    def run(self) -> None:
+        self._check()
+        with noting() as notes:
+            given = self._from_pilot() if self.pilot else self._from_sheet()
+            if self.times:
+                given |= {"time": self.times, "subject": None}
+            given |= {name: getattr(self, name) for name in ("amplitude", "alpha", "peak_time", "period")}
+            given["baseline_sd"] = self.baseline_sd
+            name, sizes = ("people", self.people) if self.people else ("replicates", self.replicates)
+            people, replicates = _one_or_all(self.people), _one_or_all(self.replicates)
+            table = jaxcs.power(**given, people=people, replicates=replicates, target=self.target)
+            given |= {noise: table.attrs[noise] for noise in ("noise_sd", "baseline_sd")}
+            if self.plot:
+                curves = table if len(sizes) > 1 and self.target is None else _curves(given, name, table)
+        click.echo(
+            f"Noise SD {given['noise_sd']:.3g}, baseline SD {given['baseline_sd']:.3g}, offset "
+            f"{table.attrs['offset']}: the power to find p < {self.alpha:g}.",
+            err=True,
+        )
+        record = {"version": jaxcs.__version__, **table.attrs, "times": list(self.times), "notes": notes}
+        writing.write_table(table.set_index("amplitude"), record, self.out, "amplitude")
+        if self.out:
+            click.echo(f"Wrote {self.out}", err=True)
+        if self.plot:
+            pictures.write_plot(self.plot, lambda ax: jaxcs.plots.power(curves, ax))
+
+    def _check(self) -> None:
+        if (self.pilot is None) == (self.noise_sd is None):
+            raise ValueError("Give the noise in one way: with --noise-sd, or with a pilot's expression file.")
+        if self.pilot is None and bool(self.times) == bool(self.samples):
+            raise ValueError("Give the planned times in one way: as --times 0,6,12,18, or in a sheet with --samples.")
+        unused = self.of_pilot if self.samples else self.of_pilot | {"subject": self.subject, "where": self.where}
+        if self.pilot is None and (name := next((n for n, v in unused.items() if v and v != "squared"), None)):
+            raise ValueError(f"--{name.replace('_', '-')} describes a pilot's files, and there are none. Drop it.")
+        self.out = None if self.out == Path("-") else self.out
+        self._offset_file = offset_spec.file_of(self.offset)
+        inputs = [self.pilot, self.samples, self._offset_file and self._offset_file[0]]
+        outputs = [*(writing.files_for(self.out) if self.out else []), *pictures.files_for(self.plot)]
+        writing.check_outputs(outputs, filter(None, inputs))
+
+    def _from_pilot(self) -> dict[str, Any]:
+        assert self.pilot is not None
+        names = ("samples", "time", "where", "subject", "period", "offset", "zero_mean")
+        job = Job(expression=self.pilot, **{name: getattr(self, name) for name in names}, **self.of_pilot)
+        study, result = job.fitted()
+        click.echo(study.description, err=True)
+        samples, offset = result._panel_fit.samples, result._panel_fit.options.offset
+        time = pd.Series(samples.time)
+        time.attrs = study.time.attrs
+        return {"time": time, "subject": samples.subject, "noise_sd": result, "offset": offset}
+
+    def _from_sheet(self) -> dict[str, Any]:
+        offset = self._offset()
+        given = {"noise_sd": self.noise_sd, "offset": offset.zero_mean() if offset and self.zero_mean else offset}
+        if self.samples is None:
+            return given
+        sheet, where = Sheet.read(self.samples, Dialect(), self.time), conditions(self.where)
+        matrix = Matrix("plan", None, sheet.rows(sheet.matching(where)), pd.DataFrame())
+        time = times_in_sheet(matrix, Reading(self.time, timing=Timing(self.period)))
+        return given | {"time": time, "subject": self.subject and matrix.sheet.labels(self.subject).to_numpy()}
+
+    def _offset(self) -> Offset | None:
+        if self._offset_file:
+            path, column = self._offset_file
+            sheet = offset_spec.narrowed(Sheet.read(path, Dialect(), column), conditions(self.where))
+            return offset_spec.measured_offset(sheet, column, self.subject, None)
+        if isinstance(offset := offset_spec.stated_offset(self.offset), str):
+            raise ValueError("--offset estimate needs a pilot's expression file to read the offsets from.")
+        return offset
+
+
+def _one_or_all(sizes: tuple[int, ...]) -> int | Sequence[int] | None:
+    return sizes[0] if len(sizes) == 1 else sizes or None
+
+
+def _curves(given: dict[str, Any], name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """From the smallest study that has a test, to twice the largest in the table."""
+    in_one_copy = 1 if name == "people" else table["people"][0] // table["replicates"][0]
+    sizes = np.linspace(-(-4 // in_one_copy), min(max(2 * table[name].max(), 4), 10**6), _SIZES_DRAWN)
+    given = given | {name: sorted(set(map(round, sizes)))}
+    return jaxcs.power(**given)

@@ -1,0 +1,79 @@
+"""What a gene holds besides a rhythm: a mean, covariates, and a random baseline for each person.
+
+Arrays are genes × samples, or one row where all genes agree. Each person's samples stand together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcs.support.arrays import orthonormal_rows
+
+_MOST_RATIO = 1e6  # keeps the mean, and what else is constant within people, identified
+
+
+class Units(NamedTuple):
+    """People, or samples if each is its own."""
+
+    sizes: np.ndarray
+
+    @property
+    def are_people(self) -> bool:
+        return bool(self.sizes.max() > 1)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.sizes.cumsum() - self.sizes
+
+    def totals(self, rows: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(rows, self.starts, axis=-1) if self.are_people else rows
+
+    def projections(self, rows: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        """``project`` for each person: people × rows × frequencies."""
+        parts = map(slice, self.starts, self.sizes.cumsum())
+        return np.stack([project(rows[:, part], waves[part]) for part in parts])
+
+
+def project(rows: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """``rows @ waves``, without making the real rows complex."""
+    return (rows @ waves.view(float)).view(complex)
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.vecdot(left, right)[..., None]
+
+
+class Background:
+    """``ratio`` is the baselines' variance over the noise's, for each gene."""
+
+    def __init__(self, covariates: np.ndarray, present: np.ndarray, units: Units, ratio: np.ndarray | None) -> None:
+        self.present, self.units, self.visits = present, units, units.totals(present)
+        self.count, self.people = (one.sum(axis=1, keepdims=True) for one in (present, self.visits > 0))
+        self.shrinkage = None if ratio is None else ratio / (1 + self.visits * ratio)
+        self._taken = None if ratio is None else (1 - (1 + self.visits * ratio) ** -0.5) / self.visits.clip(1)
+        self.span = orthonormal_rows(self.whitened(covariates[:, None]).swapaxes(0, 1)).swapaxes(0, 1)
+        self.rank = (self.span**2).sum(axis=(0, 2)).round()[:, None]
+
+    def whitened(self, rows: np.ndarray) -> np.ndarray:
+        """With so much of each person's total taken off that their samples are independent. Missing ones are 0."""
+        rows = rows if self._taken is None and self.present.all() else rows * self.present
+        if self._taken is None:
+            return rows
+        return rows - (self._taken * self.units.totals(rows)).repeat(self.units.sizes, axis=-1) * self.present
+
+    def removed_from(self, rows: np.ndarray) -> np.ndarray:
+        """Whitened, and less all that the covariates explain."""
+        rows = self.whitened(rows)
+        if self.span.shape[1] == 1:
+            flat = rows.reshape(-1, rows.shape[-1])
+            return rows - np.dot(flat @ self.span[:, 0].T, self.span[:, 0]).reshape(rows.shape)
+        return rows - np.einsum("...kg,kgn->...gn", np.vecdot(self.span, rows[..., None, :, :]), self.span)
+
+    def variance_ratio(self, residuals: np.ndarray) -> np.ndarray:
+        """Of the values that left these whitened residuals, from the variance between and within people."""
+        totals, visits = self.units.totals(residuals), self.visits.clip(1)
+        people, count = self.people, self.count
+        within = (dot(residuals, residuals) - dot(totals, totals / visits)) / (count - people)
+        totals = totals if self._taken is None else totals / (1 - self._taken * self.visits)
+        excess = (dot(totals, totals / visits) / within.clip(1e-300) - people) / count
+        return np.where(count > people, np.nan_to_num(excess), 0.0).clip(0.0, _MOST_RATIO)

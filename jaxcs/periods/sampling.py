@@ -1,0 +1,63 @@
+"""Warnings about times that cannot tell periods apart."""
+
+import math
+
+import numpy as np
+
+from jaxcs.support.messages import warn
+
+_FEWEST_CYCLES = 1.5
+_ALIKE = 0.75  # the correlation of two waves at the samples; one then explains over half as much as the other
+_MOST_VALUES = 2**24
+
+
+def advise_on_times(time: np.ndarray, periods: tuple[float, float]) -> None:
+    span = max(np.ptp(time), math.sqrt(12) * time.std())  # even samples stand for half a step beyond each end
+    if span < _FEWEST_CYCLES * periods[1]:
+        warn(
+            f"The study is too short to tell periods apart: it spans {np.ptp(time):.3g}, under {_FEWEST_CYCLES:g} "
+            f"cycles of the longest period, {periods[1]:g}. A rhythm's shape or a drift then decides its period. If "
+            "the times are times of day from several days, give their dates, or hours since the start."
+        )
+    if time.min() > 3 * span or time.max() < -3 * span:
+        warn(
+            f"Peak times count from time 0, which is far from the samples at {time.min():g} to {time.max():g}, so a "
+            "small error in a period moves its peak far. Count the times from midnight of the first day."
+        )
+    if (step := _repeat(time, periods[0])) is not None:
+        period, alias = _example(step, periods)
+        remedy = (
+            f"Periods under {2 * step:.3g} need more frequent or uneven samples."
+            if step < periods[1]
+            else "Sample in the gaps; or, if people were seen on different dates, count each one's time from "
+            "midnight of their own first day."
+        )
+        warn(
+            f"The sampling repeats about every {step:.3g}, which gives periods an alias: {period:.3g} looks like "
+            f"{alias:.3g} at these times. {remedy}"
+        )
+
+
+def _repeat(time: np.ndarray, shortest: float) -> float | None:
+    """The step of the strongest pattern in the times that gives a scanned wave an alias no faster than the fastest.
+
+    Waves whose frequencies have the sum or difference ω correlate by |mean exp(iωt)|, the spectral window.
+    """
+    time, counts = np.unique(time - time.mean(), return_counts=True)
+    top = 4 * math.pi / shortest
+    points = math.ceil(top * np.ptp(time) * 4) + 2
+    frequencies = np.linspace(0, top * (1 + 1 / points), points)
+    parts = np.array_split(frequencies, math.ceil(points * len(time) / _MOST_VALUES))
+    window = np.concatenate([abs(np.exp(1j * np.outer(part, time)) @ counts) for part in parts]) / counts.sum()
+    peaks = np.flatnonzero((window[1:-1] > window[:-2]) & (window[1:-1] >= window[2:]) & (window[1:-1] > _ALIKE)) + 1
+    if not peaks.size:
+        return None
+    return float(2 * math.pi / frequencies[peaks[window[peaks] > window[peaks].max() - 0.01][0]])
+
+
+def _example(step: float, periods: tuple[float, float]) -> tuple[float, float]:
+    """The shortest period, and its nearest slower alias."""
+    frequency, rate = 1 / periods[0], 1 / step
+    if abs(frequency - rate) < 0.1 * frequency or abs(2 * frequency - rate) < 0.02 * frequency:
+        frequency = (3 * frequency + 1 / periods[1]) / 4  # it would look like a constant, or like itself
+    return 1 / frequency, 1 / abs(frequency - rate)

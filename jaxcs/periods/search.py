@@ -1,0 +1,193 @@
+"""The search over a range of periods, for a slab of genes."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcs.core.status import Status
+from jaxcs.offsets import Offset
+from jaxcs.periods.background import Background, Units, dot
+from jaxcs.periods.best import Best, Wave, vertex
+from jaxcs.periods.periodogram import Periodogram, searched_p_value
+from jaxcs.support.messages import counted
+
+_FEWEST_PEOPLE = 4  # as in a fit of one harmonic
+_STEP = 0.1  # of the grid's angular frequency, times the SD of the times: 18 points across an even design's peak
+_FEWEST_POINTS, _MOST_VALUES, _SLAB_VALUES = 17, 2**25, 2**16
+_LEAST_SEEN = 0.01  # the share of a wave's information that the times and covariates must leave, in any phase
+
+
+class Found(NamedTuple):
+    """By gene, with NaN for what failed. Frequencies are angular."""
+
+    frequency: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    coefficient: np.ndarray  # at the middle of the study, and not yet divided by the offset's gain
+    p_value: np.ndarray
+    status: np.ndarray
+
+
+def grid_for(periods: tuple[float, float], time: np.ndarray) -> np.ndarray:
+    low, high = (2 * math.pi / period for period in reversed(periods))
+    points = max(math.ceil((high - low) * time.std() / _STEP) + 1, _FEWEST_POINTS)
+    if points * len(time) > _MOST_VALUES:
+        raise ValueError(
+            f"Times that span {np.ptp(time):g} need {counted(points, 'period')} to be tried, which is too many for "
+            f"{counted(len(time), 'sample')}. Narrow the range, or average neighbouring samples; and check that the "
+            "times and the periods are in one unit."
+        )
+    return np.linspace(low, high, points)
+
+
+@dataclass(frozen=True)
+class Search:
+    grid: np.ndarray
+    time: np.ndarray  # from the middle of the study
+    covariates: np.ndarray  # the intercept first
+    units: Units
+    classical: Offset | None  # if the period itself is to be corrected
+    quantile: Callable[[np.ndarray], np.ndarray]  # of Student's t, by degrees of freedom
+
+    @functools.cached_property
+    def waves(self) -> np.ndarray:
+        return np.exp(1j * np.outer(self.time, self.grid))
+
+    @property
+    def slab_rows(self) -> int:
+        return max(_SLAB_VALUES // max(len(self.time), len(self.grid)), 16)
+
+    def __call__(self, values: np.ndarray) -> Found:
+        return Found(*self._in_parts(self._found, values))
+
+    def periodogram(self, values: np.ndarray) -> np.ndarray:
+        """The share of each gene's variance that a wave explains, beside the background."""
+
+        def shares(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray]:
+            values, _ = _standardised(values, present)
+            background = self._background(values, present)
+            background = self._refined(values, background)
+            residuals = background.removed_from(values)
+            return (Periodogram.of(self.waves, background, residuals).explained() / dot(residuals, residuals),)
+
+        return self._in_parts(shares, values)[0]
+
+    @np.errstate(all="ignore")
+    def _in_parts(
+        self, function: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray
+    ) -> list[np.ndarray]:
+        """Genes with every value share what depends on the times alone. The others take more room."""
+        present = np.isfinite(values)
+        complete, parts = present.all(axis=1), []
+        people = len(self.units.sizes) if self.units.are_people else 0
+        for rows, own in ((np.flatnonzero(complete), False), (np.flatnonzero(~complete), True)):
+            copies = len(self.covariates) if own or people else 0
+            room = max(len(self.time) * copies, len(self.grid) * max(copies, people), 1)
+            for some in np.array_split(rows, math.ceil(len(rows) * room / _SLAB_VALUES / 4) or 1):
+                if len(some):
+                    parts.append((some, *function(values[some], 1.0 * present[some if own else some[:1]])))
+        rows, *fields = map(np.concatenate, zip(*parts, strict=True))
+        return [field[np.argsort(rows)] for field in fields]
+
+    def _background(self, values: np.ndarray, present: np.ndarray) -> Background:
+        """That of a gene with no rhythm."""
+        pooled = Background(self.covariates, present, self.units, None)
+        if not self.units.are_people:
+            return pooled
+        return Background(self.covariates, present, self.units, pooled.variance_ratio(pooled.removed_from(values)))
+
+    def _refined(self, values: np.ndarray, background: Background) -> Background:
+        """With the rhythm no longer taken for noise within people."""
+        if not self.units.are_people:
+            return background
+        residuals = background.removed_from(values)
+        best = Periodogram.of(self.waves, background, residuals).explained().argmax(axis=1, keepdims=True)
+        _, left = Wave.of(self.grid[best], self.time, background).fitted_to(residuals)
+        return Background(self.covariates, background.present, self.units, background.variance_ratio(left))
+
+    def _found(self, values: np.ndarray, present: np.ndarray) -> Found:
+        values, unit = _standardised(values, present)
+        flat = self._background(values, present)
+        background = self._refined(values, flat)
+        residuals = background.removed_from(values)
+        periodogram = Periodogram.of(self.waves, background, residuals)
+        explained = periodogram.explained()
+        top = explained.argmax(axis=1, keepdims=True)
+        best = Best.of(vertex(self.grid, explained, top), self.grid, self.time, background, residuals)
+        total, left = dot(residuals, residuals), dot(best.residuals, best.residuals)
+
+        n, people = np.broadcast_to(background.count, total.shape), background.people
+        time_variance = present @ self.time[:, None] ** 2 / n - (present @ self.time[:, None] / n) ** 2
+        width = np.ptp(self.grid) * np.sqrt(time_variance)
+        if self.units.are_people:
+            p_value = searched_p_value(1 - self._agreement(values, flat), people, width)
+        else:
+            p_value = searched_p_value(left / total, n - background.rank, width)
+
+        # The interval also takes in any other frequency that fits about as well.
+        margin = self.quantile(best.df) * best.se
+        near = explained >= total - left - margin**2 * best.curvature
+        lowest = np.minimum(best.frequency - margin, np.where(near, self.grid, np.inf).min(axis=1, keepdims=True))
+        highest = np.maximum(best.frequency + margin, np.where(near, self.grid, 0.0).max(axis=1, keepdims=True))
+        frequency, coefficient = best.frequency, best.coefficient
+        if self.classical is not None:
+            frequency, coefficient = self._corrected(periodogram, best.frequency, background, residuals)
+            # The correction adds noise. This widening was set by experiments/periods.py.
+            widening = abs(self._kept(best.frequency)[0]) ** -2
+            lowest, highest = (frequency + (end - best.frequency) * widening for end in (lowest, highest))
+
+        own_size = np.take_along_axis(np.broadcast_to(periodogram.products.own.size, explained.shape), top, axis=1)
+        untested = {
+            Status.NO_DATA: n == 0,
+            Status.TOO_FEW_SAMPLES: n <= background.rank + 3,
+            Status.CONSTANT: ~(total > 1e-24 * n),
+            Status.TOO_FEW_TIMES: ~(best.curvature > 1e-10 * abs(best.coefficient) ** 2 * own_size * time_variance),
+            Status.TOO_FEW_PEOPLE: people < _FEWEST_PEOPLE,
+        }
+        tested = {
+            Status.SADDLE: np.isnan(frequency),
+            Status.SINGULAR: best.least_seen < _LEAST_SEEN * own_size,
+            Status.EDGE: (frequency == self.grid[0]) | (frequency == self.grid[-1]),
+        }
+        status = np.select(np.broadcast_arrays(*(untested | tested).values()), list(untested | tested), Status.OK)
+        coefficient = np.where(status == Status.SINGULAR, np.nan, coefficient * unit)
+        numbers = (frequency, lowest, highest, coefficient, p_value)
+        failed = np.isin(status, list(untested))
+        return Found._make([*(np.where(failed, np.nan, one)[:, 0] for one in numbers), status[:, 0]])
+
+    def _agreement(self, values: np.ndarray, flat: Background) -> np.ndarray:
+        residuals = flat.removed_from(values)
+        shares = Periodogram.of(self.waves, flat, residuals).agreement(self.waves, flat, residuals)
+        return shares.max(axis=1, keepdims=True)
+
+    def _corrected(
+        self, periodogram: Periodogram, naive: np.ndarray, background: Background, residuals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least of the corrected loss within the naive peak, or NaN if it has none."""
+        once, twice = self._kept(self.grid)
+        gram = periodogram.products.gram(once, twice)
+        within = abs(self.grid - naive) * self.time.std() < 1
+        explained = periodogram.explained(gram)
+        frequency = vertex(self.grid, explained, np.where(within, explained, -np.inf).argmax(axis=1, keepdims=True))
+        wave = Wave.of(frequency, self.time, background)
+        once, twice = self._kept(frequency)
+        coefficient = wave.products(background).gram(once, twice).coefficient(wave.sums(residuals))
+        saddle = (within & ~(gram.roundness > _LEAST_SEEN)).any(axis=1, keepdims=True)
+        return np.where(saddle, np.nan, frequency), np.where(saddle, np.nan, coefficient * abs(once) ** 2)
+
+    def _kept(self, frequency: np.ndarray) -> list[np.ndarray]:
+        assert self.classical is not None
+        frequency = np.nan_to_num(frequency)
+        return [np.reshape(self.classical.characteristic(k * frequency.ravel()), frequency.shape) for k in (1, 2)]
+
+
+def _standardised(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Less a gene's first value, so that a baseline costs no digits, and in units that cannot overflow."""
+    values = values - np.take_along_axis(values, present.argmax(axis=1, keepdims=True), axis=1)
+    values = values if present.all() else np.where(present, values, 0.0)
+    unit = abs(values).max(axis=1, keepdims=True).clip(1e-300)
+    return values / unit, unit
