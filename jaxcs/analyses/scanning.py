@@ -33,6 +33,7 @@ from jaxcs.periods.sampling import advise_on_times
 from jaxcs.periods.search import Found, Search, grid_for
 from jaxcs.support.limits import checked_periods
 from jaxcs.support.messages import counted, listing, noting, warn
+from jaxcs.support.times import SCAN
 
 _COLUMNS = ["period", "period_low", "period_high", "amplitude", "peak_time", "p_value", "q_value", "status"]
 _DRAWN_POINTS = 161
@@ -119,7 +120,7 @@ def scan_periods(
     periods, options = scan_options(periods, offset, error_model, loss, level)
     with noting() as notes:
         panel = as_panel(expression)
-        samples = gather(panel, options.period, time, subject, covariates, None, None, days_count=True)
+        samples = gather(panel, options.period, time, subject, covariates, None, None, days_for=SCAN)
         fitted = Described.of(options, samples)
         plan = _plan(fitted.options, fitted.samples, periods)
         found, infinite = collect(panel, functools.partial(_scan_slab, plan), plan.search.slab_rows)

@@ -27,7 +27,7 @@ from jaxcs.panels.options import Options
 from jaxcs.support.cells import folded
 from jaxcs.support.drafts import atomically
 from jaxcs.support.messages import listing, noting, warn
-from jaxcs.support.times import DAYS_LOST, known_offsets
+from jaxcs.support.times import DAYS_LOST, SCAN, TREND, known_offsets
 
 
 @dataclass(kw_only=True)
@@ -71,7 +71,8 @@ class Job(ReadingOptions):
         named += [*_listed(self.covariates + self.factors), self._offset_file and self._offset_file[1]]
         reading = self.reading(tuple(filter(None, named)))
         trend = any(folded(name) in ("time", folded(self.time)) for name in _listed(self.covariates))
-        self._reading = replace(reading, timing=replace(reading.timing, days_count=trend or bool(self.periods)))
+        days_for = SCAN if self.periods else TREND if trend else ""
+        self._reading = replace(reading, timing=replace(reading.timing, days_for=days_for))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
         names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}

@@ -13,7 +13,7 @@ from jaxcs.files.sheet import Sheet
 from jaxcs.support.cells import cell_text, folded, is_missing
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import Kind, spelled, unit_in
-from jaxcs.support.times import Source, recorded_times
+from jaxcs.support.times import SCAN, Source, recorded_times
 
 
 def times_in_names(matrix: Matrix, reading: Reading) -> np.ndarray | None:
@@ -134,10 +134,14 @@ def _needed(days: pd.Series | None, times: pd.Series, matrix: Matrix, reading: R
     if usable:
         matrix.remarks.append(f"each time is on its {days.name}")
         return days
+    remedy = (
+        f"If the times are times of day, say --time '{joined}', with dates or numbered days. If they count from the "
+        "start, say --time-unit hours."
+    )
+    if reading.timing.days_for == SCAN:
+        raise ValueError(f"The times in {matrix.sheet.name} repeat with each {days.name}, which a scan needs. {remedy}")
     warn(
-        f"The {days.name} in {matrix.sheet.name} was not used, though it matters for {reading.timing.purpose}. "
-        f"If the times are times of day, say --time '{joined}', with dates or "
-        "numbered days. If they count from the start, say --time-unit hours."
+        f"The {days.name} in {matrix.sheet.name} was not used, though it matters for {reading.timing.purpose}. {remedy}"
     )
     return None
 

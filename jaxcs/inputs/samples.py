@@ -154,7 +154,7 @@ def _hours(values: PerSample, name: str, panel: Panel, timing: times.Timing) -> 
     source = times.Source(name, str(cells.name or ""), labels=labels)
     if name != "time":
         hours = times.known_offsets(cells, timing, source)
-    elif timing.days_count and times.DAYS_LOST in attrs:
+    elif timing.days_for and times.DAYS_LOST in attrs:
         raise ValueError(attrs[times.DAYS_LOST])
     elif attrs.get(times.CHECKED_FOR) == period:
         hours = times.to_hours(cells, period)
@@ -174,10 +174,10 @@ def gather(
     known_offsets: PerSample | None,
     weights: np.ndarray | None,
     group: pd.Series | None = None,
-    days_count: bool = False,
+    days_for: str = "",
 ) -> Samples:
     """Match everything to the panel, and leave out samples that lack a time, a covariate, a weight or their group."""
-    timing = times.Timing(period, days_count=days_count)
+    timing = times.Timing(period, days_for=days_for)
     hours, table = _hours(time, "time", panel, timing), _covariates(covariates, panel)
     lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
     if group is not None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxcs.periods.best import vertex
 from jaxcs.support.messages import warn
 
 _FEWEST_CYCLES = 1.5
@@ -52,7 +53,8 @@ def _repeat(time: np.ndarray, shortest: float) -> float | None:
     peaks = np.flatnonzero((window[1:-1] > window[:-2]) & (window[1:-1] >= window[2:]) & (window[1:-1] > _ALIKE)) + 1
     if not peaks.size:
         return None
-    return float(2 * math.pi / frequencies[peaks[window[peaks] > window[peaks].max() - 0.01][0]])
+    first = peaks[window[peaks] > window[peaks].max() - 0.01][:1]
+    return 2 * math.pi / vertex(frequencies, window[None], first[None]).item()
 
 
 def _example(step: float, periods: tuple[float, float]) -> tuple[float, float]:

@@ -19,6 +19,7 @@ from jaxcs.support.plausibility import Written
 CHECKED_FOR = "jaxcs_checked_for_period"
 # That of a message, if they are right only up to whole days.
 DAYS_LOST = "jaxcs_days_lost"
+TREND, SCAN = "a trend", "a scan of periods"
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Timing:
     period: float = 24.0
     unit: str | None = None  # of bare numbers
     zone: str | None = None
-    days_count: bool = False  # whatever the period is, as for a trend or a scan of periods
+    days_for: str = ""  # TREND or SCAN, which need the days whatever the period is
 
     def __post_init__(self) -> None:
         number_between("period", self.period, 0)
@@ -38,11 +39,11 @@ class Timing:
 
     @property
     def needs_days(self) -> bool:
-        return self.days_count or not divides_a_day(self.period)
+        return bool(self.days_for) or not divides_a_day(self.period)
 
     @property
     def purpose(self) -> str:
-        return "a trend or a scan of periods" if self.days_count else f"a period of {self.period:g}"
+        return self.days_for or f"a period of {self.period:g}"
 
     def tzinfo(self) -> dt.tzinfo | None:
         try:
@@ -128,7 +129,7 @@ def _written(values: Any, timing: Timing, source: Source, days: pd.Series | None
         return readings[0]
     shown = (cells if days is None else days.tolist())[int(apart.argmax())]
     doubt = f"The {source.what} {shown!r}{source.place} could be day first or month first"
-    if timing.days_count or (np.abs(wrap(gaps, timing.period)) > 1e-6).any():
+    if timing.days_for or (np.abs(wrap(gaps, timing.period)) > 1e-6).any():
         raise ValueError(f"{doubt}, which matters for {timing.purpose}. Write dates as YYYY-MM-DD.")
     return readings[0]._replace(days_lost=f"{doubt}, and here the day matters. Write dates as YYYY-MM-DD.")
 
