@@ -16,6 +16,7 @@ from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
+from jaxcs.support.arrays import spread_over
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted
 
@@ -198,7 +199,8 @@ def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
 def periodogram(scan: Scan, name: Hashable = None, ax: "Axes | None" = None, *, q: float = 0.05) -> "Axes":
     """The share of a gene's variance that each period explains, with the best one and its interval.
 
-    Without a name: the mean of the genes below this q-value, and that of the others.
+    Without a name: the mean of the genes below this q-value, and that of the others. A repeated name shows its first
+    row.
     """
     if not isinstance(scan, Scan):
         raise TypeError("Pass what scan_periods returns.")
@@ -207,15 +209,17 @@ def periodogram(scan: Scan, name: Hashable = None, ax: "Axes | None" = None, *, 
         groups = {"rhythmic": (table["q_value"] < q, _CORRECTED), "other": (table["q_value"] >= q, _DATA)}
         for words, (members, colour) in groups.items():
             if len(some := rows[members]):
-                shares = scan._periodogram(some[:: -(-len(some) // _MOST_POINTS)]).mean()
+                shares = scan._periodogram(spread_over(some, _MOST_POINTS)).mean()
                 ax.plot(shares.index, shares, color=colour, label=f"mean of {counted(len(some), f'{words} gene')}")
         ax.set_title(f"The panel's periodogram (q < {q:g})")
     else:
         own, shares = table.iloc[rows[0]], scan._periodogram(rows[:1]).iloc[0]
         ax.plot(shares.index, shares, color=_CORRECTED)
         if np.isfinite(own["period"]):
-            ax.axvline(own["period"], color=_NAIVE, label=f"best period {own['period']:.3g}, p = {own['p_value']:.2g}")
-            ax.axvspan(own["period_low"], own["period_high"], color=_NAIVE, alpha=0.15, lw=0)
+            best = "corrected" if scan._plan.search.classical is not None else "best"
+            label = f"{best} period {own['period']:.3g}, p = {own['p_value']:.2g}"
+            ax.axvline(own["period"], color=_NAIVE, label=label)
+            ax.axvspan(own["period_low"], own["period_high"], color=_NAIVE, alpha=0.15, lw=0, label="its interval")
         ax.set_title(f"{own.name}" + ("" if own["status"] == "ok" else f" ({own['status']})"), parse_math=False)
     ax.set(xlabel="period", ylabel="share of variance explained", xlim=scan.settings["periods"], ylim=(0, None))
     if ax.get_legend_handles_labels()[0]:

@@ -8,6 +8,7 @@ from scipy import special
 from jaxcs.analyses.result import Result
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.plan import Noise
+from jaxcs.support.arrays import spread_over
 
 _MOST_GENES = 2000
 
@@ -16,7 +17,7 @@ def pilot_noise(pilot: Result) -> Noise:
     """Of the median gene, on the link's scale. Baselines are what a fit without people leaves beyond one with."""
     if not (rows := np.flatnonzero(pilot.table["status"] == "ok")).size:
         raise ValueError("No gene of the pilot has a fit, so it shows no noise.")
-    panel_fit = pilot._panel_fit.subset(rows[:: -(-len(rows) // _MOST_GENES)]).changed(moderate=False)
+    panel_fit = pilot._panel_fit.subset(spread_over(rows, _MOST_GENES)).changed(moderate=False)
     within = total = _median_variance(panel_fit)
     if panel_fit.samples.people < len(panel_fit.samples):
         total = _median_variance(replace(panel_fit, samples=replace(panel_fit.samples, subject=None)).changed())

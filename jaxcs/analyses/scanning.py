@@ -1,7 +1,6 @@
 """Find each gene's period."""
 
 import functools
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -11,6 +10,7 @@ import pandas as pd
 
 from jaxcs import __version__
 from jaxcs.analyses.clocks import is_to_be_estimated
+from jaxcs.analyses.scan_advice import advise_on_departures, advise_on_rhythms, advise_on_series
 from jaxcs.analyses.summary import Genes, Settings, Summarised, rows_of
 from jaxcs.core.minimisers import NEWTON
 from jaxcs.core.status import Status
@@ -22,7 +22,6 @@ from jaxcs.losses import LossLike, as_loss, is_squared
 from jaxcs.offsets import Offset
 from jaxcs.panels.advice import advise_on_cohort, advise_on_people
 from jaxcs.panels.collecting import collect
-from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.findings import warn_about_genes
 from jaxcs.panels.options import Options
@@ -31,14 +30,13 @@ from jaxcs.panels.tables import as_table
 from jaxcs.periods.background import Units
 from jaxcs.periods.sampling import advise_on_times
 from jaxcs.periods.search import Found, Search, grid_for
+from jaxcs.support.arrays import spread_over
 from jaxcs.support.limits import checked_periods
-from jaxcs.support.messages import counted, listing, noting, warn
+from jaxcs.support.messages import noting
 from jaxcs.support.times import SCAN
 
 _COLUMNS = ["period", "period_low", "period_high", "amplitude", "peak_time", "p_value", "q_value", "status"]
-_DRAWN_POINTS = 161
-# A shift of a third of a 95% interval's half width brings its coverage down to 90%.
-_HARMFUL_SHIFT = 1 / 3
+_DRAWN_POINTS, _GENES_SCREENED = 161, 64
 
 
 class _Plan(NamedTuple):
@@ -108,7 +106,7 @@ def scan_periods(
 
     Args:
         time: Each sample's recorded time, with its day: hours since a start, or dates.
-        periods: The shortest and the longest to try, in the unit of time.
+        periods: The shortest and the longest to try, in hours, or in the unit of times that are bare numbers.
         offset: The distribution of recorded time less internal time, or None.
         error_model: "auto" is "berkson", since the wall clock says when a series starts and ends. "classical" is for
             samples that followed each person's own clock, and corrects the period too.
@@ -130,7 +128,9 @@ def scan_periods(
         advise_on_people(options, samples)
         advise_on_cohort(options)
         warn_about_genes(panel.genes, infinite)
-        _advise_on_rhythms(table, fitted.options, samples)
+        advise_on_series(options, samples)
+        advise_on_rhythms(table[table["q_value"] < 0.05], fitted.options, samples)
+        _screen_departures(panel, plan, found, table)
         screen_series(options, panel, samples, functools.partial(_less_rhythms, found, samples.time))
     settings = {
         "version": __version__,
@@ -151,19 +151,19 @@ def scan_periods(
 def scan_options(
     given: Iterable[float], offset: Offset | str | None, error_model: str, loss: LossLike, level: float
 ) -> tuple[tuple[float, float], Options]:
-    """The range, and the options of a fit at its usual period: a day if it holds one."""
+    """The range, and the options of a fit at its period that is nearest to a day."""
     periods = checked_periods(given)
     if not is_squared(read_loss := as_loss(loss)):
         raise ValueError(
             f"A scan of periods takes squared loss only, not '{read_loss}'. Scan the logs of normalised counts, or "
             "logits of proportions; then fit with this loss at the period that you find."
         )
-    if isinstance(offset, str) and is_to_be_estimated(offset):
+    if is_to_be_estimated(offset):
         raise ValueError(
             "Offsets cannot be estimated while the period is unknown. Scan with no offset, which finds the same "
             "periods; then fit at the period that you find, and estimate the offsets there."
         )
-    period = 24.0 if periods[0] <= 24 <= periods[1] else math.sqrt(periods[0] * periods[1])
+    period = min(max(24.0, periods[0]), periods[1])
     model, stated = "berkson" if error_model == "auto" else error_model, cast(Offset | None, offset)
     options = Options(
         stated, None, model, period, 1, read_loss, NEWTON, level, "float64", None, automatic=error_model == "auto"
@@ -223,22 +223,8 @@ def _less_rhythms(found: Found, time: np.ndarray, values: np.ndarray, rows: np.n
     return values - abs(coefficient) * np.cos(frequency * (time - time.mean()) - np.angle(coefficient))
 
 
-def _advise_on_rhythms(table: pd.DataFrame, options: Options, samples: Samples) -> None:
-    rhythmic = table[table["q_value"] < 0.05]
-    if len(failed := rhythmic[rhythmic["amplitude"].isna()].sort_values("p_value").index):
-        warn(
-            f"There is no amplitude or peak for {counted(len(failed), 'rhythmic gene')} (q < 0.05): "
-            f"{listing(failed, 5)}. The times, the covariates or the offset hide most of a wave of that period"
-            f"{'' if options.berkson else ', or the classical loss has no minimum: try the Berkson model'}."
-        )
-    clear = rhythmic[rhythmic["status"] == "ok"]
-    if options.offset is None or not options.automatic or clear.empty or samples.people < 4:
-        return
-    shift = float(options.offset.moments().sd) ** 2 / samples.time.var() * clear["period"]
-    harmful = (shift / (clear["period_high"] - clear["period_low"]) * 2).median() > _HARMFUL_SHIFT
-    if harmful and not rules_out_classical(options, samples):
-        warn(
-            "The scan takes the wall clock to have set when sampling started and ended. If people's own clocks did, "
-            f"periods are about {shift.median():.2g} too long: give error_model='classical' (--error-model classical). "
-            "'berkson' silences this."
-        )
+def _screen_departures(panel: Panel, plan: _Plan, found: Found, table: pd.DataFrame) -> None:
+    rows = spread_over(np.flatnonzero((table["q_value"] < 0.05) & (table["status"] == "ok")), _GENES_SCREENED)
+    if len(rows):
+        values = panel.subset(rows).dense()[:, plan.columns].astype(float)
+        advise_on_departures(plan.search, values, Found(*(field[rows] for field in found)))

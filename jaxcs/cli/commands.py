@@ -67,14 +67,14 @@ _MODEL = [
     click.option(
         "--factors", multiple=True, metavar="COLUMNS", help="Covariates that are categories, even if numbers."
     ),
-    click.option(
-        "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
-    ),
 ]
+_LOSS = click.option(
+    "--loss", type=click.Choice(_LOSSES), default="squared", metavar="NAME", help=", ".join(_LOSSES) + "."
+)
 _SIZE_FACTORS = click.option("--size-factors", metavar="HOW", help="For counts: total, median_ratio or a column.")
 _LEVEL = click.option("--level", type=float, default=0.95, help="Of the intervals.")
 _KNOWN = click.option("--known-offsets", metavar="COLUMN", help="Each sample's own offset, empty where unknown.")
-_STUDY = [_OUT, *_MODEL, _KNOWN, _SIZE_FACTORS, _LEVEL, *_READING]
+_STUDY = [_OUT, *_MODEL, _LOSS, _KNOWN, _SIZE_FACTORS, _LEVEL, *_READING]
 _ZERO_MEAN = click.option("--zero-mean", is_flag=True, help="Use the offset's spread, and not its mean.")
 _OFFSET = [
     click.option(
@@ -192,7 +192,14 @@ def offsets(**options: Any) -> None:
 
 
 @jaxcs.command()
-@click.option("--periods", type=_Listed(click.FLOAT), default="20,28", metavar="LOW,HIGH", help="The range to search.")
+@click.option(
+    "--periods",
+    type=_Listed(click.FLOAT),
+    default="20,28",
+    metavar="LOW,HIGH",
+    help="The range to search: in hours, or in the unit of times that are bare numbers.",
+)
+@click.option("--loss", type=click.Choice(_LOSSES), default="squared", hidden=True)  # to say why others are refused
 @_with(*_OFFSET, _OUT, _PLOT, *_MODEL, _LEVEL, _EXPRESSION, *_SHEET, *_FORMATS)
 def scan(**options: Any) -> None:
     """Find each gene's period.
@@ -216,7 +223,7 @@ def scan(**options: Any) -> None:
 @click.option("--target", type=float, help="Give the smallest study with this power, up to --people or --replicates.")
 @click.option("--alpha", type=float, default=0.05, help="The p-value that counts as found.")
 @click.option("--peak-time", metavar="TIME", help="On internal time.  [default: the average over all]")
-@_with(_ZERO_MEAN, _PERIOD, _OUT, _PLOT, *_SHEET, *_MODEL, _SIZE_FACTORS)
+@_with(_ZERO_MEAN, _PERIOD, _OUT, _PLOT, *_SHEET, *_MODEL, _LOSS, _SIZE_FACTORS)
 @_cached
 def power(**options: Any) -> None:
     """Plan a study: its power, and the errors of amplitude and peak.

@@ -20,6 +20,7 @@ class Status(IntEnum):
     CONSTANT = 11
     UNIDENTIFIED = 12
     EDGE = 13
+    SIDE_LOBE = 14
 
     @property
     def label(self) -> str:
@@ -53,4 +54,6 @@ _MESSAGES = {
     Status.UNIDENTIFIED: "The corrected score is within its noise of zero, so the fitted curve is usable. But other "
     "values of theta give nearly the same curve, as in a neural network, so theta has no covariance.",
     Status.EDGE: "The best period is an end of the scanned range, so the true one may lie beyond. Widen the range.",
+    Status.SIDE_LOBE: "A drift, or a far stronger rhythm outside the scanned range, may have made the peak within it. "
+    "Widen the range.",
 }

@@ -126,6 +126,6 @@ def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream
 
 
 def _as_cell(setting: object) -> object:
-    if isinstance(setting, dict):
-        return json.dumps(setting, ensure_ascii=False)
-    return "\n".join(setting) if isinstance(setting, list) else setting
+    if isinstance(setting, list) and all(isinstance(one, str) for one in setting):
+        return "\n".join(setting)
+    return json.dumps(setting, ensure_ascii=False) if isinstance(setting, dict | list) else setting

@@ -17,7 +17,7 @@ from jaxcs.support.messages import warn
 
 _VALUES_SEEN, _MOST_GENES = 2**17, 2000
 _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 20, 1.25
-_GENES_FOR_SERIES, _FEWEST_TIMES, _NOTABLE_SHARE = 64, 24, 0.1
+_GENES_FOR_SERIES, _FEWEST_TIMES, NOTABLE_SHARE = 64, 24, 0.1
 
 
 def _first_genes(panel: Panel, samples: Samples) -> np.ndarray:
@@ -83,17 +83,22 @@ def screen_series(
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
     repeats = np.ptp(np.quantile(samples.time, [0.05, 0.95])) >= 1.3 * options.period  # a few stray times are no series
-    if repeats and (q_values(drifting) < 0.01).mean() >= _NOTABLE_SHARE:
-        warn(
-            "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
-            "start as a covariate."
-        )
+    if repeats:
+        warn_of_drift(drifting)
     found = np.isfinite(correlation) if in_common else (q_values(correlated) < 0.01) & (correlation > 0.2)
-    if found.mean() >= _NOTABLE_SHARE:
+    if found.mean() >= NOTABLE_SHARE:
         warn(
             f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "
             "the tests take samples as independent, so p-values are too small and intervals too narrow. Average "
             "neighbouring samples or, if the series spans four cycles or more, give each cycle as a subject."
+        )
+
+
+def warn_of_drift(p_values: np.ndarray) -> None:
+    if (q_values(p_values) < 0.01).mean() >= NOTABLE_SHARE:
+        warn(
+            "The values drift over the series, which can pass for a rhythm or bend one. Give the hours since its "
+            "start as a covariate."
         )
 
 

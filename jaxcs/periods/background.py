@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcs.support.arrays import orthonormal_rows
 
-_MOST_RATIO = 1e6  # keeps the mean, and what else is constant within people, identified
+MOST_RATIO = 1e6  # keeps the mean, and what else is constant within people, identified
 
 
 class Units(NamedTuple):
@@ -76,4 +76,4 @@ class Background:
         within = (dot(residuals, residuals) - dot(totals, totals / visits)) / (count - people)
         totals = totals if self._taken is None else totals / (1 - self._taken * self.visits)
         excess = (dot(totals, totals / visits) / within.clip(1e-300) - people) / count
-        return np.where(count > people, np.nan_to_num(excess), 0.0).clip(0.0, _MOST_RATIO)
+        return np.where(count > people, np.nan_to_num(excess), 0.0).clip(0.0, MOST_RATIO)

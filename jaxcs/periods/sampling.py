@@ -26,16 +26,17 @@ def advise_on_times(time: np.ndarray, periods: tuple[float, float]) -> None:
             "small error in a period moves its peak far. Count the times from midnight of the first day."
         )
     if (step := _repeat(time, periods[0])) is not None:
+        step = float(f"{step:.3g}")
         period, alias = _example(step, periods)
         remedy = (
-            f"Periods under {2 * step:.3g} need more frequent or uneven samples."
+            f"Periods under {2 * step:g} need more frequent or uneven samples."
             if step < periods[1]
             else "Sample in the gaps; or, if people were seen on different dates, count each one's time from "
             "midnight of their own first day."
         )
         warn(
-            f"The sampling repeats about every {step:.3g}, which gives periods an alias: {period:.3g} looks like "
-            f"{alias:.3g} at these times. {remedy}"
+            f"The sampling repeats about every {step:,g}, which gives periods an alias: {period:.4g} looks like "
+            f"{alias:.4g} at these times. {remedy}"
         )
 
 
@@ -45,9 +46,9 @@ def _repeat(time: np.ndarray, shortest: float) -> float | None:
     Waves whose frequencies have the sum or difference ω correlate by |mean exp(iωt)|, the spectral window.
     """
     time, counts = np.unique(time - time.mean(), return_counts=True)
-    top = 4 * math.pi / shortest
+    top = 4 * math.pi / shortest * 0.98  # twice the step is its own alias, and has the status "singular"
     points = math.ceil(top * np.ptp(time) * 4) + 2
-    frequencies = np.linspace(0, top * (1 + 1 / points), points)
+    frequencies = np.linspace(0, top, points)
     parts = np.array_split(frequencies, math.ceil(points * len(time) / _MOST_VALUES))
     window = np.concatenate([abs(np.exp(1j * np.outer(part, time)) @ counts) for part in parts]) / counts.sum()
     peaks = np.flatnonzero((window[1:-1] > window[:-2]) & (window[1:-1] >= window[2:]) & (window[1:-1] > _ALIKE)) + 1
@@ -58,8 +59,9 @@ def _repeat(time: np.ndarray, shortest: float) -> float | None:
 
 
 def _example(step: float, periods: tuple[float, float]) -> tuple[float, float]:
-    """The shortest period, and its nearest slower alias."""
-    frequency, rate = 1 / periods[0], 1 / step
-    if abs(frequency - rate) < 0.1 * frequency or abs(2 * frequency - rate) < 0.02 * frequency:
-        frequency = (3 * frequency + 1 / periods[1]) / 4  # it would look like a constant, or like itself
-    return 1 / frequency, 1 / abs(frequency - rate)
+    """A day, or else a period from the short end, whose alias is neither a constant nor too fast to matter."""
+    for period in np.array([min(max(24, periods[0]), periods[1]), *np.linspace(*periods, 9)]):
+        alias = 1 / max(abs(1 / period - 1 / step), 1e-300)
+        if periods[0] <= alias < 20 * period and abs(alias / period - 1) > min(0.02, period / step / 2):
+            break
+    return period, alias

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ _FEWEST_PEOPLE = 4  # as in a fit of one harmonic
 _STEP = 0.1  # of the grid's angular frequency, times the SD of the times: 18 points across an even design's peak
 _FEWEST_POINTS, _MOST_VALUES, _SLAB_VALUES = 17, 2**25, 2**16
 _LEAST_SEEN = 0.01  # the share of a wave's information that the times and covariates must leave, in any phase
+# An even series' first side lobe is a 21st of its peak. A drift over two days leaves a 7th of its variance at 24 h.
+_OVER_A_SIDE_LOBE = 5
 
 
 class Found(NamedTuple):
@@ -29,6 +31,7 @@ class Found(NamedTuple):
     highest: np.ndarray
     coefficient: np.ndarray  # at the middle of the study, and not yet divided by the offset's gain
     p_value: np.ndarray
+    share: np.ndarray  # of the variance, that the wave explains
     status: np.ndarray
 
 
@@ -57,12 +60,24 @@ class Search:
     def waves(self) -> np.ndarray:
         return np.exp(1j * np.outer(self.time, self.grid))
 
+    @functools.cached_property
+    def _wide(self) -> "Search":
+        """A coarse one, from a drift to the fourth harmonic."""
+        step = 3 * _STEP / self.time.std()
+        points = min(math.ceil(4 * self.grid[-1] / step) + 1, _MOST_VALUES // 8 // len(self.time) + 1)
+        return replace(self, grid=np.linspace(step, max(4 * self.grid[-1], 2 * step), points))
+
     @property
     def slab_rows(self) -> int:
         return max(_SLAB_VALUES // max(len(self.time), len(self.grid)), 16)
 
     def __call__(self, values: np.ndarray) -> Found:
-        return Found(*self._in_parts(self._found, values))
+        found = Found(*self._in_parts(self._found, values))
+        weak = (found.status == Status.OK) & (found.p_value < 0.05) & (found.share < 1 / _OVER_A_SIDE_LOBE)
+        if weak.any():
+            strongest = self._wide.periodogram(values[weak]).max(axis=1)
+            found.status[np.flatnonzero(weak)[strongest > _OVER_A_SIDE_LOBE * found.share[weak]]] = Status.SIDE_LOBE
+        return found
 
     def periodogram(self, values: np.ndarray) -> np.ndarray:
         """The share of each gene's variance that a wave explains, beside the background."""
@@ -128,11 +143,7 @@ class Search:
         else:
             p_value = searched_p_value(left / total, n - background.rank, width)
 
-        # The interval also takes in any other frequency that fits about as well.
-        margin = self.quantile(best.df) * best.se
-        near = explained >= total - left - margin**2 * best.curvature
-        lowest = np.minimum(best.frequency - margin, np.where(near, self.grid, np.inf).min(axis=1, keepdims=True))
-        highest = np.maximum(best.frequency + margin, np.where(near, self.grid, 0.0).max(axis=1, keepdims=True))
+        lowest, highest = self._interval(best, explained, total - left)
         frequency, coefficient = best.frequency, best.coefficient
         if self.classical is not None:
             frequency, coefficient = self._corrected(periodogram, best.frequency, background, residuals)
@@ -155,9 +166,19 @@ class Search:
         }
         status = np.select(np.broadcast_arrays(*(untested | tested).values()), list(untested | tested), Status.OK)
         coefficient = np.where(status == Status.SINGULAR, np.nan, coefficient * unit)
-        numbers = (frequency, lowest, highest, coefficient, p_value)
+        numbers = (frequency, lowest, highest, coefficient, p_value, 1 - left / total)
         failed = np.isin(status, list(untested))
         return Found._make([*(np.where(failed, np.nan, one)[:, 0] for one in numbers), status[:, 0]])
+
+    def _interval(self, best: Best, explained: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """It also takes in any other frequency that fits about as well."""
+        margin, step = self.quantile(best.df) * best.se, self.grid[1] - self.grid[0]
+        # Another peak's summit and its flanks may lie between the grid's points.
+        other = abs(self.grid - best.frequency) > margin + 2 * step
+        near = explained * (1 + other * (step * self.time.std() / 2) ** 2) >= most - margin**2 * best.curvature
+        lowest = np.where(near, self.grid - other * step, np.inf).min(axis=1, keepdims=True)
+        highest = np.where(near, self.grid + other * step, 0.0).max(axis=1, keepdims=True)
+        return np.minimum(best.frequency - margin, lowest), np.maximum(best.frequency + margin, highest)
 
     def _agreement(self, values: np.ndarray, flat: Background) -> np.ndarray:
         residuals = flat.removed_from(values)

@@ -26,6 +26,11 @@ def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values[order], np.flatnonzero(np.diff(person[order], prepend=-1)))
 
 
+def spread_over(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of them, at even steps."""
+    return rows[:: -(-len(rows) // most) or 1]
+
+
 def orthonormal_rows(rows: np.ndarray) -> np.ndarray:
     """For each of a stack of matrices, as many rows with the same span. Those that it does not need are 0."""
     sizes, directions = np.linalg.eigh(rows @ rows.mT)

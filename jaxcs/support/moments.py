@@ -59,6 +59,7 @@ class Moment(NamedTuple):
     unit: str = "hours"  # as it was written
     label: str = ""  # the zt of ZT4
     digits: str = ""  # a number as it was written
+    from_utc: dt.timedelta | None = None  # of the wall clock, for a time that has a zone
 
 
 def unit_in(name: str) -> str | None:
@@ -131,7 +132,8 @@ def spelled(text: str) -> Moment | None:
 
 
 def _stamp(when: dt.datetime, zone: dt.tzinfo | None) -> Moment:
-    return Moment(Kind.STAMP, (when.astimezone(zone) if zone and when.tzinfo else when).replace(tzinfo=None))
+    when = when.astimezone(zone) if zone and when.tzinfo else when
+    return Moment(Kind.STAMP, when.replace(tzinfo=None), from_utc=when.utcoffset())
 
 
 def _from_text(text: str, day_first: bool, zone: dt.tzinfo | None) -> Moment:

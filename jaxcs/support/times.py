@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcs.support import plausibility
 from jaxcs.support.clock import divides_a_day, wrap
 from jaxcs.support.limits import TIME_UNITS, number_between
+from jaxcs.support.messages import warn
 from jaxcs.support.moments import HOUR, SPREADSHEET_EPOCH, UNITS, Kind, Moment, moment_of, refuse_quantity, unit_in
 from jaxcs.support.plausibility import Written
 
@@ -77,6 +78,11 @@ def recorded_times(values: Iterable[object], timing: Timing, source: Source, day
     if named and written.has(Kind.NUMBER) and plausibility.period_is_in_hours(written, named, timing.period):
         written = _written(written.cells, timing := replace(timing, unit=named), source, days)
     plausibility.check_recorded(written, timing)
+    if timing.days_for == SCAN and len({one.from_utc for one in written.moments} - {None}) > 1:
+        warn(
+            f"The times{source.place} are read on the wall clock, which changes against UTC, as with summer time. That "
+            "bends a free-running period. For elapsed time, put them in one fixed zone, as with --time-zone UTC."
+        )
     return written
 
 
@@ -168,7 +174,7 @@ def _in_unit(moment: Moment, unit: str | None, zone: dt.tzinfo | None) -> Moment
         number /= 1000
     if number < 1e7:
         raise ValueError(number)
-    return Moment(Kind.STAMP, dt.datetime.fromtimestamp(number, zone or dt.UTC).replace(tzinfo=None))
+    return moment_of(dt.datetime.fromtimestamp(number, zone or dt.UTC))
 
 
 def _days(days: pd.Series, day_first: bool, source: Source) -> list[Moment]:
