@@ -1,6 +1,6 @@
 """The scan of periods: its false calls and coverage, and its answers and speed beside SciPy's Lomb-Scargle."""
 
-import time as timer
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import signal
 
 import jaxcs
-from experiments import common
+from experiments import common, measuring
 
 PERIODS = (20.0, 28.0)
 OFFSET = jaxcs.offsets.Normal(-2.0, 1.76)
@@ -114,18 +114,13 @@ def beside_scipy() -> pd.DataFrame:
     for name, time in {"even": np.arange(0.0, 96, 2), "uneven": rng.uniform(0, 72, 48)}.items():
         phase = (time - rng.uniform(0, 24, (20_000, 1))) / rng.uniform(21, 27, (20_000, 1))
         values = rng.uniform(0, 1, (20_000, 1)) * np.cos(2 * np.pi * phase) + rng.normal(5, NOISE_SD, phase.shape)
-        seconds = []
-        for _ in range(6):
-            start = timer.perf_counter()
-            table = jaxcs.scan_periods(values, time, offset=OFFSET, error_model="berkson").table
-            seconds.append(timer.perf_counter() - start)
-        gaps = abs(table["period"][:1000] - lomb_scargle(values[:1000], time, 8001))
-        row = {"times": name, "first": seconds[0], "warm": np.median(seconds[1:])}
+        ours = functools.partial(jaxcs.scan_periods, values, time, offset=OFFSET, error_model="berkson")
+        (first,) = measuring.seconds(ours)
+        loops = [functools.partial(lomb_scargle, values, time, points) for points in (81, 21)]
+        warm, fine, coarse = measuring.seconds(ours, *loops, repeats=3)
+        gaps = abs(ours().table["period"][:1000] - lomb_scargle(values[:1000], time, 8001))
+        row = {"times": name, "first": first, "warm": warm, "times faster": fine / warm, "than coarse": coarse / warm}
         row |= {"median gap": gaps.median(), "gap of 99%": gaps.quantile(0.99), "gaps over 0.05": (gaps > 0.05).sum()}
-        for points in (81, 21):
-            start = timer.perf_counter()
-            lomb_scargle(values, time, points)
-            row[f"times faster, {points} periods"] = (timer.perf_counter() - start) / np.median(seconds[1:])
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -34,6 +34,8 @@ PLANS = {
     "12 people × 4, in staggered 9 h": _people([start + np.arange(0.0, 10, 3) for start in np.arange(0, 24, 2)]),
     "6 people × 3, in staggered 6 h": _people([start + np.arange(0.0, 7, 3) for start in np.arange(0, 24, 4)]),
     "150 people × 2, 3 h apart": _people([start + np.array([0.0, 3]) for start in np.linspace(0, 24, 150)]),
+    "4 people × 24, and 117 × 1 by day": _people([np.arange(24.0)] * 4 + list(np.linspace(8, 18, 117)[:, None])),
+    "64 samples, 60 of them at 2 times": Plan(np.repeat([8.0, 20, 2, 14], [30, 30, 2, 2])),
     "30 people with 1 to 8 visits": _people([_rng.uniform(0, 24, visits) for visits in _rng.integers(1, 9, 30)]),
 }
 
@@ -65,6 +67,7 @@ def compared(plan: Plan, offset: jaxcs.offsets.Offset | None, studies: int) -> d
     return {
         "gap in power": max(gaps, key=abs),
         "amplitude over its SE": clear["amplitude"] / clear["amplitude_se"],
+        "peak_time_se": clear["peak_time_se"],
         "amplitude_se over the SD": clear["amplitude_se"] / fits["amplitude"].std(),
         "peak_time_se over the SD": clear["peak_time_se"] / ((fits["peak_time"] - PEAK + 12) % 24).std(),
     }

@@ -240,7 +240,10 @@ def power(table: pd.DataFrame, ax: "Axes | None" = None, *, what: str = "power")
     offset = "" if (given := table.attrs.get("offset", "none")) == "none" else f", {given}"
     for amplitude, rows in table.sort_values(size).groupby("amplitude"):
         ax.plot(rows[size], rows[what], "o-", ms=3, label=f"amplitude {amplitude:g}{offset}")
-    ax.set(xlabel=size, ylabel=what.replace("_se", " SE").replace("_", " "))
+    level = f" to find p < {table.attrs['alpha']:g}" if what == "power" and "alpha" in table.attrs else ""
+    if what == "power" and table.attrs.get("target"):
+        ax.axhline(table.attrs["target"], color=_DATA, lw=0.8)
+    ax.set(xlabel=size, ylabel=what.replace("_se", " SE").replace("_", " ") + level)
     ax.set_ylim(0, 1.02 if what == "power" else None, auto=what != "power")
     ax.locator_params(axis="x", integer=True)
     ax.legend(fontsize="small")

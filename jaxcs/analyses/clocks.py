@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcs.analyses.summary import listed
 from jaxcs.clocks.anchoring import Placed, anchored
 from jaxcs.clocks.estimate import Estimate, blank_samples, estimate, survey
 from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
@@ -36,7 +37,7 @@ class Clocks:
         offset: Their distribution, for ``fit``. It carries its own uncertainty.
         table: One row a person, in order of first appearance: offset, offset_low, offset_high, n, status.
         samples: One row a sample: its recorded ``time``, the internal ``read_time`` that it shows, and ``status``.
-        genes: Those that the time was read from, the clearest first.
+        genes: Those that the time was read from, the most often chosen first.
         settings: How the estimate was made.
         notes: The warnings that it gave.
     """
@@ -51,7 +52,7 @@ class Clocks:
         period: float,
         level: float,
     ) -> None:
-        hours, spread, person = period / (2 * np.pi), found.spread, _people_of(samples)
+        hours, spread, person = period / (2 * np.pi), found.spread, samples.person
         self.sd, self.sd_low, self.sd_high = (float(one * hours) for one in (spread.sd, spread.low, spread.high))
         self.offset = Estimated(
             placed.mean * hours, self.sd, placed.mean_se * hours, spread.sd_of_square * hours**2, len(labels)
@@ -187,8 +188,8 @@ def _clocks(
             samples, labels = replace(samples, subject=codes), pd.Index(np.asarray(names), name="subject")
         angles = 2 * np.pi * (samples.time % period / period)
         _check_range(panel, samples, loss)
-        found = estimate(panel, surveyed, samples, _people_of(samples), angles, link, level)
-        placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, _people_of(samples))
+        found = estimate(panel, surveyed, samples, samples.person, angles, link, level)
+        placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, samples.person)
         clocks = Clocks(found, placed, panel, samples, labels, period, level)
         _warn_of_suspects(clocks, period)
         _warn_of_known_offsets(placed, labels)
@@ -230,7 +231,7 @@ def _warn_of_known_offsets(placed: Placed, people: pd.Index) -> None:
 
 
 def _rows_of(names: Iterable[Hashable], genes: pd.Index) -> np.ndarray:
-    wanted = pd.Index([names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)).unique()
+    wanted = pd.Index(listed(names)).unique()
     if wanted.empty:
         raise ValueError("genes names no gene. Leave it out to choose among all.")
     if not (rows := np.flatnonzero(genes.isin(wanted))).size:
@@ -240,10 +241,6 @@ def _rows_of(names: Iterable[Hashable], genes: pd.Index) -> np.ndarray:
     if len(absent := wanted[~wanted.isin(genes)]):
         warn(f"The expression lacks {counted(len(absent), 'named gene')}: {listing(absent)}.")
     return rows
-
-
-def _people_of(samples: Samples) -> np.ndarray:
-    return np.arange(len(samples)) if samples.subject is None else samples.subject
 
 
 def _sample_labels(panel: Panel, samples: Samples) -> pd.Index:

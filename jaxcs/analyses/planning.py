@@ -102,7 +102,7 @@ def power(
 
 def _at_least_zero(name: str, value: object) -> float:
     zero = isinstance(value, int | float | np.number) and not isinstance(value, bool) and value == 0
-    return 0.0 if zero else number_between(name, value, 0)
+    return 0.0 if zero else number_between(f"{name}, unless it is 0,", value, 0)
 
 
 def _plan(
@@ -119,10 +119,12 @@ def _plan(
         options.filter.check_rhythm_survives()
     if isinstance(time, str) or not np.ndim(time) or not (count := np.shape(time)[0]):
         raise ValueError(f"time must list the planned times, such as [0, 4, 8, 12, 16, 20], not {time!r}.")
+    if subject is not None and np.ndim(subject) == 1 and (given := np.shape(subject)[0]) != count:
+        raise ValueError(f"subject has {counted(given, 'value')} for {counted(count, 'time')}. Give one for each.")
     labels = time.index if isinstance(time, pd.Series) and isinstance(subject, pd.Series) else None
     columns = Panel(np.zeros((0, count)), pd.Index([]), labels)
     samples = gather(columns, period, time, subject, None, None, None)
-    if (distinct := len(np.unique((samples.time / period).round(9) % 1))) < 3:
+    if (distinct := options.distinct(samples.time)) < 3:
         raise ValueError(f"A rhythm takes at least 3 distinct times within a period, and the plan has {distinct}.")
     unit = np.arange(len(samples)) * (not one_person) if samples.subject is None else samples.subject
     peaks = np.arange(_PEAKS) / _PEAKS / 2 if peak_time is None else to_hours([peak_time], period) / period
@@ -136,7 +138,7 @@ def _sizes(plan: Plan, name: str, given: int | Sequence[int] | None, searching: 
     if given is None and not searching and plan.fewest_copies > 1:
         raise ValueError(
             f"The plan has {counted(len(plan.grams), 'person', 'people')}, and a test takes 4. For one person's "
-            "series, leave out subject and offset."
+            "series, leave out subject and offset, and give no baselines: baseline_sd=0."
         )
     default = _MOST_COPIES if searching else 1
     wanted = listed(default if given is None else given) or [given]

@@ -181,8 +181,7 @@ def _plan(options: Options, samples: Samples, periods: tuple[float, float]) -> _
             f"and there are {len(samples)} at {times}."
         )
     check_independent(covariates, ["intercept", *samples.covariates.columns])
-    person = np.arange(len(samples)) if samples.subject is None else samples.subject
-    order, units = np.argsort(person, kind="stable"), Units(np.unique(person, return_counts=True)[1])
+    order, units = np.argsort(samples.person, kind="stable"), Units(np.unique(samples.person, return_counts=True)[1])
     time, classical = (samples.time - samples.time.mean())[order], None if options.berkson else options.offset
     search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, quantiles(options.level).at)
     return _Plan(search, samples.columns[order])

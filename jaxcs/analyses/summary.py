@@ -18,7 +18,8 @@ Genes: TypeAlias = Hashable | Iterable[Hashable]
 
 
 def listed(values: object) -> list[object]:
-    return list(values) if isinstance(values, Iterable) and np.ndim(np.asarray(values, object)) else [values]
+    one = isinstance(values, str | bytes) or getattr(values, "ndim", 1) == 0
+    return list(values) if isinstance(values, Iterable) and not one else [values]
 
 
 def rows_of(index: pd.Index, genes: Genes) -> np.ndarray:

@@ -218,18 +218,19 @@ def scan(**options: Any) -> None:
 @click.option("--noise-sd", type=float, help="Of one sample.  [default: the pilot's]")
 @click.option("--baseline-sd", type=float, help="Of people's baselines.  [default: the pilot's, or 0]")
 @click.option("--offset", default="none", metavar="SPEC", help="As in fit. estimate reads it from the pilot.")
-@click.option("--people", type=_Listed(click.INT), default=(), metavar="N,...", help="Each is sampled at all times.")
+@click.option("--people", type=_Listed(click.INT), default=(), metavar="N,...", help="Each is sampled at all --times.")
 @click.option("--replicates", type=_Listed(click.INT), default=(), metavar="N,...", help="Copies of the whole plan.")
 @click.option("--target", type=float, help="Give the smallest study with this power, up to --people or --replicates.")
 @click.option("--alpha", type=float, default=0.05, help="The p-value that counts as found.")
 @click.option("--peak-time", metavar="TIME", help="On internal time.  [default: the average over all]")
-@_with(_ZERO_MEAN, _PERIOD, _OUT, _PLOT, *_SHEET, *_MODEL, _LOSS, _SIZE_FACTORS)
+@_with(_ZERO_MEAN, _PERIOD, _OUT, _PLOT, *_SHEET, *_MODEL, _LOSS, _SIZE_FACTORS, *_FORMATS)
 @_cached
 def power(**options: Any) -> None:
     """Plan a study: its power, and the errors of amplitude and peak.
 
     The plan is --times, or else the samples of a sheet or of the pilot. PILOT is an expression file, whose typical
-    gene gives the noise. The options from --samples on describe it.
+    gene gives the noise. The options from --samples on describe it; without one, --samples, --time,
+    --where and --subject describe the plan.
     """
     from jaxcs.cli.planning import PowerJob
 

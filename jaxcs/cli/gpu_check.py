@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxcs.analyses.fitting import fit
 from jaxcs.analyses.simulation import simulate
+from jaxcs.support.clock import wrap
 from jaxcs.support.messages import JaxcsWarning
 
 _VISITS = 4
@@ -27,7 +28,7 @@ class Agreement(NamedTuple):
     def of(cls, found: pd.DataFrame, expected: pd.DataFrame) -> "Agreement":
         both = (found["status"] == "ok") & (expected["status"] == "ok")
         differ, found, expected = int((found["status"] != expected["status"]).sum()), found[both], expected[both]
-        apart = (found["peak_time"] - expected["peak_time"] + 12) % 24 - 12
+        apart = wrap((found["peak_time"] - expected["peak_time"]).to_numpy(), 24)
         clear = expected["amplitude"] > 3 * expected["amplitude_se"]  # or the peak is noise
         z, expected_z = (np.sqrt(1 + table["statistic"]) for table in (found, expected))
         gaps = [(apart / expected["peak_time_se"])[clear], z - expected_z]

@@ -183,7 +183,7 @@ class Job(ReadingOptions):
         """A column of the sheet, a layer of an h5ad file, or a matrix in a file of its own."""
         if self.weights is None:
             return None
-        if sheet.has(self.weights) and self._weights_file:
+        if sheet.has(self.weights) and self._weights_file and self._weights_file.name == self.weights:
             raise ValueError(
                 f"--weights {self.weights} names both a column and a file. For the file, write ./{self.weights}."
             )

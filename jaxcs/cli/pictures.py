@@ -13,7 +13,7 @@ _FORMATS = ("png", "svg", "pdf")
 
 
 def files_for(plot: Path | None) -> list[Path]:
-    """What --plot creates, if its format is known."""
+    """What --plot creates. An unknown format is refused."""
     return [plot] if plot and _format_of(plot) else []
 
 

@@ -1,7 +1,7 @@
 """One run of ``jaxcs power``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +12,20 @@ import pandas as pd
 import jaxcs
 from jaxcs.cli import offset_spec, pictures
 from jaxcs.cli.jobs import Job
-from jaxcs.cli.reading_options import conditions
+from jaxcs.cli.reading_options import FileOptions
 from jaxcs.files import writing
 from jaxcs.files.matrix import Matrix
-from jaxcs.files.reading import Dialect, Reading
 from jaxcs.files.sample_times import times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.offsets import Offset
 from jaxcs.support.messages import noting
-from jaxcs.support.times import Timing
+from jaxcs.support.times import CHECKED_FOR, Source, recorded_times
 
 _SIZES_DRAWN = 16
 
 
 @dataclass(kw_only=True)
-class PowerJob:
+class PowerJob(FileOptions):
     pilot: Path | None
     times: tuple[str, ...]
     amplitude: tuple[float, ...]
@@ -39,10 +38,6 @@ class PowerJob:
     target: float | None
     alpha: float
     peak_time: str | None
-    period: float
-    samples: Path | None
-    time: str
-    where: tuple[str, ...]
     subject: str | None
     out: Path | None
     plot: Path | None
@@ -52,7 +47,7 @@ class PowerJob:
         self._check()
         with noting() as notes:
             given = self._from_pilot() if self.pilot else self._from_sheet()
-            if self.times:
+            if self.pilot and self.times:
                 given |= {"time": self.times, "subject": None}
             given |= {name: getattr(self, name) for name in ("amplitude", "alpha", "peak_time", "period")}
             given["baseline_sd"] = self.baseline_sd
@@ -62,6 +57,7 @@ class PowerJob:
             given |= {noise: table.attrs[noise] for noise in ("noise_sd", "baseline_sd")}
             if self.plot:
                 curves = table if len(sizes) > 1 and self.target is None else _curves(given, name, table)
+                curves.attrs["target"] = self.target
         click.echo(
             f"Noise SD {given['noise_sd']:.3g}, baseline SD {given['baseline_sd']:.3g}, offset "
             f"{table.attrs['offset']}: the power to find p < {self.alpha:g}.",
@@ -79,6 +75,8 @@ class PowerJob:
             raise ValueError("Give the noise in one way: with --noise-sd, or with a pilot's expression file.")
         if self.pilot is None and bool(self.times) == bool(self.samples):
             raise ValueError("Give the planned times in one way: as --times 0,6,12,18, or in a sheet with --samples.")
+        if self.people and not self.times:
+            raise ValueError("--people needs --times: those of one person. To repeat a whole study, give --replicates.")
         unused = self.of_pilot if self.samples else self.of_pilot | {"subject": self.subject, "where": self.where}
         if self.pilot is None and (name := next((n for n, v in unused.items() if v and v != "squared"), None)):
             raise ValueError(f"--{name.replace('_', '-')} describes a pilot's files, and there are none. Drop it.")
@@ -90,30 +88,33 @@ class PowerJob:
 
     def _from_pilot(self) -> dict[str, Any]:
         assert self.pilot is not None
-        names = ("samples", "time", "where", "subject", "period", "offset", "zero_mean")
+        names = [*(field.name for field in fields(FileOptions)), "subject", "offset", "zero_mean"]
         job = Job(expression=self.pilot, **{name: getattr(self, name) for name in names}, **self.of_pilot)
         study, result = job.fitted()
         click.echo(study.description, err=True)
         samples, offset = result._panel_fit.samples, result._panel_fit.options.offset
-        time = pd.Series(samples.time)
-        time.attrs = study.time.attrs
-        return {"time": time, "subject": samples.subject, "noise_sd": result, "offset": offset}
+        return {"time": self._checked(samples.time), "subject": samples.subject, "noise_sd": result, "offset": offset}
 
     def _from_sheet(self) -> dict[str, Any]:
-        offset = self._offset()
+        offset, reading = self._offset(), self.reading()
         given = {"noise_sd": self.noise_sd, "offset": offset.zero_mean() if offset and self.zero_mean else offset}
         if self.samples is None:
-            return given
-        sheet, where = Sheet.read(self.samples, Dialect(), self.time), conditions(self.where)
-        matrix = Matrix("plan", None, sheet.rows(sheet.matching(where)), pd.DataFrame())
-        time = times_in_sheet(matrix, Reading(self.time, timing=Timing(self.period)))
+            return given | {"time": self._checked(recorded_times(self.times, reading.timing, Source()).hours)}
+        sheet = Sheet.read(self.samples, reading.sheet_dialect, self.time)
+        matrix = Matrix("plan", None, sheet.rows(sheet.matching(reading.where)), pd.DataFrame())
+        time = self._checked(times_in_sheet(matrix, reading))
         return given | {"time": time, "subject": self.subject and matrix.sheet.labels(self.subject).to_numpy()}
+
+    def _checked(self, hours: np.ndarray) -> pd.Series:
+        time = pd.Series(hours)
+        time.attrs[CHECKED_FOR] = self.period
+        return time
 
     def _offset(self) -> Offset | None:
         if self._offset_file:
-            path, column = self._offset_file
-            sheet = offset_spec.narrowed(Sheet.read(path, Dialect(), column), conditions(self.where))
-            return offset_spec.measured_offset(sheet, column, self.subject, None)
+            (path, column), reading = self._offset_file, self.reading()
+            sheet = offset_spec.narrowed(Sheet.read(path, reading.sheet_dialect, column), reading.where)
+            return offset_spec.measured_offset(sheet, column, self.subject, self.time_zone)
         if isinstance(offset := offset_spec.stated_offset(self.offset), str):
             raise ValueError("--offset estimate needs a pilot's expression file to read the offsets from.")
         return offset

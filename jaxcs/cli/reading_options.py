@@ -8,8 +8,7 @@ from jaxcs.support.times import Timing
 
 
 @dataclass(kw_only=True)
-class ReadingOptions:
-    expression: Path
+class FileOptions:
     samples: Path | None = None
     time: str = "time"
     where: tuple[str, ...] = ()
@@ -39,6 +38,11 @@ class ReadingOptions:
             layer=self.layer,
             used=used,
         )
+
+
+@dataclass(kw_only=True)
+class ReadingOptions(FileOptions):
+    expression: Path
 
 
 def conditions(where: tuple[str, ...]) -> dict[str, list[str]]:

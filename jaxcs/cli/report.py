@@ -11,6 +11,7 @@ from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
 from jaxcs.cli.pictures import drawn
 from jaxcs.core.status import Status
+from jaxcs.offsets.base import mean_of
 from jaxcs.support.messages import noting
 
 _TOP_GENES = 25
@@ -41,12 +42,13 @@ def render(result: Result, source: str) -> str:
         for row in top[:_DRAWN_GENES]
     ]
     counts = result.table["status"].value_counts()
-    where = (
-        "the average person's wall clock" if result.clocks and not result.settings["known_offsets"] else "internal time"
-    )
+    known = result.settings["known_offsets"]
+    if options.offset is None or known:
+        clock = "internal time" if known else "recorded time"
+    else:
+        clock = "the average person's wall clock" if abs(float(mean_of(options.offset))) < 1e-9 else "internal time"
     return _page(
-        title="Rhythms on "
-        + (where if options.offset is not None or result.settings["known_offsets"] else "recorded time"),
+        title=f"Rhythms on {clock}",
         clocks=result.clocks and _clock_pictures(result.clocks),
         source=source,
         headlines=result._headlines(),

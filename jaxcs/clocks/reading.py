@@ -13,6 +13,7 @@ import numpy as np
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_in_rows
 from jaxcs.core.compiling import jit_to_keep
+from jaxcs.core.sandwich import capped
 from jaxcs.inputs.panel import Panel
 from jaxcs.support.arrays import staged
 
@@ -85,6 +86,6 @@ def _read_fold(
         points += reader @ whiten @ ((seen - curves @ points) * present)
     seen_share = jnp.maximum((reader**2).sum(axis=0) @ present / (reader**2).sum(), 0.02)
     # A gene that weighs much in the reading leaves a small residual.
-    leverage = jnp.clip((white * reader.T).sum(axis=1, keepdims=True), 0.0, 0.75)
+    leverage = capped((white * reader.T).sum(axis=1, keepdims=True))
     errors = whiten @ ((seen - curves @ points) * present) / jnp.sqrt(1 - leverage) / seen_share
     return points.T, errors.T[:, None] * reader, (errors**2).mean(axis=0)

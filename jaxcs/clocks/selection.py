@@ -53,7 +53,7 @@ def values_in_rows(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> np.nd
 
 
 def select(
-    panel: Panel, columns: np.ndarray, layout: Layout, training: Training, link: str, drawn_from: int = 0
+    panel: Panel, columns: np.ndarray, layout: Layout, training: Training, link: str, drawn_from: int
 ) -> Selection:
     """If the panel is a shortlist, it was ``drawn_from`` so many usable genes."""
     block_rows = int(np.clip(_BLOCK_VALUES // panel.width, 8, 2048))

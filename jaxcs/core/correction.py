@@ -117,4 +117,5 @@ def series_terms(
     """The corrected score's terms: a pytree like theta, each leaf with a first axis for m = 0..order."""
     if order is None:
         raise ValueError("series_terms lists terms 0..order, so it needs a finite order.")
-    return _corrected(loss, Series(offset or Normal(0.0, 0.0), order, center, period), False, jax.jacfwd, equation)
+    offset = Normal(0.0, 0.0) if offset is None else offset
+    return _corrected(loss, Series(offset, order, center, period), False, jax.jacfwd, equation)

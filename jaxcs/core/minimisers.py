@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
 from jaxcs.support.arrays import Number, PyTree
+from jaxcs.support.messages import first_line
 
 NEWTON_STEPS = 100
 OPTAX_STEPS = 10_000
@@ -90,7 +91,6 @@ class Point(NamedTuple):
 
 class Outcome(NamedTuple):
     theta: jax.Array  # the last value reached, after one more Newton step if it converged
-    step: jax.Array
     inverse: jax.Array
     status: jax.Array
     steps: jax.Array
@@ -128,7 +128,7 @@ class _Path(NamedTuple):
             (~point.settled, Status.TOO_MANY_STEPS),
         )
         theta = jnp.where(converged, self.theta + point.step, self.theta)
-        return Outcome(theta, point.step, point.inverse, status, self.steps, theta, point.rank, point.kept)
+        return Outcome(theta, point.inverse, status, self.steps, theta, point.rank, point.kept)
 
 
 class _Search(NamedTuple):
@@ -267,6 +267,6 @@ def as_solver(solver: SolverLike, theta: PyTree) -> Solver:
         raise ValueError(
             "This optimiser cannot be driven by a loss and its gradient alone. optax.lookahead, for one, needs "
             "parameters of its own kind. Use another, such as optax.adam or optax.lbfgs. Its first step gave "
-            f"{type(failure).__name__}: {str(failure).strip().splitlines()[0][:200]}"
+            f"{first_line(failure)}"
         ) from failure
     return solver

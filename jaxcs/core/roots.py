@@ -91,7 +91,7 @@ class _Gene:
     def mean_loss(self, theta: jax.Array) -> jax.Array:
         return self._over_samples(self._sample_loss, theta) @ self.present / self.present.sum()
 
-    def plain_losses(self, theta: jax.Array, time: jax.Array | None = None) -> jax.Array:
+    def plain_losses(self, theta: jax.Array, time: jax.Array | None) -> jax.Array:
         """Each sample's loss with no correction: at the best guess of its time, or as if all were recorded at one."""
         assert not isinstance(correction := self.correction, Differences)
 

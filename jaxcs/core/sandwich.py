@@ -27,7 +27,7 @@ def squared_inflation(leverage: jax.Array) -> jax.Array:
     return 1 / (1 - capped(leverage))
 
 
-def meat_of(unit_scores: jax.Array, inflation: jax.Array | float = 1.0) -> jax.Array:
+def meat_of(unit_scores: jax.Array, inflation: jax.Array | float) -> jax.Array:
     return cross_products(unit_scores * inflation)
 
 

@@ -116,7 +116,8 @@ class Solution(_Fields):
         columns = {"order": np.indices(estimates.shape[:2])[0], "term_size": term_sizes(estimates)}
         for values, suffix in ((estimates, ""), (errors, "_se")):
             for at, name in enumerate(call.names):
-                columns[f"theta.{name}" if name + suffix in (*columns, "status") else name + suffix] = values[..., at]
+                prefix = "theta." if name + suffix in (*columns, "status") else ""
+                columns[prefix + name + suffix] = values[..., at]
         columns["status"] = np.array([[Status(code).label for code in np.ravel(root.status)] for root in found])
         index = pd.Index(rows.repeat(len(found)), name="gene")
         return pd.DataFrame({name: column.T.ravel() for name, column in columns.items()}, index)

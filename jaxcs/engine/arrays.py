@@ -108,7 +108,7 @@ class Grid(NamedTuple):
     basis: jax.Array  # points × waves
     weights: jax.Array  # points × samples
     shift_weights: jax.Array  # of the points, taken as shifts of all of a person's times
-    points: jax.Array | None  # None if there is no padding, so that a loop has a fixed length, as a GPU needs
+    points: jax.Array | None  # None on a GPU, whose loop must have a fixed length
     nodes: Nodes | None  # if samples are pooled. The weights are then points × points.
 
 
@@ -172,10 +172,10 @@ class GeneFit(NamedTuple, Generic[A]):
     least_noise: A  # what counting alone would give; 0 for values that are not counts
     over_people: A  # the fields of regression.OverPeople; empty without people
     test_status: A  # of the uncorrected fit and the test
-    published: A  # equation (6), for squared loss
+    published: A  # equation (6), in closed form without people; else 0
     parameter: A
     nuisance: A
-    restart: A  # where a finer grid should start, if this one nearly sufficed; empty for squared loss
+    restart: A  # where a finer grid should start, if this one nearly sufficed; empty in closed form
     shortcuts_held: A  # whether the shortcuts gave the score of the loss as written
     n: A
     status: A

@@ -18,6 +18,7 @@ from jaxcs.core.proofs import UNCHANGED, Change
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.support.arrays import PyTree
 from jaxcs.support.derivatives import operations_on
+from jaxcs.support.messages import first_line
 
 # Values of y at which each link is tried out.
 _LINK_TRIALS = {
@@ -159,7 +160,7 @@ def _frozen(function: Callable[..., jax.Array], role: str, examples: dict[str, P
     except (TypeError, KeyError) as failure:
         raise TypeError(
             f"{role} must be a function ({', '.join(examples)}) -> scalar written with jax.numpy, without Python "
-            f"branches on its arguments. Calling it gave {type(failure).__name__}: {str(failure).splitlines()[0]}"
+            f"branches on its arguments. Calling it gave {first_line(failure)}"
         ) from failure
     if (shape := getattr(frozen.output, "shape", type(frozen.output).__name__)) != ():
         raise ValueError(f"{role} must return one scalar, but it returned {shape}.")

@@ -31,9 +31,9 @@ class Pool(NamedTuple):
     shares: list[jax.Array]  # for each cell: its nodes × its samples
 
     @classmethod
-    def of(cls, cells: Cells | None, grid: Grid) -> "Pool":
+    def of(cls, cells: Cells, grid: Grid) -> "Pool":
         nodes = grid.nodes
-        assert cells is not None and nodes is not None
+        assert nodes is not None
         shape = len(cells.slots), len(nodes.log_depth), len(grid.basis)
         rows = [
             jnp.ones((1, 1, 1, 1), grid.basis.dtype),

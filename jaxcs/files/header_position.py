@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxcs.files.numbers import as_numbers, looks_numeric
+from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.vocabulary import CORNER, GENE_NAME, TIME, is_called
 from jaxcs.support.cells import folded
 
@@ -52,7 +52,7 @@ def used_width(cells: list[str]) -> int:
 
 def disorderly(times: np.ndarray) -> bool:
     """Times rise, or start again for each replicate if they are round numbers."""
-    allowed_falls = len(times) / 4 if np.isfinite(times).all() and (times % 0.25 == 0).all() else 0
+    allowed_falls = len(times) / 4 if are_round(times) else 0
     return bool((times[1:] < times[:-1]).sum() > allowed_falls or times.max() < times.min() + 2)
 
 

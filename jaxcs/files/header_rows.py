@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcs.files import vocabulary
 from jaxcs.files.header_position import COMMENT_MARKS, counts_up
 from jaxcs.files.header_times import are_groups, is_bare_number, is_numbering, is_time
-from jaxcs.files.numbers import as_numbers, looks_numeric
+from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.table import Row, Table
 from jaxcs.files.vocabulary import is_called
@@ -79,12 +79,8 @@ def _describes_samples(cells: list[str], numeric: list[int], reading: Reading) -
     numbers = as_numbers(list(filter(looks_numeric, given)))
     if not name or len(name) < 3:  # a gene may have lost its name, and flies have the genes h, t and ct
         spans_or_repeats = len(set(given)) <= len(numeric) / 2 and len(set(given)) > 1
-        return known and (counts_up(numbers) or ((spans_or_repeats or name.isupper()) and _are_round(numbers)))
-    return known and (_are_round(numbers) or is_called(name, vocabulary.TIME, vocabulary.TECHNICAL))
-
-
-def _are_round(numbers: np.ndarray) -> bool:
-    return bool(np.isfinite(numbers).all() and (numbers % 0.25 == 0).all())
+        return known and (counts_up(numbers) or ((spans_or_repeats or name.isupper()) and are_round(numbers)))
+    return known and (are_round(numbers) or is_called(name, vocabulary.TIME, vocabulary.TECHNICAL))
 
 
 def _spans_samples(cells: list[str]) -> bool:

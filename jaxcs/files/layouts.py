@@ -73,11 +73,11 @@ def _times_run_down(table: Table, time: int | None, reading: Reading) -> bool:
     # The header could hold the times too, and the column could hold the identifiers of genes.
     cells = table.first_cells(column)
     whole, numbers = all(map(str.isdecimal, cells)), as_numbers(cells)
+    like_times = not whole or _is_a_schedule(numbers)
     if not all(map(is_bare_number, across)):  # T1, T2, T3 may be tubes
         labelled = any(name[:2].lower() in ("zt", "ct") for name in across)
-        return time is not None and not labelled and (not whole or _is_a_schedule(numbers))
+        return time is not None and not labelled and like_times
     numbered = counts_up(as_numbers(across))
-    like_times = not whole or _is_a_schedule(numbers)
     if time is None:
         doubt = numbered and like_times and not vocabulary.is_called(table.header[0], vocabulary.GENE_NAME)
     else:

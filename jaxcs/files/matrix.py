@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files import vocabulary
+from jaxcs.files.header_times import are_groups
 from jaxcs.files.numbers import looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
@@ -30,7 +31,7 @@ class Matrix:
     time: str | None = None  # the column of times, if it has another name than was asked for
     timed_names: list[str] | None = None  # the cells of a header that hold the times
     days_lost: str = ""  # why the times may be off by whole days
-    corner: str = ""  # the name of that row, which may give their unit
+    corner: str = ""  # the name of the header's row of times, which may give their unit
 
 
 def as_expression(values: np.ndarray, genes: Sequence[str] | np.ndarray, samples: Sequence[str]) -> pd.DataFrame:
@@ -96,7 +97,7 @@ def unknown_groups(cells: pd.DataFrame) -> list[str]:
     return [
         str(name)
         for name, column in cells.items()
-        if 1 < column.nunique() <= len(column) / 2
+        if are_groups(list(column))
         and name
         and not vocabulary.describes_samples(str(name))
         and not any(looks_numeric(cell) or spelled(cell) for cell in column.unique()[:20])

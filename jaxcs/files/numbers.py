@@ -131,3 +131,7 @@ def _telling_cells(runs: Sequence[str]) -> Iterator[str]:
 def _first(pattern: str, runs: Sequence[str]) -> str | None:
     cell = re.compile(rf"\0\s*({pattern})\s*\0")
     return next((found[1] for found in map(cell.search, runs) if found), None)
+
+
+def are_round(numbers: np.ndarray) -> bool:
+    return bool(np.isfinite(numbers).all() and (numbers % 0.25 == 0).all())

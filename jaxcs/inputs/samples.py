@@ -54,6 +54,15 @@ class Samples:
     def people(self) -> int:
         return len(self) if self.subject is None else len(np.unique(self.subject))
 
+    @property
+    def person(self) -> np.ndarray:
+        """Codes. Without subjects, each sample is another person."""
+        return np.arange(len(self)) if self.subject is None else self.subject
+
+    @property
+    def weights_or_ones(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
     def subset(self, keep: np.ndarray) -> "Samples":
         return replace(self, **{name: field[keep] for name, field in vars(self).items() if field is not None})
 

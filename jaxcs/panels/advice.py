@@ -90,7 +90,7 @@ def advise_on_cohort(options: Options) -> None:
 def _answers_part(options: Options, samples: Samples) -> bool:
     """For one harmonic, whatever the noise is."""
     try:
-        whole = replace(options, order=None, harmonics=1, past_cap=0)
+        whole = replace(options, order=None, harmonics=1)
         if whole.reach(1) < 1:
             return False  # the cap decides the answer, and has a warning of its own
         parting = Parting.of(whole, samples)

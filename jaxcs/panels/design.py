@@ -38,7 +38,7 @@ def build_design(described: Described) -> Design:
         to_corrected=staged(to_corrected),
         unknown=staged(samples.unknown),
         log_depth=staged(samples.log_depth),
-        weights=staged(np.ones(len(samples)) if samples.weights is None else samples.weights),
+        weights=staged(samples.weights_or_ones),
         to_user=staged(to_user),
         first_guess=staged(first_guess),
         people=people,
@@ -49,7 +49,7 @@ def build_design(described: Described) -> Design:
 
 def _check_enough(options: Options, samples: Samples) -> None:
     curve, harmonics = len(options.curve_names), counted(options.harmonics, "harmonic")
-    times = len(np.unique(np.round(options.angles(samples.best_time) / (2 * np.pi), 9) % 1))
+    times = options.distinct(samples.best_time)
     if times < curve:
         remedy = "Sample at more times, or check the period" if times < 3 else "Use fewer harmonics"
         raise ValueError(

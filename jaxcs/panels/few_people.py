@@ -43,7 +43,7 @@ class Described(NamedTuple):
         independent = replace(samples, subject=None, covariates=covariates)
         if could_be_berkson(options):  # given the people, their offsets are independent of their times
             options = replace(options, error_model="berkson")
-        offset, weights = options.offset, np.ones(len(samples)) if samples.weights is None else samples.weights
+        offset, weights = options.offset, samples.weights_or_ones
         their_own = isinstance(offset, Empirical) and offset.people <= samples.people
         if offset is None or not options.corrects or their_own or not samples.unknown.any():
             return cls(options, independent)

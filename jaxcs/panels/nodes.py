@@ -9,6 +9,7 @@ from jaxcs.core import cycle
 from jaxcs.engine.arrays import Cells, Nodes
 from jaxcs.inputs.covariates import standardise
 from jaxcs.inputs.samples import Samples
+from jaxcs.panels.design import filtered_waves
 from jaxcs.panels.options import Options
 from jaxcs.support.arrays import staged
 
@@ -49,7 +50,7 @@ class Pooling(NamedTuple):
 
     def at(self, options: Options, samples: Samples, angles: np.ndarray) -> Nodes:
         """Chebyshev's nodes in depth: of the first kind, or for the shifted grid of the second."""
-        waves = np.exp(1j * np.outer(options.angles(samples.best_time), np.arange(len(angles) // 2 + 1)))
+        waves = filtered_waves(options, samples, np.ones(len(angles) // 2 + 1))
         in_time, low, high = cycle.cycle_weights(waves, angles).T, samples.log_depth.min(), samples.log_depth.max()
         if self.depths == 1:
             return Nodes(staged(in_time), staged(np.ones((1, len(samples)))), staged([0.0 if self.scales else low]))

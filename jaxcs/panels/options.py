@@ -83,7 +83,7 @@ class Options:
 
     @property
     def reporting(self) -> Reporting:
-        return Reporting(quantiles(self.level), float(self.period), float(offset_df(self.offset)))
+        return Reporting(quantiles(float(self.level)), float(self.period), float(offset_df(self.offset)))
 
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
         """The last multiple of the base frequency, up to ``top``, that is corrected in full."""
@@ -104,6 +104,10 @@ class Options:
 
     def angles(self, times: np.ndarray) -> np.ndarray:
         return 2 * math.pi * (np.asarray(times) % self.period / self.period)
+
+    def distinct(self, times: np.ndarray) -> int:
+        """How many different times of the cycle these are."""
+        return len(np.unique(np.round(self.angles(times) / (2 * math.pi), 9) % 1))
 
     def curve_basis(self, times: np.ndarray) -> np.ndarray:
         """Times × (1, sin1, cos1, ...)."""

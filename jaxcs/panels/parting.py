@@ -58,7 +58,7 @@ class Parting(NamedTuple):
 
 def _products(samples: Samples, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Each unit's Σ weight × left × right', less what a person's baseline takes."""
-    weights = np.ones(len(samples)) if samples.weights is None else samples.weights
+    weights = samples.weights_or_ones
     products = (weights[:, None] * left)[:, :, None] * right[:, None]
     if samples.subject is None or samples.people == len(samples):
         return products

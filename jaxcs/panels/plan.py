@@ -56,13 +56,20 @@ class Plan:
     def of_people(self) -> bool:
         return len(self.grams) < len(self.time)
 
+    @functools.cached_property
+    def effective_units(self) -> float:
+        """So many equal people would give a sandwich as steady. It is few if a few hold most of the information."""
+        to_waves = self.inverse[1:]
+        shares = np.linalg.solve(self.inverse[1:, 1:], to_waves) @ self.grams @ to_waves.T
+        return 6 / float((np.einsum("uab,uba->u", shares, shares) + np.einsum("uaa->u", shares) ** 2).sum())
+
     @property
     def fewest_copies(self) -> int:
         return -(-fewest_people(1) // len(self.grams))
 
-    def df(self, copies: int) -> int:
+    def df(self, copies: int) -> float:
         """Of the F test, or of Hotelling's over people."""
-        return len(self.grams) * copies - (2 if self.of_people else 3)
+        return max(self.effective_units * copies - 2, 1) if self.of_people else len(self.grams) * copies - 3
 
     def critical(self, copies: int) -> float:
         return float(self.df(copies) / 2 * np.expm1(-2 / self.df(copies) * np.log(self.alpha)))

@@ -1,6 +1,6 @@
 """A plan's power: from the noncentral F where that holds, and otherwise from seeded trials.
 
-Units come first in each draw, so a larger study holds the trials of a smaller one, and power rises smoothly.
+Where sums are drawn, units come first, so a larger study holds the trials of a smaller one, and power rises smoothly.
 """
 
 from dataclasses import replace
@@ -15,12 +15,13 @@ from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.plan import Plan
 
 _TRIALS, _VALUES_AT_ONCE = 10_000, 2**23
-# With more units, the noncentral F is about as close to the truth as the trials are.
+# With more effective units, the noncentral F is about as close to the truth as the trials are.
 _MOST_ALIKE, _MOST_UNLIKE = 60, 120
+_MOST_DRAWN = 500  # units, of which each takes about 1 MB
 
 
 def power_of(plan: Plan, amplitudes: np.ndarray, copies: int) -> np.ndarray:
-    units = len(plan.grams) * copies
+    units = round(plan.effective_units * copies) if len(plan.grams) * copies <= _MOST_DRAWN else np.inf
     alike = not plan.of_people or np.allclose(plan.grams, plan.grams[0], rtol=0, atol=1e-9 * plan.grams.max())
     if not alike and units <= _MOST_UNLIKE:
         return _from_fits(plan, amplitudes, copies)

@@ -51,6 +51,11 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def first_line(failure: Exception) -> str:
+    """Its class, and the start of its message if it has one."""
+    return ": ".join([type(failure).__name__, *str(failure).strip().splitlines()[:1]])[:300]
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return import_module(module)

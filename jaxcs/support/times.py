@@ -197,7 +197,7 @@ def _dated(moments: list[Moment], days: list[Moment], column: object, source: So
             joined.append(Moment(Kind.STAMP, dt.datetime.combine(day.value, dt.time()) + moment.value * HOUR))
         else:
             where = f"position {at}" if source.labels is None else source.labels[at]
-            raise ValueError(f"The column {column!r}{source.place} has no date for {where}, and the period needs one.")
+            raise ValueError(f"The column {column!r}{source.place} has no date for {where}. Add it.")
     return joined
 
 

@@ -73,14 +73,15 @@ def test_a_pilot_gives_its_noise_less_what_its_offsets_added(rng):
     internal = time - offset.sample((1000, 12), rng)[:, subject]
     y = np.cos(internal * np.pi / 12) + rng.normal(0, 0.4, internal.shape) + rng.normal(0, 0.7, (1000, 12))[:, subject]
     pilot = fit(y, time, subject=subject, offset=offset, error_model="berkson")
-    found = power(VISITS, amplitude=1, noise_sd=pilot, people=8).attrs
+    with pytest.warns(JaxcsWarning, match="error in time should make up much"):
+        found = power(VISITS, amplitude=1, noise_sd=pilot, people=8).attrs
     assert (found["noise_sd"], found["baseline_sd"]) == pytest.approx((0.4, 0.7), rel=0.1)
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"time": [0, 12, 24, 36]}, "3 distinct times"),
+        ({"time": [2, 14, 26, 38]}, "3 distinct times"),
         ({"time": 12}, "must list the planned times"),
         ({"amplitude": -1}, "amplitude"),
         ({"amplitude": []}, "amplitude is empty"),
@@ -90,6 +91,7 @@ def test_a_pilot_gives_its_noise_less_what_its_offsets_added(rng):
         ({"people": 3}, "people"),
         ({"people": 8, "replicates": 2}, "Leave out"),
         ({"subject": [1, 1, 1, 2, 2, 2]}, "a test takes 4"),
+        ({"subject": [1, 2]}, "2 values for 6 times"),
         ({"offset": "estimate"}, "no genes"),
     ],
 )

@@ -1,3 +1,5 @@
+import re
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -88,6 +90,7 @@ def test_the_classical_model_corrects_the_period_and_auto_says_when_it_would(rng
     assert corrected["period"] == pytest.approx(23, abs=0.08)
 
 
+@pytest.mark.filterwarnings("ignore:People's series start")
 def test_baselines_move_no_period_when_people_are_seen_at_different_times(rng):
     subject = np.arange(20).repeat(6)
     time = rng.uniform(0, 52, 20)[subject] + np.tile(np.arange(0, 24, 4), 20)
@@ -117,7 +120,7 @@ def test_each_failure_has_its_status(rng):
     scan = scan_periods(y, EVEN, offset=None)
     assert list(scan.table["status"]) == ["ok", "edge", "edge", "constant", "no data", "too few samples"]
     assert list(scan.table["period"][1:3]) == [20, 28]
-    assert scan.table[NUMBERS][3:].isna().all(axis=None) and scan.periodogram([3, 4, 5]).isna().all(axis=None)
+    assert scan.table[NUMBERS][3:].isna().all(axis=None) and scan.periodogram({3, 4, 5}).isna().all(axis=None)
     assert "3 of 3 tested are rhythmic" in str(scan) and "2 lie on the edge" in str(scan)
 
 
@@ -138,7 +141,7 @@ def test_a_wave_that_the_times_hide_has_no_amplitude(rng):
     ("time", "periods", "words"),
     [
         (EVEN / 3, (20, 28), "too short"),
-        (np.arange(0.0, 96, 8).repeat(4), (10, 28), "about every 8, which gives periods an alias: 10 looks like 40"),
+        (np.arange(0.0, 96, 8).repeat(4), (10, 28), "about every 8, which gives periods an alias: 24 looks like 12"),
         (EVEN + 10_000, (20, 28), "far from the samples"),
     ],
 )
@@ -146,6 +149,58 @@ def test_times_that_cannot_tell_periods_apart_get_a_warning(rng, time, periods, 
     with pytest.warns(JaxcsWarning, match=words):
         scan = scan_periods(rng.normal(size=(4, SAMPLES)), time, periods=periods, offset=None)
     assert len(scan.notes) == 1
+
+
+def test_a_range_may_start_at_twice_the_step(rng):
+    assert not scan_periods(rng.normal(size=(4, SAMPLES)), EVEN, periods=(3, 28), offset=None).notes
+
+
+TWO_DAYS, PEOPLE = np.tile(np.arange(0.0, 48, 4), 12), np.arange(12).repeat(12)
+
+
+@pytest.mark.parametrize("subject", [None, PEOPLE], ids=["samples", "people"])
+def test_a_drift_gets_a_warning_and_a_covariate_mends_it(rng, subject):
+    y = rhythms(rng, TWO_DAYS, [23.0] * 20) + 0.03 * TWO_DAYS
+    with pytest.warns(JaxcsWarning, match="values drift"):
+        assert abs(scanned(y, TWO_DAYS, subject=subject)["period"].mean() - 23) > 0.3
+    mended = scanned(y, TWO_DAYS, subject=subject, covariates=TWO_DAYS)
+    assert mended["period"].mean() == pytest.approx(23, abs=0.15)
+
+
+def test_a_shape_that_bends_the_period_gets_a_warning_of_its_size(rng):
+    y = rhythms(rng, TWO_DAYS, [24.0] * 20) + 0.5 * np.sin((TWO_DAYS - 6) * np.pi / 6)
+    with pytest.warns(JaxcsWarning, match="far from a cosine") as caught:
+        error = abs(scanned(y, TWO_DAYS, subject=PEOPLE)["period"].median() - 24)
+    assert float(re.search(r"some ([\d.]+)\. ", str(caught[0].message))[1]) == pytest.approx(error, rel=0.3)
+
+
+def test_a_rhythm_outside_the_range_is_not_ok_within_it(rng):
+    time, subject = np.tile(np.arange(0.0, 96, 4), 12), np.arange(12).repeat(24)
+    y = rhythms(rng, time, [17.0] * 20)
+    weak = 0.3 * rhythms(rng, time, [24.0] * 20, noise=1.5)
+    with pytest.warns(JaxcsWarning, match="stronger rhythm outside the range"):
+        status = scanned(np.vstack([y, weak]), time, subject=subject)["status"]
+    assert set(status[:20]) <= {"side lobe", "edge"} and set(status[20:]) == {"ok"}
+
+
+@pytest.mark.filterwarnings("ignore:The sampling repeats")
+def test_the_interval_covers_a_rival_peak(rng):
+    time = np.r_[0:24:2.0, 336:360:2.0]
+    table = scanned(rhythms(rng, time, [23.5] * 4000), time)
+    assert 0.92 <= ((table["period_low"] <= 23.5) & (table["period_high"] >= 23.5)).mean() <= 0.98
+
+
+@pytest.mark.parametrize(
+    ("time", "subject", "words"),
+    [
+        (TWO_DAYS + 24 * PEOPLE, PEOPLE, "series start up to 264 apart"),
+        (np.r_[0:72, 0:72, np.tile(np.arange(0, 72, 13), 8)], np.arange(10).repeat([72] * 2 + [6] * 8), "as about 3"),
+        (pd.Timestamp("2024-03-30", tz="Europe/Berlin") + pd.to_timedelta(EVEN, "h"), None, "summer time"),
+    ],
+)
+def test_designs_that_mislead_get_a_warning(rng, time, subject, words):
+    with pytest.warns(JaxcsWarning, match=words):
+        scanned(rng.normal(size=(4, len(time))), time, subject=subject)
 
 
 def test_times_that_were_read_without_their_days_are_refused(rng, tmp_path):

@@ -68,7 +68,9 @@ def test_weights_come_from_a_column_or_a_file(run, study, rng):
     y, sheet = study
     weights, rows = helpers.labelled(rng.uniform(0.2, 3, y.shape)), sheet.index[:SAMPLES]
     weights.iloc[::-1, ::-1].to_csv("weights.csv")
-    for spec, given in (("weights.csv", weights[rows]), ("DLMO", sheet["dlmo"])):
+    weights.to_csv("group")
+    assert "write ./group" in run(*f"fit {FILES} --offset none --weights group".split())[2]
+    for spec, given in (("weights.csv", weights[rows]), ("./group", weights[rows]), ("DLMO", sheet["dlmo"])):
         _, out, _ = run(*f"fit {FILES} --offset none --where group=a --weights {spec}".split())
         assert_same(pd.read_csv(io.StringIO(out)), jaxcs.fit(y[rows], sheet["time"], offset=None, weights=given).table)
     _, out, _ = run(*f"compare {FILES} --offset none --group group --weights weights.csv".split())
@@ -86,6 +88,12 @@ def test_compare_gives_each_group_its_own_offset(run, study):
     expected = jaxcs.compare(y, sheet["time"], sheet["group"], offset=by_group, reference="b", subject=sheet["subject"])
     assert code == 0
     assert_same(pd.read_csv(io.StringIO(out)), expected.table, columns=["peak_shift", "peak_shift_low", "p_value"])
+
+
+@pytest.mark.parametrize(("option", "clock"), [("", "internal time"), ("--zero-mean", "wall clock")])
+def test_a_reports_title_names_the_clock_of_its_peaks(run, study, option, clock):
+    run(*f"fit {FILES} --where group=a --offset normal:-2,1 {option} --report report.html".split())
+    assert f"{clock}</h1>" in Path("report.html").read_text(encoding="utf-8")
 
 
 def test_a_report_is_self_contained_and_escapes_names(run, study):

@@ -43,11 +43,21 @@ def test_scan_joins_days_to_times_and_equals_the_library(run, y, as_clock):
     assert Path("o.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("command", [f"scan {FILES} --offset none", f"power {PLAN} --noise-sd 1 --times 0,6,12,18"])
+def test_tables_and_settings_go_to_xlsx(run, y, command):
+    expected = pd.read_csv(io.StringIO(run(*command.split())[1]))
+    assert run(*command.split(), "--out", "o.xlsx")[0] == 0
+    pd.testing.assert_frame_equal(pd.read_excel("o.xlsx"), expected, check_dtype=False)
+    settings = pd.read_excel("o.xlsx", "settings", index_col=0)["value"]
+    assert json.loads(settings["periods"]) == [20, 28] if "scan" in command else settings["alpha"] == 0.05
+
+
 @pytest.mark.parametrize(
     ("options", "given"),
     [
         ("--times 0,8:00,4pm --people 6,12", {"time": [0, 8, 16], "people": [6, 12]}),
         ("--times 0,8,16 --target 0.8 --alpha 0.01", {"time": [0, 8, 16], "target": 0.8, "alpha": 0.01}),
+        ("--times 0,480,960 --time-unit minutes --people 6", {"time": [0, 8, 16], "people": 6}),
         ("--samples sheet.csv --peak-time 3", {"time": TIME[::-1], "peak_time": 3}),
         ("--samples sheet.csv --where day=1 --replicates 9", {"time": TIME[:16], "replicates": 9}),
     ],
@@ -78,6 +88,7 @@ def test_power_takes_the_noise_and_the_plan_from_a_pilot(run, y):
         (f"scan {FILES} --offset none --periods 24", "periods"),
         (f"scan {FILES} --offset none --plot o.doc", ".png, .svg or .pdf"),
         (f"power {PLAN} --times 0,8,16", "Give the noise in one way"),
+        (f"power {FILES} {PLAN} --people 12", "--people needs --times"),
         (f"power {PLAN} --noise-sd 1", "Give the planned times in one way"),
         (f"power {PLAN} --noise-sd 1 --times 0,6,12,18 --loss poisson", "--loss describes a pilot"),
         (f"power {PLAN} --noise-sd 1 --samples sheet.csv --out sheet.csv", "sheet.csv"),

@@ -181,3 +181,8 @@ def test_the_terms_of_an_equation_have_its_structure():
     terms = jaxcs.series_terms(equation, offsets.Normal(1, 0.5), 2, equation=True)
     found = jax.jit(terms)({"level": 2.0, "other": 3.0}, 4.0, 1.0)
     np.testing.assert_allclose([found["level"], found["other"]], [[-31, 16, -1.5], [12, -3, 0]])
+
+
+def test_a_number_is_no_offset_for_the_terms():
+    with pytest.raises(TypeError, match="offset"):
+        jaxcs.series_terms(damped, 0, 2)

@@ -315,6 +315,7 @@ def test_a_solution_keeps_its_data_as_they_were(rng):
     ("change", "message"),
     [
         ({"solver": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "cannot be driven"),
+        ({"solver": optax.GradientTransformation(lambda _: next(iter(())), None)}, "cannot be driven.*StopIteration$"),
         ({"subject": np.arange(5)}, "one label for each of the 48 samples"),
         ({"subject": [None, *range(47)]}, "Sample 0 has no subject"),
         ({"theta0": ByGene(np.zeros(3))}, r"genes of y, which is \(4, 48\)"),
@@ -327,3 +328,15 @@ def test_bad_input_names_its_cause(rng, change, message):
     y, time = helpers.panel(rng)
     with pytest.raises(ValueError, match=message):
         jaxcs.solve(**{"loss": cosinor, "theta0": np.zeros(3), "x": time, "y": y, "offset": OFFSET, **change})
+
+
+@pytest.mark.slow
+def test_a_parameter_named_like_anothers_error_keeps_both_columns(rng):
+    def line(theta, x, y):
+        return (y - theta["a"] - theta["a_se"] * x) ** 2
+
+    x = np.linspace(-1, 1, 48)
+    solution = jaxcs.solve(line, {"a": 0.0, "a_se": 0.0}, x, rng.normal(3 * x, 0.1), offset=offsets.Normal(0, 0.01))
+    last = solution.convergence(max_order=2).iloc[-1]
+    assert last["a_se"] == pytest.approx(solution.theta["a_se"])
+    assert last["theta.a_se"] == pytest.approx(solution.covariance[0, 0] ** 0.5)

@@ -20,6 +20,12 @@ def test_the_scan_keeps_its_error_rates(rng, name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("plan", ["4 people × 24, and 117 × 1 by day", "64 samples, 60 of them at 2 times"])
+def test_power_holds_where_a_few_hold_most_of_the_information(plan):
+    assert abs(power.compared(power.PLANS[plan], power.OFFSETS["SD 3"], 10_000)["gap in power"]) < 0.03
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", ["none", "SD 1.76"])
 @pytest.mark.parametrize(
     "plan", ["4 times × 3", "48 random times", "8 people × 6", "80 people × 3", "12 people × 4, in staggered 9 h"]
