@@ -4,11 +4,11 @@ A *unit* is a person, or a sample if each is its own. Its offset turns its curve
 """
 
 import functools
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxcs.engine.finish import fewest_people
 from jaxcs.engine.rhythm import TURN
@@ -90,13 +90,16 @@ class Plan:
 
     def noncentral_power(self, amplitudes: np.ndarray, copies: int) -> np.ndarray:
         """Exact if offsets have no spread, and samples are independent or people share a schedule."""
+        from scipy import stats  # slow to import, but special.ncfdtr has only five digits before SciPy 1.15
+
         covariance, mean = self._covariance(amplitudes), self._waves(self.kept[1])
         if not self.of_people:  # the F test takes the noise to be the same at all times
             scatter = np.einsum("uab,pba->p", self.grams[:, 1:, 1:], self._turning()) / len(self.time)
             covariance = self.inverse[1:, 1:] * (1 + np.outer(amplitudes**2, scatter))[..., None, None]
         shift = copies * amplitudes[:, None] ** 2 * np.einsum("pa,gpab,pb->gp", mean, np.linalg.inv(covariance), mean)
-        missed = special.ncfdtr(2, self.df(copies), shift, self.critical(copies))
-        return 1 - np.nan_to_num(missed).mean(axis=1)  # SciPy gives NaN far out in the tail
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # far out in the tail, it gives NaN
+            missed = stats.ncf.cdf(self.critical(copies), 2, self.df(copies), shift)
+        return 1 - np.nan_to_num(missed).mean(axis=1)
 
     def _waves(self, gain: complex) -> np.ndarray:
         """Peaks × (sin, cos), for an amplitude of 1."""
