@@ -14,7 +14,7 @@ from jaxcs.analyses.scan_advice import advise_on_departures, advise_on_rhythms, 
 from jaxcs.analyses.summary import Genes, Settings, Summarised, rows_of
 from jaxcs.core.minimisers import NEWTON
 from jaxcs.core.status import Status
-from jaxcs.engine.rhythm import TURN, quantiles, within_turn
+from jaxcs.engine.rhythm import TURN, within_turn
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather
@@ -124,7 +124,7 @@ def scan_periods(
         found, infinite = collect(panel, functools.partial(_scan_slab, plan), plan.search.slab_rows)
         table = _table(found, fitted.options, periods, samples.time.mean(), panel.genes)
 
-        advise_on_times(samples.time, periods)
+        advise_on_times(samples.time, periods, options.period)
         advise_on_people(options, samples)
         advise_on_cohort(options)
         warn_about_genes(panel.genes, infinite)
@@ -183,7 +183,7 @@ def _plan(options: Options, samples: Samples, periods: tuple[float, float]) -> _
     check_independent(covariates, ["intercept", *samples.covariates.columns])
     order, units = np.argsort(samples.person, kind="stable"), Units(np.unique(samples.person, return_counts=True)[1])
     time, classical = (samples.time - samples.time.mean())[order], None if options.berkson else options.offset
-    search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, quantiles(options.level).at)
+    search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, options.reporting.t.at)
     return _Plan(search, samples.columns[order])
 
 

@@ -15,6 +15,7 @@ from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.parting import Parting
 from jaxcs.panels.tables import Estimates
+from jaxcs.support.arrays import spread_over
 from jaxcs.support.messages import counted, listing, warn
 
 _STRONGEST_GENES = 32
@@ -99,7 +100,7 @@ def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
     rows = np.flatnonzero(evidence.test_df <= _MOST_DF_FOR_A_HINT)
     if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.test_df).sum() / 2):
         return
-    some = Evidence(*(field[rows[:: -(-len(rows) // _GENES_FOR_A_HINT)]] for field in evidence))
+    some = Evidence(*(field[spread_over(rows, _GENES_FOR_A_HINT)] for field in evidence))
     tests = own_test(some, waves), moderated_test(some, waves, _TEACHERS_FOR_A_HINT)
     own, shared = ((q_values(test.p_value) < 0.05).sum() for test in tests)
     if shared >= max(1.5 * own, own + 10):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxcs.panels.evidence import Evidence, Tested, f_test
+from jaxcs.support.arrays import spread_over
 
 FEWEST_GENES = 10
 _GENES_THAT_TEACH = 30_000
@@ -59,7 +60,7 @@ def squeezed(own: Variance, level: np.ndarray, most_teachers: int = _GENES_THAT_
     if len(usable) < FEWEST_GENES:
         return own
     # Evenly spaced in order of level, so that the order of the genes does not matter.
-    teachers = usable[np.argsort(level[usable], kind="stable")][:: -(-len(usable) // most_teachers)]
+    teachers = spread_over(usable[np.argsort(level[usable], kind="stable")], most_teachers)
     knots = np.unique(np.quantile(level[teachers], _knot_places(len(teachers))))
     logs = np.log(value[teachers] * df[teachers] / 2) - special.digamma(df[teachers] / 2)
     trend = np.exp(np.interp(level, knots, _robust_heights(level[teachers], logs, knots)))

@@ -12,7 +12,7 @@ _ALIKE = 0.75  # the correlation of two waves at the samples; one then explains 
 _MOST_VALUES = 2**24
 
 
-def advise_on_times(time: np.ndarray, periods: tuple[float, float]) -> None:
+def advise_on_times(time: np.ndarray, periods: tuple[float, float], usual: float) -> None:
     span = max(np.ptp(time), math.sqrt(12) * time.std())  # even samples stand for half a step beyond each end
     if span < _FEWEST_CYCLES * periods[1]:
         warn(
@@ -27,7 +27,7 @@ def advise_on_times(time: np.ndarray, periods: tuple[float, float]) -> None:
         )
     if (step := _repeat(time, periods[0])) is not None:
         step = float(f"{step:.3g}")
-        period, alias = _example(step, periods)
+        period, alias = _example(step, periods, usual)
         remedy = (
             f"Periods under {2 * step:g} need more frequent or uneven samples."
             if step < periods[1]
@@ -58,9 +58,9 @@ def _repeat(time: np.ndarray, shortest: float) -> float | None:
     return 2 * math.pi / vertex(frequencies, window[None], first[None]).item()
 
 
-def _example(step: float, periods: tuple[float, float]) -> tuple[float, float]:
-    """A day, or else a period from the short end, whose alias is neither a constant nor too fast to matter."""
-    for period in np.array([min(max(24, periods[0]), periods[1]), *np.linspace(*periods, 9)]):
+def _example(step: float, periods: tuple[float, float], usual: float) -> tuple[float, float]:
+    """The usual period, or else one from the short end, whose alias is neither a constant nor too fast to matter."""
+    for period in np.array([usual, *np.linspace(*periods, 9)]):
         alias = 1 / max(abs(1 / period - 1 / step), 1e-300)
         if periods[0] <= alias < 20 * period and abs(alias / period - 1) > min(0.02, period / step / 2):
             break
