@@ -207,8 +207,7 @@ class Job(ReadingOptions):
         path, column = self._offset_file
         sheet = samples
         if not path.samefile(self.samples or self.expression):
-            dialect = self._reading.sheet_dialect._replace(worksheet=None)
-            sheet = offset_spec.narrowed(Sheet.read(path, dialect, column), self._reading.where)
+            sheet = offset_spec.own_sheet(path, column, self._reading)
 
         def measured(rows: Sheet) -> Offset | None:
             return self._centred(offset_spec.measured_offset(rows, column, self.subject, self.time_zone))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs import offsets
+from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.support.cells import tidy
 from jaxcs.support.clock import unwrap_clock_times
@@ -77,6 +78,11 @@ def measured_offset(sheet: Sheet, column: str, subject: str | None, zone: str | 
     if len(values) < 2:
         warn(f"The offset comes from one person in {sheet.name}, so it has no spread and only shifts the peaks.")
     return offsets.Empirical.from_clock_times(pd.to_timedelta(values, unit="h"))
+
+
+def own_sheet(path: Path, column: str, reading: Reading) -> Sheet:
+    """An offset file that is not the sample sheet, and so does not have its worksheet."""
+    return narrowed(Sheet.read(path, reading.sheet_dialect._replace(worksheet=None), column), reading.where)
 
 
 def narrowed(sheet: Sheet, where: Mapping[str, object]) -> Sheet:

@@ -96,12 +96,14 @@ class PowerJob(FileOptions):
         return {"time": self._checked(samples.time), "subject": samples.subject, "noise_sd": result, "offset": offset}
 
     def _from_sheet(self) -> dict[str, Any]:
-        offset, reading = self._offset(), self.reading()
+        reading = self.reading()
+        sheet = Sheet.read(self.samples, reading.sheet_dialect, self.time) if self.samples else None
+        sheet = None if sheet is None else sheet.rows(sheet.matching(reading.where))
+        offset = self._offset(sheet)
         given = {"noise_sd": self.noise_sd, "offset": offset.zero_mean() if offset and self.zero_mean else offset}
-        if self.samples is None:
+        if sheet is None:
             return given | {"time": self._checked(recorded_times(self.times, reading.timing, Source()).hours)}
-        sheet = Sheet.read(self.samples, reading.sheet_dialect, self.time)
-        matrix = Matrix("plan", None, sheet.rows(sheet.matching(reading.where)), pd.DataFrame())
+        matrix = Matrix("plan", None, sheet, pd.DataFrame())
         time = self._checked(times_in_sheet(matrix, reading))
         return given | {"time": time, "subject": self.subject and matrix.sheet.labels(self.subject).to_numpy()}
 
@@ -110,10 +112,13 @@ class PowerJob(FileOptions):
         time.attrs[CHECKED_FOR] = self.period
         return time
 
-    def _offset(self) -> Offset | None:
+    def _offset(self, plan: Sheet | None) -> Offset | None:
         if self._offset_file:
             (path, column), reading = self._offset_file, self.reading()
-            sheet = offset_spec.narrowed(Sheet.read(path, reading.sheet_dialect, column), reading.where)
+            if plan is not None and self.samples and path.samefile(self.samples):
+                sheet = plan
+            else:
+                sheet = offset_spec.own_sheet(path, column, reading)
             return offset_spec.measured_offset(sheet, column, self.subject, self.time_zone)
         if isinstance(offset := offset_spec.stated_offset(self.offset), str):
             raise ValueError("--offset estimate needs a pilot's expression file to read the offsets from.")

@@ -70,6 +70,22 @@ def test_power_equals_the_library(run, y, options, given):
     assert "amplitude 0.5" in Path("o.svg").read_text("utf-8")
 
 
+@pytest.mark.parametrize(("file", "onsets"), [("plan.xlsx", [20, 21, 22, 23]), ("other.xlsx", [19, 21, 22, 23.5])])
+def test_the_plans_worksheet_is_not_that_of_another_offset_file(run, y, file, onsets):
+    plan = pd.DataFrame({"time": [0, 6, 12, 18], "dlmo": [20, 21, 22, 23]})
+    other = plan.assign(dlmo=[19, 21, 22, 23.5])
+    for name in ("plan.xlsx", "other.xlsx"):
+        with pd.ExcelWriter(name) as book:
+            other.to_excel(book, sheet_name="first", index=False)
+            plan.to_excel(book, sheet_name="second", index=False)
+    options = f"--samples plan.xlsx --samples-worksheet 2 --offset {file}:dlmo --amplitude 1 --noise-sd 1"
+    code, out, err = run("power", *options.split())
+    assert code == 0, err
+    offset = jaxcs.offsets.Empirical.from_clock_times(onsets)
+    expected = jaxcs.power(plan["time"], amplitude=1, noise_sd=1, offset=offset)
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected)
+
+
 @pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
 def test_power_takes_the_noise_and_the_plan_from_a_pilot(run, y):
     code, out, err = run(*f"power {FILES} {PLAN} --replicates 2".split())
