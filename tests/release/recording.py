@@ -2,7 +2,9 @@
 
 To store a release, run this file with that release's package first on the path:
 
-    PYTHONPATH=CHECKOUT python tests/release/recording.py tests/release/COMMIT
+    PYTHONPATH=CHECKOUT:. python -P -m tests.release.recording tests/release/COMMIT
+
+The checkout must hold the package alone.
 """
 
 import inspect
@@ -20,16 +22,27 @@ import jaxcs
 from jaxcs import offsets
 from jaxcs.cli import main
 from jaxcs.cli.commands import jaxcs as command_line
+from tests.release import grid
 
 INPUTS = Path(__file__).with_name("inputs")
 OFFSET = offsets.Normal(-2.0, 1.0)
 
+_ENDINGS = "csv", "xlsx", "parquet"
 _FILES = f"{INPUTS / 'expression.csv'}", "--samples", f"{INPUTS / 'samples.csv'}"
 _FIT = "fit", *_FILES, "--offset", "normal:-2,1", "--where", "group=a"
 _COMPARE = "compare", *_FILES, "--offset", f"{INPUTS / 'samples.csv'}:dlmo", "--group", "group", "--subject", "subject"
+_PANEL = f"{INPUTS / 'panel.csv'}", "--samples", f"{INPUTS / 'panel_samples.csv'}", "--subject", "subject"
+_OTHERS = {
+    "offsets": ("offsets", *_PANEL),
+    "scan": ("scan", *_PANEL, "--offset", "normal:-2,1"),
+    "power": ("power", "--times", "0,4,8,12,16,20", "--people", "6,12", "--amplitude", "0.2,0.5", "--noise-sd", "0.5"),
+}
+# By the name of the file that each writes, which is its last argument.
 COMMANDS = {
-    **{f"fit.{ending}": _FIT for ending in ("csv", "tsv", "csv.gz", "xlsx", "parquet")},
-    **{f"compare.{ending}": _COMPARE for ending in ("csv", "xlsx", "parquet")},
+    **{f"fit.{ending}": (*_FIT, "--out") for ending in ("csv", "tsv", "csv.gz", "xlsx", "parquet")},
+    **{f"compare.{ending}": (*_COMPARE, "--out") for ending in _ENDINGS},
+    **{f"{name}.{ending}": (*command, "--out") for name, command in _OTHERS.items() for ending in _ENDINGS},
+    **{f"curves.{ending}": (*_FIT, "--curves") for ending in _ENDINGS},
 }
 
 
@@ -55,7 +68,8 @@ def public_names():
 
 
 def _is_called_by_users(value):
-    made_for_them = (jaxcs.Result, jaxcs.Comparison, jaxcs.Status, jaxcs.JaxcsWarning, offsets.Offset)
+    made_for_them = (jaxcs.Result, jaxcs.Comparison, jaxcs.Clocks, jaxcs.Scan, jaxcs.Status)
+    made_for_them += (jaxcs.JaxcsWarning, offsets.Offset)
     return inspect.isroutine(value) and callable(value) or inspect.isclass(value) and value not in made_for_them
 
 
@@ -155,6 +169,34 @@ def _without_a_fit():
     }
 
 
+def _panel():
+    y, time, samples, _ = jaxcs.read_study(INPUTS / "panel.csv", INPUTS / "panel_samples.csv")
+    return y, time, samples["subject"]
+
+
+def _estimated_offsets():
+    y, time, subject = _panel()
+    result = jaxcs.fit(y, time, offset="estimate", subject=subject)
+    clocks = result.clocks
+    spread = pd.DataFrame({"sd": [clocks.sd], "sd_low": clocks.sd_low, "sd_high": clocks.sd_high})
+    return {"table": result.table[:5], "people": clocks.table, "samples": clocks.samples, "spread": spread}
+
+
+def _scans():
+    y, time, subject = _panel()
+    classical = jaxcs.scan_periods(y[:8], time, offset=OFFSET, error_model="classical")
+    over_people = jaxcs.scan_periods(y[:8], time, offset=OFFSET, subject=subject)
+    return {"samples": classical.table, "people": over_people.table, "settings": over_people.settings}
+
+
+def _plans():
+    options = {"amplitude": [0.2, 0.5], "noise_sd": 0.4, "offset": OFFSET}
+    return {
+        "samples": jaxcs.power(np.arange(6) * 4, replicates=[2, 20], **options),
+        "people": jaxcs.power([8, 12, 16, 20], people=[8, 80], baseline_sd=0.5, **options),
+    }
+
+
 # Each gives its tables and settings by name.
 RESULTS = {
     "squared": _every_table,
@@ -174,6 +216,9 @@ RESULTS = {
     "a user's loss": lambda: _tables_of(_fit(loss=_log_cosh, order=2)),
     "any model": _any_model,
     "without a fit": _without_a_fit,
+    "estimated offsets": _estimated_offsets,
+    "scans": _scans,
+    "plans": _plans,
 }
 
 
@@ -198,7 +243,8 @@ def store(folder):
     (folder / "interface.json").write_text(_dump(interface(), 2) + "\n", encoding="utf-8")
     (folder / "results.json").write_text(_dump(results, 4) + "\n", encoding="utf-8")
     for name, command in COMMANDS.items():
-        assert main([*command, "--out", str(folder / name)]) == 0
+        assert main([*command, str(folder / name)]) == 0
+    grid.store(folder)
 
 
 if __name__ == "__main__":

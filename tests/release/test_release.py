@@ -12,11 +12,13 @@ import pandas as pd
 import pytest
 
 import jaxcs
-from tests.release import recording
+from tests.release import grid, recording
 
-STORED = Path(__file__).with_name("89d4fcf")
-INTERFACE = json.loads((STORED / "interface.json").read_text(encoding="utf-8"))
-RESULTS = json.loads((STORED / "results.json").read_text(encoding="utf-8"))
+HERE, RELEASES = Path(__file__).parent, ("89d4fcf", "a9d8f88")
+INTERFACES, RESULTS = (
+    {release: json.loads((HERE / release / name).read_text(encoding="utf-8")) for release in RELEASES}
+    for name in ("interface.json", "results.json")
+)
 ITERATIVE = {"poisson", "poisson, Berkson", "negative binomial", "pseudo-Huber", "a user's loss", "any model"}
 
 # What the release had wrong. Other tests hold the right values.
@@ -24,7 +26,15 @@ CHANGED_DEFAULT = {"error_model": "auto"}
 # Its estimates ignored people's baselines, and its Poisson test took a strong rhythm's bends for noise.
 ESTIMATES = "mesor|amplitude|peak|acrophase|naive|intercept|sin|cos"
 TESTS = "statistic|p_value|q_value"
-CORRECTED = {"people, a measured offset": ESTIMATES, "poisson": TESTS, "poisson, Berkson": TESTS}
+CORRECTED = {
+    "89d4fcf": {
+        "people, a measured offset": ESTIMATES,
+        "poisson": TESTS,
+        "poisson, Berkson": TESTS,
+        "compare": f"{ESTIMATES}|{TESTS}",
+    },
+    "a9d8f88": {},
+}
 
 
 @pytest.fixture(scope="module")
@@ -32,38 +42,43 @@ def now():
     return recording.interface()
 
 
-def test_every_name_remains(now):
-    assert set(INTERFACE["names"]) - set(now["names"]) == set()
+@pytest.fixture(params=RELEASES)
+def interface(request):
+    return INTERFACES[request.param]
 
 
-@pytest.mark.parametrize("name", INTERFACE["arguments"])
-def test_arguments_keep_their_name_position_and_default(now, name):
-    released, current = INTERFACE["arguments"][name], now["arguments"][name]
-    released = [[*one[:2], repr(CHANGED_DEFAULT[one[0]])] if one[0] in CHANGED_DEFAULT else one for one in released]
-    by_position = [one for one in released if one[1] != "KEYWORD_ONLY"]
-    assert current[: len(by_position)] == by_position
-    assert [one for one in current if one in released] == released
-    assert [one for one in current if one not in released and one[2] == "required"] == []
+def test_every_name_remains(now, interface):
+    assert set(interface["names"]) - set(now["names"]) == set()
+
+
+def test_arguments_keep_their_name_position_and_default(now, interface):
+    for name, released in interface["arguments"].items():
+        current = now["arguments"][name]
+        released = [[*one[:2], repr(CHANGED_DEFAULT[one[0]])] if one[0] in CHANGED_DEFAULT else one for one in released]
+        by_position = [one for one in released if one[1] != "KEYWORD_ONLY"]
+        assert current[: len(by_position)] == by_position, name
+        assert [one for one in current if one in released] == released, name
+        assert [one for one in current if one not in released and one[2] == "required"] == [], name
 
 
 @pytest.mark.parametrize("part", ["tuples", "statuses"])
-def test_tuples_unpack_and_statuses_count_as_released(now, part):
-    assert {name: now[part].get(name) for name in INTERFACE[part]} == INTERFACE[part]
+def test_tuples_unpack_and_statuses_count_as_released(now, interface, part):
+    assert {name: now[part].get(name) for name in interface[part]} == interface[part]
 
 
-def test_the_cohorts_remain(now):
-    assert now["cohorts"] == INTERFACE["cohorts"]
+def test_the_cohorts_remain(now, interface):
+    assert now["cohorts"] == interface["cohorts"]
 
 
-def test_flags_keep_their_meaning(now):
-    for flag, released in INTERFACE["flags"].items():
+def test_flags_keep_their_meaning(now, interface):
+    for flag, released in interface["flags"].items():
         current = now["flags"][flag]
         if flag.endswith("--error-model"):
             released = {**released, "default": CHANGED_DEFAULT["error_model"]}
         assert {**current, "choices": []} == {**released, "choices": []}, flag
         assert set(released["choices"]) <= set(current["choices"]), flag
-    commands = {flag.split()[0] for flag in INTERFACE["flags"]}
-    added = [flag for flag in now["flags"] if flag not in INTERFACE["flags"] and flag.split()[0] in commands]
+    commands = {flag.split()[0] for flag in interface["flags"]}
+    added = [flag for flag in now["flags"] if flag not in interface["flags"] and flag.split()[0] in commands]
     assert [flag for flag in added if now["flags"][flag]["required"]] == []
 
 
@@ -84,18 +99,26 @@ def assert_table_kept(current, released, rtol, corrected=None):
 
 
 def assert_settings_kept(current, released):
-    assert {key: current.get(key, "absent") for key in released} == {**released, "version": jaxcs.__version__}
+    """Some hold estimates, whose last digits depend on the compiler."""
+    current = {key: current.get(key, "absent") for key in released}
+    assert _rounded(current) == _rounded({**released, "version": jaxcs.__version__})
+
+
+def _rounded(settings):
+    return json.loads(json.dumps(settings), parse_float=lambda text: f"{float(text):.8g}")
 
 
 @pytest.mark.filterwarnings("ignore:The residuals of neighbouring")  # the depths that one fit ignores
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", recording.RESULTS)
 def test_results_keep_their_columns_settings_and_numbers(name):
     current = {part: recording.plain(value) for part, value in recording.RESULTS[name]().items()}
-    for part, released in RESULTS[name].items():
-        if part == "settings":
-            assert_settings_kept(current[part], released)
-        else:
-            assert_table_kept(current[part], released, 1e-6 if name in ITERATIVE else 1e-9, CORRECTED.get(name))
+    for release in RELEASES:
+        for part, released in RESULTS[release].get(name, {}).items():
+            if part == "settings":
+                assert_settings_kept(current[part], released)
+            else:
+                corrected = CORRECTED[release].get(name)
+                assert_table_kept(current[part], released, 1e-6 if name in ITERATIVE else 1e-9, corrected)
 
 
 def opened(path):
@@ -112,8 +135,25 @@ def opened(path):
 
 @pytest.mark.parametrize("name", recording.COMMANDS)
 def test_result_files_keep_their_layout_and_numbers(run, tmp_path, name):
-    assert run(*recording.COMMANDS[name], "--out", tmp_path / name)[0] == 0
-    (table, settings), (released_table, released_settings) = opened(tmp_path / name), opened(STORED / name)
-    corrected = f"{ESTIMATES}|{TESTS}" if "--subject" in recording.COMMANDS[name] else None
-    assert_table_kept(recording.plain(table), recording.plain(released_table), 1e-9, corrected)
-    assert_settings_kept(settings, released_settings)
+    assert run(*recording.COMMANDS[name], tmp_path / name)[0] == 0
+    table, settings = opened(tmp_path / name)
+    for release in RELEASES[0 if name.startswith(("fit", "compare")) else 1 :]:
+        released_table, released_settings = opened(HERE / release / name)
+        corrected = CORRECTED[release].get(name.split(".")[0])
+        assert_table_kept(recording.plain(table), recording.plain(released_table), 1e-9, corrected)
+        assert_settings_kept(settings, released_settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", grid.CASES)
+def test_estimates_over_the_grid_are_those_of_the_release(case):
+    """To 1e-5; with people, whose variance is estimated, to a tenth of a standard error."""
+    table = grid.table_of(case)
+    released = pd.read_csv(HERE / "a9d8f88" / f"grid_{case.split()[0]}.csv", index_col=[0, 1]).loc[case]
+    assert table["status"].tolist() == released["status"].tolist()
+    for name in table.filter(regex=grid.ESTIMATES):
+        allowed = 1e-5 * (1 + released[name].abs())
+        if "people" in case.split():
+            allowed = 0.1 * grid.standard_error(released, name)
+        assert not ((table[name] - released[name]).abs() > allowed).any(), name
+        assert table[name].isna().tolist() == released[name].isna().tolist(), name
