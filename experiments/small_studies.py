@@ -3,6 +3,7 @@
 Rows on real data need JAXCS_DATA, and those beside limma need R too (r-bioc-limma, r-cran-statmod).
 """
 
+import itertools
 import shutil
 import subprocess
 import tempfile
@@ -28,6 +29,7 @@ SPREAD = offsets.Normal(0, 1.76)
 TARGETS = {
     "called at 5%": (0, 7),
     "called at 0.1%": (0, 0.3),
+    "animals called at 5%": (0, 6.5),
     "steps where the median p rose": (0, 0),
     "called different": (0, 7),
     "squared loss called different": (3, 7),
@@ -189,6 +191,18 @@ def four_people(genes: int, rng: Rng, correlation: float = 0.0, loss: str = "squ
     return {"power": called[:rhythmic].mean(), "called at 5%": called[rhythmic:].mean()}
 
 
+def animals(count: int, samples: int, loss: str, genes: int, rng: Rng, verb: str, moderate: bool) -> Figures:
+    """Flat genes. Each animal gives all its samples at one of six times; baselines have an SD of 1, and noise 0.4."""
+    groups = 1 + (verb == "compare")
+    animal = np.repeat(np.arange(groups * count), samples)
+    time, eta = 4.0 * (animal % 6), rng.normal(size=(genes, groups * count))[:, animal]
+    given = observe(loss, eta, rng, 100, 0.16), time, *[animal // count] * (groups - 1)
+    table = getattr(jaxcs, verb)(*given, offset=None, loss=loss, subject=animal, moderate=moderate).table
+    p_values = table.filter(regex="p_value")
+    called = [100 * ((p_values < alpha).sum() / p_values.count()).max() for alpha in (0.05, 0.001)]
+    return dict(zip(("animals called at 5%", "called at 0.1%"), called, strict=True))
+
+
 def liver(data: Path) -> Figures:
     folder = data / "liver-counts"
     edger = pd.read_csv(folder / "edger-normal-chow.csv", index_col="gene")
@@ -292,6 +306,11 @@ def _cases(data: Path | None, rng: Rng) -> Iterator[tuple[str, str, str, Callabl
                 f"AR(1) of {correlation}",
                 partial(four_people, correlation=correlation, loss=loss),
             )
+    for loss, count, verb, moderate in itertools.product(
+        ("squared", "negative_binomial"), (6, 12), ("fit", "compare"), (False, True)
+    ):
+        case = f"{count} × {48 // count}, {verb}{', moderated' * moderate}"
+        yield "animals", loss, case, partial(animals, count, 48 // count, loss, verb=verb, moderate=moderate)
     if data:
         yield "real data", "negative_binomial", "liver", lambda genes, rng: liver(data)
     if data and shutil.which("Rscript"):

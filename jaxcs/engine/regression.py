@@ -30,6 +30,7 @@ class SmallSample(NamedTuple):
 
     squared_inflation: jax.Array  # of each unit's score
     df: jax.Array
+    size_df: jax.Array  # of the waves' covariance summed up in one number
 
     @property
     def inflation(self) -> jax.Array:
@@ -60,6 +61,8 @@ class OverPeople(NamedTuple):
     explained: jax.Array  # by each wave
     variance: jax.Array  # of that, from how people differ
     noise_df: jax.Array
+    variance_df: jax.Array
+    design_effect: jax.Array  # how far people's baselines inflate the waves' covariance
 
 
 class Test(NamedTuple):
@@ -101,8 +104,9 @@ def _few_people(grams: jax.Array, inverse: jax.Array, precision: jax.Array, wave
 
 def _small_sample(leverage: jax.Array, share: jax.Array, squared_share: jax.Array, waves: int) -> SmallSample:
     """Match a Wishart's total variance (Tipton and Pustejovsky 2015). Equal people give people - 1."""
-    df = waves * (waves + 1) / (squared_share + share**2).sum() * (1 - capped(leverage) @ share / waves)
-    return SmallSample(squared_inflation(leverage), jnp.maximum(df, 1.0))
+    left = 1 - capped(leverage) @ share / waves
+    df, size_df = waves * (waves + 1) / (squared_share + share**2).sum() * left, waves**2 / squared_share.sum() * left
+    return SmallSample(squared_inflation(leverage), jnp.maximum(df, 1.0), jnp.maximum(size_df, 1.0))
 
 
 def rhythm_test(spec: KernelSpec, design: Design, fit: Regression, y: jax.Array, weighted: jax.Array) -> Test:
@@ -162,7 +166,10 @@ def _test_over_people(spec: KernelSpec, fit: Regression, pooled: Test, residual:
     change, mean_weight = coefficients - pooled.coefficients, totals[0].sum() / fit.n
     left = residual + change @ apply(fit.grams.sum(axis=-1), change)
     left -= model.shrinkage @ (pooled.sums[0] - apply(coefficients, totals)) ** 2
-    precision = invert(block)[0] / (len(waves) * mean_weight)
+    # The gene's own ratio must not set the unit, or every gene would seem to have the same variance between people.
+    precision = invert(block)[0]
+    design_effect = len(waves) / (precision * fit.inverse[spec.waves, spec.waves]).sum()
+    precision *= design_effect / (len(waves) * mean_weight)
     return pooled._replace(
         statistic=hotelling * denominator_df / (df * len(waves)),
         df=denominator_df,
@@ -171,6 +178,8 @@ def _test_over_people(spec: KernelSpec, fit: Regression, pooled: Test, residual:
             explained=waves @ apply(precision, waves),
             variance=(precision * covariance).sum(),
             noise_df=jnp.maximum(pooled.df + 1 - (totals[0] > 0).sum(), 1.0),
+            variance_df=small_sample.size_df,
+            design_effect=design_effect,
         ),
     )
 

@@ -195,7 +195,7 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
     """The covariance is summed up in one size, which genes share."""
     shapes = []
     for side, by in zip(sides, maps, strict=True):
-        plain = side.fits.plain.copy()
+        plain = side.fits.plain / (side.fits.over_people[:, 4, None, None] if side.noise else 1.0)
         plain[:, 0, 0] = side.fits.scatter[:, 1] / side.fits.n  # without the baselines, whose variance is in question
         shapes.append(_mapped(plain, by))
     shape = np.sum(shapes, axis=0)
@@ -205,7 +205,9 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
     df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
     if noises := [side.noise for side in sides if side.noise is not None]:
         noise = Variance(np.mean([one.value for one in noises], axis=0), np.min([one.df for one in noises], axis=0))
-        between = Variance(size, df * min(outputs, 2 * sides[0].options.harmonics))  # each wave brings its own
+        # Each wave brings degrees of freedom of its own only where a person's samples inform several.
+        gained = np.min([side.fits.over_people[:, 3] / side.fits.df for side in sides if side.noise], axis=0)
+        between = Variance(size, df * np.minimum(gained, outputs))
         variance = moderation.beyond_noise(between, noise, level)
     else:
         variance = moderation.squeezed(Variance(size, df), level)

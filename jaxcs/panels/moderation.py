@@ -34,8 +34,8 @@ class _Prior(NamedTuple):
 def moderated_test(evidence: Evidence, waves: int, teachers: int = _GENES_THAT_TEACH) -> Tested:
     variance = moderated_noise(evidence, teachers)
     if evidence.has_people:
-        df = waves * (evidence.test_df + waves - 1)  # each wave brings its own
-        variance = beyond_noise(Variance(evidence.over_people[:, 1], df), variance, evidence.level, teachers)
+        between = Variance(evidence.over_people[:, 1], evidence.over_people[:, 3])
+        variance = beyond_noise(between, variance, evidence.level, teachers)
     return f_test(evidence, waves, evidence.explained / variance.value, variance.df)
 
 

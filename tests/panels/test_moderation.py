@@ -71,3 +71,12 @@ def test_four_people_gain_power_and_are_told_so(rng):
     y = rng.normal(0, 0.3, (500, SAMPLES)) + helpers.waves(time, np.arange(500), 0.5) * (np.arange(500) < 100)[:, None]
     with pytest.warns(JaxcsWarning, match="moderate=True"):
         fit(y, time, offset=None, subject=np.arange(SAMPLES) % 4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("verb", ["fit", "compare"])
+@pytest.mark.parametrize("loss", ["squared", pytest.param("negative_binomial", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("animals", [6, 12])
+def test_animals_that_are_each_seen_at_one_time_are_the_units(rng, animals, loss, verb):
+    figures = small_studies.animals(animals, 48 // animals, loss, 6000, rng, verb, moderate=True)
+    assert figures["animals called at 5%"] <= 6.5 and figures["called at 0.1%"] <= 0.3
