@@ -19,7 +19,8 @@ from jaxcs.files.sample_times import times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.offsets import Offset
 from jaxcs.support.messages import noting
-from jaxcs.support.times import CHECKED_FOR, Source, recorded_times
+from jaxcs.support.times import CHECKED_FOR, recorded_times
+from jaxcs.support.timing import Source
 
 _SIZES_DRAWN = 16
 

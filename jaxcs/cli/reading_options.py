@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxcs.files.reading import Dialect, Reading
-from jaxcs.support.times import Timing
+from jaxcs.support.timing import Timing
 
 
 @dataclass(kw_only=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxcs.support.cells import folded
 from jaxcs.support.limits import LAYOUTS, whole_number
-from jaxcs.support.times import Timing
+from jaxcs.support.timing import Timing
 
 
 class Dialect(NamedTuple):

@@ -13,7 +13,8 @@ from jaxcs.files.sheet import Sheet
 from jaxcs.support.cells import cell_text, folded, is_missing
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import Kind, spelled, unit_in
-from jaxcs.support.times import SCAN, Source, recorded_times
+from jaxcs.support.times import SCAN, recorded_times
+from jaxcs.support.timing import Source
 
 
 def times_in_names(matrix: Matrix, reading: Reading) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from jaxcs.files.table import Table
 from jaxcs.files.vocabulary import find_column
 from jaxcs.support.cells import cell_text, folded, is_missing, tidy
 from jaxcs.support.messages import listing, warn
-from jaxcs.support.times import Source
+from jaxcs.support.timing import Source
 
 # Among labels, "None" may well be a treatment, and "-" a genotype.
 _MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}

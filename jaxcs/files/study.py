@@ -19,7 +19,8 @@ from jaxcs.files.sample_times import times_in_names, times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
 from jaxcs.support.messages import counted, listing, noting, warn
-from jaxcs.support.times import CHECKED_FOR, DAYS_LOST, Timing
+from jaxcs.support.times import CHECKED_FOR, DAYS_LOST
+from jaxcs.support.timing import Timing
 
 
 class _Fields(NamedTuple):

@@ -12,8 +12,10 @@ from jaxcs.inputs.covariates import encode
 from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.inputs.panel import Panel
 from jaxcs.support import times
+from jaxcs.support.arrays import refuse_tracing
 from jaxcs.support.messages import counted, listing, warn
 from jaxcs.support.moments import refuse_quantity
+from jaxcs.support.timing import Source, Timing
 
 # One value a sample: by label in a Series, by position otherwise, or the name of a column of AnnData's obs.
 PerSample: TypeAlias = pd.Series | ArrayLike | str
@@ -156,11 +158,11 @@ def _labelled_or_plain(column: PerSample) -> object:
     return series.array if series is not column and isinstance(series.index, pd.RangeIndex) else series
 
 
-def _hours(values: PerSample, name: str, panel: Panel, timing: times.Timing) -> np.ndarray:
+def _hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.ndarray:
     period, attrs = timing.period, getattr(values, "attrs", {})
     labels = [f"sample {label}" for label in panel.samples] if panel.samples is not None else None
     cells = per_sample(values, name, panel)
-    source = times.Source(name, str(cells.name or ""), labels=labels)
+    source = Source(name, str(cells.name or ""), labels=labels)
     if name != "time":
         hours = times.known_offsets(cells, timing, source)
     elif timing.days_for and times.DAYS_LOST in attrs:
@@ -186,7 +188,8 @@ def gather(
     days_for: str = "",
 ) -> Samples:
     """Match everything to the panel, and leave out samples that lack a time, a covariate, a weight or their group."""
-    timing = times.Timing(period, days_for=days_for)
+    refuse_tracing(time, covariates, known_offsets)
+    timing = Timing(period, days_for=days_for)
     hours, table = _hours(time, "time", panel, timing), _covariates(covariates, panel)
     lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
     if group is not None:

@@ -11,7 +11,8 @@ from jaxcs.offsets.base import Offset, Size, parameter
 from jaxcs.offsets.power_series import Series
 from jaxcs.support import clock
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
-from jaxcs.support.times import Source, clock_times
+from jaxcs.support.times import clock_times
+from jaxcs.support.timing import Source
 
 
 class Empirical(Offset):

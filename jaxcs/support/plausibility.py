@@ -3,15 +3,13 @@
 import math
 import re
 from collections import defaultdict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import UNITS, Kind, Moment
-
-if TYPE_CHECKING:
-    from jaxcs.support.times import Source, Timing
+from jaxcs.support.timing import Source, Timing
 
 _SERIAL_DATES = (32_874, 73_051), (726_834, 767_011)  # 1990 to 2100, in spreadsheets and in MATLAB
 _IF_HOURS = "If they are hours, say --time-unit hours, or in Python give Timedeltas."
@@ -21,7 +19,7 @@ class Written(NamedTuple):
     cells: list[object]
     moments: list[Moment]
     hours: np.ndarray
-    source: "Source"
+    source: Source
     days_lost: str = ""  # why the hours may be off by whole days
 
     def has(self, *kinds: Kind) -> bool:
@@ -70,7 +68,7 @@ def check_offset_unit(what: str, period: float) -> None:
         )
 
 
-def check_recorded(written: Written, timing: "Timing") -> None:
+def check_recorded(written: Written, timing: Timing) -> None:
     period = timing.period
     if not np.isfinite(written.hours).any():
         return
