@@ -9,11 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxcs.core.assumptions import check_assumptions
-from jaxcs.core.nan_warning import warning_of_nan
 from jaxcs.core.sample_loss import SampleLoss, check_output, projected, with_direction
 from jaxcs.core.series import CycleSum, Series
 from jaxcs.offsets import Normal, Offset
-from jaxcs.support.arrays import Number, PyTree, namespace
+from jaxcs.support.arrays import Number, PyTree, is_traced, namespace
+from jaxcs.support.messages import warn
 
 _NAN = "The correction is NaN for some sample, though its inputs are not. "
 _NAN_IN_A_DERIVATIVE = _NAN + (
@@ -26,13 +26,18 @@ _NAN_ON_THE_CYCLE = _NAN + (
 )
 
 
+def _has_nan(tree: PyTree) -> bool:
+    """Whether a NaN can be seen. Under jit, vmap or grad none can."""
+    numbers = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    return any(np.isnan(leaf).any() for leaf in numbers if not is_traced(leaf))
+
+
 def _corrected(
     loss: SampleLoss, series: Series, summed: bool, derivative: Callable[..., SampleLoss] | None, equation: bool
 ) -> SampleLoss:
     """The terms or their sum, and their derivative in theta if one is given."""
     correction = series.correction()
     scalar = projected(loss) if equation else loss
-    on_cycle = isinstance(correction, CycleSum)
 
     def terms(theta: PyTree, x: jax.Array, y: PyTree, *args: PyTree) -> jax.Array:
         values = correction.terms(lambda time: scalar(theta, time, y, *args), x)
@@ -54,9 +59,9 @@ def _corrected(
             result = unravel(flat) if summed else jax.vmap(unravel)(flat)
         else:
             result = derivative(terms)(theta, time, y, *args)
-        # Up to order 2 a NaN is the loss's own, as in any JAX function, so compiled code stays free of the host.
-        message, exotic = _NAN_ON_THE_CYCLE if on_cycle else _NAN_IN_A_DERIVATIVE, on_cycle or correction.depth > 2
-        return warning_of_nan(result, (theta, x, y, args), message, when_compiled=exotic or not summed)
+        if _has_nan(result) and not _has_nan((theta, x, y, args)):
+            warn(_NAN_ON_THE_CYCLE if isinstance(correction, CycleSum) else _NAN_IN_A_DERIVATIVE)
+        return result
 
     return functools.wraps(loss, updated=())(corrected)
 

@@ -6,6 +6,7 @@ traced anew for each call of ours, and known by what it computes.
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
+from types import MethodType
 from typing import cast
 
 import jax
@@ -25,9 +26,7 @@ class Frozen:
         self._traced, self.output, self._key = self._trace()
 
     def _trace(self) -> tuple[ClosedJaxpr | None, PyTree, tuple[str, tuple[object, ...]]]:
-        function = self._function
-        if hasattr(function, "lower") and hasattr(function, "__wrapped__"):
-            function = function.__wrapped__  # under jit, it would keep its first trace
+        function = _without_jit(self._function)
         with jax.enable_x64(self._x64):
             traced, output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*self._examples)
             # NumPy constants can be changed in place.
@@ -80,6 +79,13 @@ class _Opaque:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Opaque) and self.thing is other.thing
+
+
+def _without_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The function under ``jit``, which would keep its first trace. A method stays bound to its object."""
+    if isinstance(function, MethodType):
+        return MethodType(_without_jit(function.__func__), function.__self__)
+    return function.__wrapped__ if hasattr(function, "lower") and hasattr(function, "__wrapped__") else function
 
 
 def _shape_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:

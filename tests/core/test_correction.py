@@ -163,15 +163,13 @@ def test_a_sharp_peak_has_its_terms_at_order_10():
     np.testing.assert_allclose(terms(4.0, 0.3, 0.7), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("wrap", [jax.vmap, lambda function: jax.jit(jax.vmap(function))], ids=["vmap", "jit"])
-def test_terms_that_cannot_be_resolved_come_with_one_warning(wrap):
+def test_terms_that_cannot_be_resolved_are_nan_and_a_plain_call_says_why():
     terms = jaxcs.series_terms(von_mises, offsets.Normal(0, 0.46), 10, period=2 * np.pi)
-    over_peaks = wrap(lambda concentration: terms(concentration, 0.3, 0.7))
-    assert np.isfinite(over_peaks(np.array([1.0, 2, 3]))).all()
-    with pytest.warns(jaxcs.JaxcsWarning, match="is NaN.*too sharp") as caught:
-        assert np.isnan(over_peaks(np.array([1.0, 300, 400]))).all(axis=1).tolist() == [False, True, True]
-    assert len(caught) == 1
-    assert np.isnan(over_peaks(np.array([1.0, 2, np.nan]))[2]).all()  # a NaN that was given needs no word
+    found = jax.jit(jax.vmap(terms, (0, None, None)))(np.array([1.0, 300, 400]), 0.3, 0.7)
+    assert np.isnan(found).all(axis=1).tolist() == [False, True, True]
+    with pytest.warns(jaxcs.JaxcsWarning, match="is NaN.*too sharp"):
+        assert np.isnan(terms(300.0, 0.3, 0.7)).all()
+    assert np.isnan(terms(np.nan, 0.3, 0.7)).all()  # a NaN that was given needs no word
 
 
 def test_the_terms_of_an_equation_have_its_structure():

@@ -1,3 +1,4 @@
+import functools
 import pickle
 import sys
 
@@ -95,3 +96,21 @@ def test_solve_sees_a_changed_global(set_delta, compilations, x64):
     set_delta(2.0)
     assert (first.theta, solved().theta) == (4, 3)
     np.testing.assert_allclose(first.scores.ravel(), [2, 0, -2])
+
+
+def test_a_jitted_method_is_a_loss_and_reads_its_object_afresh():
+    class Expectile:
+        weight = 0.5
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def loss(self, y, eta):
+            return self.weight * (y - eta) ** 2
+
+    model = Expectile()
+    assert Frozen(model.loss, 1.0, 1.0)(3.0, 1.0) == 2
+    model.weight = 2.0
+    assert Frozen(model.loss, 1.0, 1.0)(3.0, 1.0) == 8
+    time = np.arange(24.0)
+    y = np.cos(time / 4)[None]
+    found, expected = (jaxcs.fit(y, time, offset=OFFSET, loss=loss).coefficients for loss in (model.loss, "squared"))
+    np.testing.assert_allclose(found, expected, atol=1e-7)
