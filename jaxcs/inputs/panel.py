@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxcs.inputs import backed
 from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
+from jaxcs.support.arrays import refuse_tracing
 from jaxcs.support.messages import listing
 
 # Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
@@ -186,6 +187,7 @@ def _is_from(value: object, module: str, name: str) -> bool:
 
 
 def as_panel(expression: Matrix) -> Panel:
+    refuse_tracing(expression)
     if _is_from(expression, "xarray", "DataArray") and expression.ndim == 2:  # its values may be lazy
         genes, samples = (expression.indexes.get(dimension) for dimension in expression.dims)
         panel = as_panel(expression.data)

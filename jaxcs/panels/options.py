@@ -15,6 +15,7 @@ from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
 from jaxcs.offsets.estimated import offset_df
 from jaxcs.support import limits
+from jaxcs.support.arrays import refuse_tracing
 
 # The finest grid has 513 points, so no higher multiple of the base frequency is ever asked for.
 _TOP_MULTIPLE = 256
@@ -37,6 +38,7 @@ class Options:
     past_cap: int = 0  # see Filter
 
     def __post_init__(self) -> None:
+        refuse_tracing(self.offset, self.period)
         limits.whole_number("harmonics", self.harmonics, 1, limits.MAX_HARMONICS)
         limits.number_between("period", self.period, 0)
         checked_offset(self.offset, self.period)

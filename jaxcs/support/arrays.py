@@ -53,6 +53,15 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def refuse_tracing(*arguments: object) -> None:
+    """An analysis that returns tables runs on the host, so it cannot be part of a user's compiled code."""
+    if is_traced((arguments, jax.device_put(0))):  # under jit, even a constant is traced
+        raise TypeError(
+            "This function returns tables, so it cannot run under jax.jit, vmap or grad. Use jaxcs.solve, which can, "
+            "or call it outside them."
+        )
+
+
 def has_random_key(tree: object) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -5,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
+import jaxcs
 from jaxcs import JaxcsWarning, fit, offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES, assert_same
@@ -239,3 +241,18 @@ def test_bad_input_names_its_cause(rng, change, message):
     y, time = helpers.panel(rng)
     with pytest.raises((ValueError, TypeError), match=message):
         fit(**{"expression": y, "time": time, "offset": OFFSET, **change})
+
+
+@pytest.mark.parametrize(
+    "traced",
+    [
+        lambda y, time: jax.jit(lambda: jaxcs.fit(y, time, offset=None))(),
+        lambda y, time: jax.vmap(lambda y: jaxcs.fit(y[None], time, offset=None))(y),
+        lambda y, time: jax.grad(lambda time: jaxcs.fit(y, time, offset=None))(time),
+        lambda y, time: jax.grad(lambda sd: jaxcs.fit(y, time, offset=jaxcs.offsets.Normal(0, sd)))(1.0),
+    ],
+    ids=["jit", "vmap over genes", "grad in time", "grad in the offset"],
+)
+def test_fit_under_a_transformation_points_to_solve(traced):
+    with pytest.raises(TypeError, match=r"Use jaxcs\.solve"):
+        traced(np.random.default_rng(0).normal(size=(3, 12)), np.arange(12) * 2.0)
