@@ -1,41 +1,65 @@
 """Covariates as columns of numbers."""
 
 from decimal import Decimal
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcs.support.messages import listing
 
+Variable: TypeAlias = np.ndarray | pd.Categorical
+TERMS = "terms"
 _MOST_COLUMNS = 200
 
 
 def encode(table: pd.DataFrame) -> pd.DataFrame:
-    """Numbers as they are, and Timedeltas in hours. A category gets ``name[level]`` for each level but its first."""
-    columns: list[tuple[str, np.ndarray]] = []
-    for name, column in table.infer_objects().items():
-        if column.dtype.kind == "m":
-            column = column / pd.Timedelta(hours=1)
-        if column.dtype.kind in "biuf" or (
-            column.dtype != "category" and all(isinstance(one, Decimal) for one in column)
-        ):
-            columns.append((str(name), column.to_numpy(dtype=float)))
-            if not np.isfinite(columns[-1][1]).all():
-                raise ValueError(f"The covariate {name} has an infinite value. Correct it, or make it NaN.")
-            continue
-        levels = pd.Categorical(column).remove_unused_categories()
-        _check_no_stray_word(name, column, levels.categories)
-        if len(levels.categories) == 1:
-            raise ValueError(f"The covariate {name} does not vary, so it is collinear with the intercept. Drop it.")
-        if len(levels.categories) > min(_MOST_COLUMNS, len(column) - 1):
-            raise ValueError(
-                f"The covariate {name} is not numeric, and its {len(levels.categories)} values are too many for "
-                f"categories: {listing(levels.categories, 4)}. Make it numeric, or drop it."
-            )
-        others = enumerate(levels.categories[1:], start=1)
-        columns += [(f"{name}[{level}]", (levels.codes == code).astype(float)) for code, level in others]
-    values = np.array([values for _, values in columns]).reshape(len(columns), len(table))
-    return pd.DataFrame(values.T, columns=pd.Index([name for name, _ in columns], dtype=object))
+    """The design's columns. Numbers stay as they are, and a category gets ``name[level]`` for each level but its first.
+
+    ``attrs[TERMS]`` holds the covariate that each column belongs to.
+    """
+    variables = [(str(name), _variable(name, column)) for name, column in table.infer_objects().items()]
+    encoded = pd.DataFrame(_treatment_coding([values for _, values in variables], len(table)))
+    labels = [(name, label) for name, values in variables for label in _labels(name, values)]
+    encoded.columns = pd.Index([label for _, label in labels], dtype=object)
+    encoded.attrs[TERMS] = [name for name, _ in labels]
+    return encoded
+
+
+def _treatment_coding(variables: list[Variable], samples: int) -> np.ndarray:
+    if not variables:
+        return np.empty((samples, 0))
+    import formulaic
+
+    # It sees names and levels of our own, so that nothing in a user's file can be read as a formula.
+    coded = [pd.Categorical(one.codes) if isinstance(one, pd.Categorical) else one for one in variables]
+    frame = pd.DataFrame({f"x{at}": one for at, one in enumerate(coded)})
+    with_intercept = formulaic.model_matrix(" + ".join(frame.columns), frame, context={}, output="numpy")
+    return np.array(with_intercept, float)[:, 1:]
+
+
+def _labels(name: str, values: Variable) -> list[str]:
+    return [f"{name}[{level}]" for level in values.categories[1:]] if isinstance(values, pd.Categorical) else [name]
+
+
+def _variable(name: object, column: pd.Series) -> Variable:
+    """A column as numbers, with Timedeltas in hours, or as categories."""
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(hours=1)
+    if column.dtype.kind in "biuf" or (column.dtype != "category" and all(isinstance(one, Decimal) for one in column)):
+        if not np.isfinite(numbers := column.to_numpy(dtype=float)).all():
+            raise ValueError(f"The covariate {name} has an infinite value. Correct it, or make it NaN.")
+        return numbers
+    levels = pd.Categorical(column).remove_unused_categories()
+    _check_no_stray_word(name, column, levels.categories)
+    if len(levels.categories) == 1:
+        raise ValueError(f"The covariate {name} does not vary, so it is collinear with the intercept. Drop it.")
+    if len(levels.categories) > min(_MOST_COLUMNS, len(column) - 1):
+        raise ValueError(
+            f"The covariate {name} is not numeric, and its {len(levels.categories)} values are too many for "
+            f"categories: {listing(levels.categories, 4)}. Make it numeric, or drop it."
+        )
+    return levels
 
 
 def _check_no_stray_word(name: object, column: pd.Series, levels: pd.Index) -> None:
