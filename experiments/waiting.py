@@ -92,7 +92,7 @@ def with_gpu_shapes(values: np.ndarray, time: np.ndarray, repeats: int) -> pd.Da
         return call
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch("jaxcs.engine.shapes.is_cpu", lambda device: False))
+        stack.enter_context(mock.patch("jaxcs.kernels.shapes.is_cpu", lambda device: False))
         stack.enter_context(mock.patch("jaxcs.panels.collecting._THREADS", 1))
         for name in ("jaxcs.panels.block_fitter.fit_block", "jaxcs.panels.block_values.survey_block", "jax.device_put"):
             stack.enter_context(mock.patch(name, counted(pkgutil.resolve_name(name))))

@@ -19,13 +19,13 @@ if TYPE_CHECKING:
     from jaxcs.analyses.result import Result
     from jaxcs.analyses.scanning import Scan, scan_periods
     from jaxcs.analyses.simulation import Simulation, simulate
-    from jaxcs.core.correction import corrected_loss, corrected_score, series_terms
-    from jaxcs.core.solution import Solution
-    from jaxcs.core.solve_inputs import ByGene
-    from jaxcs.core.solving import solve
+    from jaxcs.analyses.solution import Solution
+    from jaxcs.analyses.solving import solve
     from jaxcs.core.status import Status
     from jaxcs.files.study import Study, read_study
     from jaxcs.losses import Loss
+    from jaxcs.solver.solve_inputs import ByGene
+    from jaxcs.stencil.correction import corrected_loss, corrected_score, series_terms
     from jaxcs.support.messages import JaxcsWarning
 
 __all__ = [
@@ -58,7 +58,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ByGene": "core.solve_inputs",
+    "ByGene": "solver.solve_inputs",
     "Clocks": "analyses.clocks",
     "Comparison": "analyses.comparison",
     "JaxcsWarning": "support.messages",
@@ -66,21 +66,21 @@ _HOMES = {
     "Result": "analyses.result",
     "Scan": "analyses.scanning",
     "Simulation": "analyses.simulation",
-    "Solution": "core.solution",
+    "Solution": "analyses.solution",
     "Status": "core.status",
     "Study": "files.study",
     "compare": "analyses.comparison",
-    "corrected_loss": "core.correction",
-    "corrected_score": "core.correction",
+    "corrected_loss": "stencil.correction",
+    "corrected_score": "stencil.correction",
     "estimate_offsets": "analyses.clocks",
     "fit": "analyses.fitting",
     "power": "analyses.planning",
     "read_study": "files.study",
     "scan_periods": "analyses.scanning",
-    "series_terms": "core.correction",
+    "series_terms": "stencil.correction",
     "simulate": "analyses.simulation",
     "simulate_orders": "analyses.orders",
-    "solve": "core.solving",
+    "solve": "analyses.solving",
 }
 
 

@@ -11,7 +11,7 @@ from jaxcs.analyses.curves import curves_of
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.scanning import Scan
 from jaxcs.analyses.summary import rows_of
-from jaxcs.engine import rhythm
+from jaxcs.inference import features
 from jaxcs.losses import LINKS
 from jaxcs.offsets import Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
@@ -48,7 +48,7 @@ def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
 def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     panel_fit, fit = result._panel_fit, result._estimates.rows(np.array([row]))
     options, samples, ax = panel_fit.options, panel_fit.samples, _axes(ax)
-    link, curve = panel_fit.loss.link, len(options.curve_names)
+    link, curve = panel_fit.loss.link, options.waves.curve.stop
     own = panel_fit.panel.subset(np.array([row]))
     values = np.where(True if own.weights is None else own.weights > 0, own.dense(), np.nan)[0, samples.columns].astype(
         float
@@ -90,8 +90,10 @@ def clock(result: Result, ax: "Axes | None" = None, *, q: float = 0.05) -> "Axes
     table, period = _rhythmic(result, q), result.settings["period"]
     face.set_theta_zero_location("N")
     face.set_theta_direction(-1)
-    face.scatter(table["peak_time"] / period * rhythm.TURN, table["amplitude"], s=9, color=_CORRECTED, alpha=0.6, lw=0)
-    face.set_xticks(np.arange(8) / 8 * rhythm.TURN, [f"{hour:.3g}" for hour in np.arange(8) / 8 * period])
+    face.scatter(
+        table["peak_time"] / period * features.TURN, table["amplitude"], s=9, color=_CORRECTED, alpha=0.6, lw=0
+    )
+    face.set_xticks(np.arange(8) / 8 * features.TURN, [f"{hour:.3g}" for hour in np.arange(8) / 8 * period])
     face.set_ylim(bottom=0)
     face.set_yticks(face.get_yticks()[1::2])
     face.tick_params(axis="y", labelsize="small")

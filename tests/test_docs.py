@@ -10,8 +10,8 @@ import pytest
 
 import jaxcs
 from jaxcs import offsets
-from jaxcs.core import correction
 from jaxcs.offsets import empirical
+from jaxcs.stencil import correction
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -13,7 +13,6 @@ from scipy import special
 from jaxcs.analyses.summary import listed
 from jaxcs.clocks.anchoring import Placed, anchored
 from jaxcs.clocks.estimate import Estimate, blank_samples, estimate, survey
-from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
 from jaxcs.losses import LINKS, Loss, LossLike, as_loss
@@ -21,6 +20,7 @@ from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.block_values import check_values
 from jaxcs.panels.collecting import naming_bad_values
 from jaxcs.panels.panel_fit import PanelFit, with_size_factors
+from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.support import limits
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, noting, warn

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxcs.analyses.clocks import Clocks, clocks_for, is_to_be_estimated
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
-from jaxcs.core.minimisers import SolverLike, as_solver
-from jaxcs.engine.arrays import GeneFit
+from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Matrix, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
 from jaxcs.inputs.weights import read_weights
+from jaxcs.kernels.arrays import GeneFit
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels import tables
@@ -26,9 +26,9 @@ from jaxcs.panels.contrast_errors import Side
 from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
 from jaxcs.panels.groups import Group, split_into_groups
 from jaxcs.panels.options import Options
-from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.screening import screen_depth, screen_fit_series
+from jaxcs.solver.minimisers import SolverLike, as_solver
 from jaxcs.support.messages import listing, noting, warn
 
 GroupOffset: TypeAlias = Offset | Literal["estimate"] | None

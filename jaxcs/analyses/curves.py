@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.result import Result
-from jaxcs.engine import rhythm
+from jaxcs.inference import features
 from jaxcs.support.arrays import float64_on_cpu, staged
 
 TABLE_POINTS = 49
@@ -28,7 +28,7 @@ def curves_of(result: Result, rows: np.ndarray, times: np.ndarray) -> Curves:
     """Covariates are held at their means, where the data are."""
     panel_fit, fit = result._panel_fit, result._estimates.rows(rows)
     options, link = panel_fit.options, panel_fit.loss.link
-    basis, typical = options.curve_basis(times), panel_fit.samples.covariates.to_numpy().mean(axis=0)
+    basis, typical = options.model.curve_basis(times), panel_fit.samples.covariates.to_numpy().mean(axis=0)
     terms = basis.shape[1]
     eta, naive = (
         theta[:, :terms] @ basis.T + (np.nan_to_num(theta[:, terms:]) @ typical)[:, None]
@@ -39,7 +39,7 @@ def curves_of(result: Result, rows: np.ndarray, times: np.ndarray) -> Curves:
     with np.errstate(invalid="ignore"):
         at_each_time = fit.rows(np.arange(len(rows)).repeat(len(times)))
         se, df = at_each_time.uncertainty(options).of(np.tile(basis, (len(rows), 1)))
-    margin = (rhythm.quantiles(options.level).at(df) * se).reshape(eta.shape)
+    margin = (features.quantiles(options.level).at(df) * se).reshape(eta.shape)
     lines = np.stack([eta, eta - margin, eta + margin, naive])
     if link is not None:
         with float64_on_cpu(), jax.debug_nans(False):

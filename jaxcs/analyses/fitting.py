@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxcs.analyses.clocks import clocks_for, is_to_be_estimated
 from jaxcs.analyses.result import Result
-from jaxcs.core.minimisers import SolverLike, as_solver
 from jaxcs.inputs.panel import Matrix, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather
 from jaxcs.inputs.weights import read_weights
@@ -17,6 +16,7 @@ from jaxcs.panels.findings import advise_on_fits
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.screening import screen_depth, screen_fit_series
+from jaxcs.solver.minimisers import SolverLike, as_solver
 from jaxcs.support.messages import noting
 
 

@@ -9,16 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxcs.core.minimisers import NEWTON, SolverLike
-from jaxcs.core.roots import Root
-from jaxcs.core.sample_loss import SampleLoss
-from jaxcs.core.series import Series
-from jaxcs.core.solution import SPARE_STEPS
-from jaxcs.core.solve_inputs import Inputs, person_codes
-from jaxcs.core.solving import checked_call
+from jaxcs.analyses.solution import SPARE_STEPS
+from jaxcs.analyses.solving import checked_call
 from jaxcs.core.status import Status
+from jaxcs.kernels.roots import Solved
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
+from jaxcs.solver.minimisers import NEWTON, SolverLike
+from jaxcs.solver.solve_inputs import Inputs, person_codes
+from jaxcs.stencil.sample_loss import SampleLoss
+from jaxcs.stencil.series import Series
 from jaxcs.support.arrays import PyTree
 from jaxcs.support.limits import checked_order, number_between, whole_number
 from jaxcs.support.moments import as_floats
@@ -91,7 +91,7 @@ def simulate_orders(
     return table.swaplevel().loc[call.names]
 
 
-def _summary(root: Root, truth: np.ndarray, quantile: float) -> pd.DataFrame:
+def _summary(root: Solved, truth: np.ndarray, quantile: float) -> pd.DataFrame:
     converged = np.asarray(root.status) == Status.OK
     errors = pd.DataFrame(np.asarray(root.theta, float) - truth)[converged]
     se = pd.DataFrame(np.sqrt(np.einsum("gaa->ga", np.asarray(root.covariance, float))))[converged]

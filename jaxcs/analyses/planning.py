@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jaxcs.analyses.pilot import pilot_noise
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import listed
-from jaxcs.core.minimisers import NEWTON
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import PerSample, gather
 from jaxcs.losses import as_loss
@@ -18,6 +17,7 @@ from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
 from jaxcs.panels.plan import Noise, Plan
 from jaxcs.panels.plan_power import power_of
+from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.limits import number_between, whole_number
 from jaxcs.support.messages import counted, listing, warn
 from jaxcs.support.times import to_hours
@@ -124,7 +124,7 @@ def _plan(
     labels = time.index if isinstance(time, pd.Series) and isinstance(subject, pd.Series) else None
     columns = Panel(np.zeros((0, count)), pd.Index([]), labels)
     samples = gather(columns, period, time, subject, None, None, None)
-    if (distinct := options.distinct(samples.time)) < 3:
+    if (distinct := options.model.distinct(samples.time)) < 3:
         raise ValueError(f"A rhythm takes at least 3 distinct times within a period, and the plan has {distinct}.")
     unit = np.arange(len(samples)) * (not one_person) if samples.subject is None else samples.subject
     peaks = np.arange(_PEAKS) / _PEAKS / 2 if peak_time is None else to_hours([peak_time], period) / period

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.summary import Genes, Summarised, listed, rows_of, settings_of
-from jaxcs.core.series import term_sizes
+from jaxcs.losses import is_squared
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
 from jaxcs.panels.panel_fit import Fitted, PanelFit
+from jaxcs.stencil.series import term_sizes
 from jaxcs.support.clock import wrap
 from jaxcs.support.limits import checked_order
 from jaxcs.support.times import to_hours
@@ -48,8 +49,17 @@ class Result(Summarised):
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
         """intercept, sin1, cos1, ..., then covariates, on the link's scale."""
-        names = [*self._panel_fit.options.curve_names, *self._panel_fit.samples.covariates.columns]
-        return pd.DataFrame(self._estimates.theta, index=self._panel_fit.panel.genes, columns=names, copy=True)
+        return self._by_coefficient(self._estimates.theta)
+
+    @functools.cached_property
+    def standard_errors(self) -> pd.DataFrame:
+        """The sandwich's standard error of each coefficient, with that of an estimated offset, laid out as they are."""
+        errors = self._estimates.errors
+        of_curve = np.diagonal(errors.covariance, axis1=1, axis2=2).clip(0) + (errors.offset_influence**2).sum(axis=1)
+        return self._by_coefficient(np.hstack([np.sqrt(of_curve), errors.of_covariates]))
+
+    def _by_coefficient(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self._panel_fit.panel.genes, columns=self._panel_fit.model.names, copy=True)
 
     @functools.cached_property
     def harmonics(self) -> pd.DataFrame:
@@ -72,15 +82,15 @@ class Result(Summarised):
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
         options, times = self._panel_fit.options, listed(times)
-        basis = options.curve_basis(to_hours(times, options.period))
+        basis = options.model.curve_basis(to_hours(times, options.period))
         curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 
     def published_statistic(self) -> pd.Series:
         """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
         panel_fit, published = self._panel_fit, self._estimates.published
-        if not panel_fit.options.closed_form:
-            raise ValueError("The paper defines its statistic for squared loss; fit with that and solver='newton'.")
+        if not is_squared(panel_fit.options.loss):
+            raise ValueError("The paper defines its statistic for squared loss; fit with that.")
         # It is that of the classical fit unless Berkson error was asked for, and it gives people no baselines.
         pooled = replace(panel_fit, samples=replace(panel_fit.samples, subject=None))
         if panel_fit.options.berkson and panel_fit.options.automatic:
@@ -101,7 +111,7 @@ class Result(Summarised):
         if panel_fit.options.offset is None or (panel_fit.options.berkson and not panel_fit.options.automatic):
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
         fits = [_refit(panel_fit.changed(order=order)) for order in orders]
-        waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves] for fit in fits])
+        waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves.rows] for fit in fits])
         sizes = term_sizes(waves)
         parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
         table = tables.by_gene(parts, "order", list(orders))

@@ -12,9 +12,8 @@ from jaxcs import __version__
 from jaxcs.analyses.clocks import is_to_be_estimated
 from jaxcs.analyses.scan_advice import advise_on_departures, advise_on_rhythms, advise_on_series
 from jaxcs.analyses.summary import Genes, Settings, Summarised, rows_of
-from jaxcs.core.minimisers import NEWTON
 from jaxcs.core.status import Status
-from jaxcs.engine.rhythm import TURN, within_turn
+from jaxcs.inference.features import TURN, within_turn
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather
@@ -30,6 +29,7 @@ from jaxcs.panels.tables import as_table
 from jaxcs.periods.background import Units
 from jaxcs.periods.sampling import advise_on_times
 from jaxcs.periods.search import Found, Search, grid_for
+from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.arrays import spread_over
 from jaxcs.support.limits import checked_periods
 from jaxcs.support.messages import noting

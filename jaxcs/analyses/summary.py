@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcs import __version__
-from jaxcs.core.minimisers import NEWTON
 from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.messages import counted, listing
 
 Settings: TypeAlias = dict[str, Any]

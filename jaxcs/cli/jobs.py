@@ -15,7 +15,6 @@ from jaxcs.analyses.scanning import scan_options
 from jaxcs.analyses.summary import Summarised
 from jaxcs.cli import offset_spec, pictures
 from jaxcs.cli.reading_options import ReadingOptions
-from jaxcs.core.minimisers import NEWTON
 from jaxcs.files import writing
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.study import Study, read_files
@@ -24,6 +23,7 @@ from jaxcs.inputs.samples import PerSample
 from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
+from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.cells import folded
 from jaxcs.support.drafts import atomically
 from jaxcs.support.messages import listing, noting, warn

@@ -28,7 +28,7 @@ import scipy
 from jax.experimental import serialize_executable
 
 import jaxcs
-from jaxcs.engine.blocks import local_devices
+from jaxcs.kernels.blocks import local_devices
 from jaxcs.support import drafts
 
 MOST_BYTES = 2**28

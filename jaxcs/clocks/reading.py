@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_in_rows
 from jaxcs.core.compiling import jit_to_keep
-from jaxcs.core.sandwich import capped
+from jaxcs.inference.sandwich import capped
 from jaxcs.inputs.panel import Panel
 from jaxcs.support.arrays import staged
 

@@ -1,1 +1,1 @@
-"""Theorem 1, and solving it for any loss."""
+"""What every part uses: statuses, small matrices, people, and the reading of a user's function."""

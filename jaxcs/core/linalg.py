@@ -1,82 +1,106 @@
 """Linear algebra on the small matrices of one gene, written to vectorise well over genes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcs.core.status import Status
+from jaxcs.support.arrays import A, namespace
 
 # Up to this size, sums written out fuse into one loop over genes, which beats a matrix product for each gene.
 _UNROLLED = 5
 _SHARED = 12
 
 
-def rank_tolerance(matrix: jax.Array) -> float:
-    return 1e-10 if matrix.dtype == jnp.float64 else 1e-5
+def _rank_tolerance(matrix: A) -> float:
+    return 1e-10 if matrix.dtype == np.float64 else 1e-5
 
 
-def curvature_status(smallest: jax.Array) -> jax.Array:
-    """From the smallest pivot or eigenvalue of a matrix that is scaled to size 1."""
-    tolerance = rank_tolerance(smallest)
+def _curvature_status(smallest: A) -> A:
+    """The status of a matrix of size 1 that has this smallest pivot or eigenvalue."""
+    tolerance = _rank_tolerance(smallest)
     return first_fault(
-        (~jnp.isfinite(smallest), Status.NOT_FINITE),
+        (~namespace(smallest).isfinite(smallest), Status.NOT_FINITE),
         (smallest < -tolerance, Status.SADDLE),
         (smallest <= tolerance, Status.SINGULAR),
     )
 
 
-def first_fault(*faults: tuple[jax.Array, Status | jax.Array]) -> jax.Array:
+def first_fault(*faults: tuple[A, Status | A]) -> A:
     """The status of the first condition that holds, or OK."""
-    status = jnp.int32(Status.OK)
+    xp = namespace(faults)
+    status = xp.int32(Status.OK)
     for condition, code in reversed(faults):
-        status = jnp.where(condition, jnp.int32(code), status)
+        status = xp.where(condition, xp.int32(code), status)
     return status
 
 
-def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse of a symmetric matrix whose columns share a scale, and whether it is positive definite.
+def earliest(*statuses: A) -> A:
+    """The first of these statuses that is not OK, or OK."""
+    return first_fault(*((status != Status.OK, status) for status in statuses))
 
-    This is the sweep operator. It replaces a pivot that is not positive, so the result is always
-    positive definite and gives a descent direction; the status says when it is not the true inverse.
+
+def invert(matrix: A) -> tuple[A, A]:
+    """The inverse of a symmetric matrix whose columns share a scale, and a status. NumPy's may be a stack of them.
+
+    This is the sweep operator (Goodnight 1979). It replaces a pivot that is not positive, so the result is always
+    positive definite and gives a descent direction. The status is OK if it is the true inverse.
     """
-    scale = jnp.abs(jnp.diagonal(matrix)).max()
-    scale = jnp.where(scale == 0, 1.0, scale)
-    index = jnp.arange(len(matrix))
+    xp, size = namespace(matrix), matrix.shape[-1]
+    scale = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
+    scale, index = xp.where(scale == 0, 1, scale), xp.arange(size)
 
-    def sweep(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def sweep(k: int, state: tuple[A, A]) -> tuple[A, A]:
         swept, smallest = state
-        pivot, here = swept[k, k], index == k
-        column = jnp.where(here, -1.0, swept[k])
-        others = jnp.where(here[:, None] | here, 0.0, swept)
-        safe = jnp.maximum(jnp.abs(pivot), rank_tolerance(matrix))
-        return others - column[:, None] * column / safe, jnp.minimum(smallest, pivot)
+        pivot, here = swept[..., k, k], index == k
+        column = xp.where(here, -1, swept[..., k, :])
+        others = xp.where(here[:, None] | here, 0, swept)
+        safe = xp.maximum(xp.abs(pivot), _rank_tolerance(matrix))[..., None, None]
+        return others - column[..., :, None] * column[..., None, :] / safe, xp.minimum(smallest, pivot)
 
-    swept, smallest = jax.lax.fori_loop(0, len(matrix), sweep, (matrix / scale, jnp.ones((), matrix.dtype)))
-    return -swept / scale, curvature_status(smallest)
-
-
-def invert_any_scale(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """As ``invert``, for parameters in any units. Negative eigenvalues are reflected."""
-    scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    scale = jnp.where(scale == 0, 1.0, scale)
-    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
-    vectors = vectors / scale[:, None]
-    inverse = (vectors / jnp.maximum(jnp.abs(values), rank_tolerance(matrix))) @ vectors.T
-    return inverse, curvature_status(values.min())
+    state = matrix / scale, xp.ones(matrix.shape[:-2], matrix.dtype)
+    if xp is np:
+        swept, smallest = functools.reduce(lambda state, k: sweep(k, state), range(size), state)
+    else:
+        swept, smallest = jax.lax.fori_loop(0, size, sweep, state)
+    return -swept / scale, _curvature_status(smallest)
 
 
-def invert_unsymmetric(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For columns in any units. Its status can only be OK, singular or not finite."""
-    scale = jnp.linalg.norm(matrix, axis=0)
-    scale = jnp.where(scale == 0, 1.0, scale)
-    left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix / scale))
-    inverse = (right.T / jnp.maximum(values, rank_tolerance(matrix))) @ left.T
-    return inverse / scale[:, None], curvature_status(values.min() + 0 * matrix.sum())
+def invert_any_scale(matrix: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array]:
+    """As ``invert``, for a user's parameters, which may have any units and a loss that is far from convex.
+
+    It goes by singular values. So a symmetric matrix has its negative eigenvalues reflected.
+    """
+    inverse, smallest = _by_singular_values(symmetric, matrix)
+    return inverse, _curvature_status(smallest)
 
 
-def apply(matrix: jax.Array, array: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_singular_values(symmetric: bool, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    columns = jnp.sqrt(jnp.abs(jnp.diagonal(matrix))) if symmetric else jnp.linalg.norm(matrix, axis=0)
+    columns = jnp.where(columns == 0, 1.0, columns)
+    rows = columns if symmetric else jnp.ones_like(columns)
+    left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix / rows[:, None] / columns), hermitian=symmetric)
+    signs = jnp.sign((left * right.T).sum(axis=0)) if symmetric else 1.0
+    inverse = (right.T / jnp.maximum(values, _rank_tolerance(matrix))) @ (right if symmetric else left.T)
+    return inverse / columns[:, None] / rows, (signs * values).min() + 0 * matrix.sum()
+
+
+@_by_singular_values.defjvp
+def _derivative_of_inverse(
+    symmetric: bool, matrices: tuple[jax.Array], changes: tuple[jax.Array]
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    """That of the decomposition itself is infinite where two values are equal."""
+    inverse, smallest = _by_singular_values(symmetric, *matrices)
+    return (inverse, smallest), (-inverse @ changes[0] @ inverse, jnp.zeros_like(smallest))
+
+
+def apply(matrix: A, array: A) -> A:
     """Contract the last axis of ``matrix`` with the first axis of ``array``."""
     if len(array) > (_UNROLLED if matrix.ndim > 1 else _SHARED):
-        return jnp.tensordot(matrix, array, 1)
+        return namespace(matrix, array).tensordot(matrix, array, 1)
     columns = matrix.reshape(matrix.shape + (1,) * (array.ndim - 1))
     before = (slice(None),) * (matrix.ndim - 1)
     return sum((columns[*before, k] * array[k] for k in range(1, len(array))), columns[*before, 0] * array[0])
@@ -87,24 +111,24 @@ def total(row: jax.Array) -> jax.Array:
     return row @ jnp.ones_like(row)
 
 
-def cross_products(rows: jax.Array) -> jax.Array:
-    """rows @ rows.T, for a few long rows."""
+def cross_products(rows: A, weights: A) -> A:
+    """Σ weight x x' over the columns x of a few long rows, which differ from gene to gene."""
     size = len(rows)
     if size > 3:
-        return rows @ rows.T
-    lower = {(a, b): rows[a] @ rows[b] for a in range(size) for b in range(a + 1)}
-    return jnp.array([[lower[max(a, b), min(a, b)] for b in range(size)] for a in range(size)])
+        return (rows * weights) @ rows.T
+    lower = {(a, b): (rows[a] * rows[b]) @ weights for a in range(size) for b in range(a + 1)}
+    return namespace(rows, weights).array([[lower[max(a, b), min(a, b)] for b in range(size)] for a in range(size)])
 
 
-def gram(basis: jax.Array, weights: jax.Array, shared: bool = True) -> jax.Array:
-    """Σ weight x x' over the columns x of the basis. For a small one that all genes share, it is one matrix product."""
-    if len(basis) > (_SHARED if shared else 0):
+def gram(basis: A, weights: A) -> A:
+    """The same for a basis that all genes share. For a small one, it is one matrix product."""
+    if len(basis) > _SHARED:
         return (basis * weights) @ basis.T
     return (basis[:, None] * basis) @ weights
 
 
-def quadratic_forms(matrix: jax.Array, basis: jax.Array) -> jax.Array:
+def quadratic_forms(matrix: A, basis: A) -> A:
     """x' matrix x for each column x of the basis."""
     if len(basis) > _SHARED:
         return ((matrix @ basis) * basis).sum(axis=0)
-    return jnp.tensordot(matrix, basis[:, None] * basis, 2)
+    return namespace(matrix, basis).tensordot(matrix, basis[:, None] * basis, 2)

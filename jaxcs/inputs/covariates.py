@@ -9,21 +9,23 @@ import pandas as pd
 from jaxcs.support.messages import listing
 
 Variable: TypeAlias = np.ndarray | pd.Categorical
-TERMS = "terms"
+_TERMS = "terms"
 _MOST_COLUMNS = 200
 
 
 def encode(table: pd.DataFrame) -> pd.DataFrame:
-    """The design's columns. Numbers stay as they are, and a category gets ``name[level]`` for each level but its first.
-
-    ``attrs[TERMS]`` holds the covariate that each column belongs to.
-    """
+    """The design's columns. Numbers stay as they are. A category gets ``name[level]`` for each level but its first."""
     variables = [(str(name), _variable(name, column)) for name, column in table.infer_objects().items()]
     encoded = pd.DataFrame(_treatment_coding([values for _, values in variables], len(table)))
     labels = [(name, label) for name, values in variables for label in _labels(name, values)]
     encoded.columns = pd.Index([label for _, label in labels], dtype=object)
-    encoded.attrs[TERMS] = [name for name, _ in labels]
+    encoded.attrs[_TERMS] = {label: name for name, label in labels}
     return encoded
+
+
+def term_of(encoded: pd.DataFrame, column: str) -> str:
+    """The covariate that a column belongs to."""
+    return encoded.attrs.get(_TERMS, {}).get(column, column)
 
 
 def _treatment_coding(variables: list[Variable], samples: int) -> np.ndarray:

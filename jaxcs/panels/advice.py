@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcs.core.gains import frequencies
 from jaxcs.core.people import warn_if_few
-from jaxcs.core.series import GROWING_TERMS, terms_grow
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets.base import Centred
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
+from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.parting import Parting
+from jaxcs.stencil.gains import frequencies
+from jaxcs.stencil.series import GROWING_TERMS, terms_grow
 from jaxcs.support.messages import counted, warn
 
-# The share of the amplitude by which the classical and Berkson answers may part without a warning.
-_PARTING = 0.15
+# The share of the amplitude by which the classical and Berkson answers may differ without a warning.
+_TOLERATED_BIAS = 0.15
 
-ANSWERS_PART = (
+ANSWERS_DISAGREE = (
     "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
     "If a protocol or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
 )
@@ -36,7 +36,7 @@ def advise_on_people(options: Options, samples: Samples) -> None:
 
 def advise(options: Options, samples: Samples) -> None:
     advise_on_people(options, samples)
-    angles = np.sort(options.angles(samples.best_time))
+    angles = np.sort(options.model.angles(samples.best_time))
     if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
         warn(
             f"The times cover only {covered:.0%} of a period of {options.period:g}, so the curve is mostly "
@@ -56,8 +56,8 @@ def advise(options: Options, samples: Samples) -> None:
         return
     if (fitted := Described.of(options, samples).options).berkson:
         return
-    if _answers_part(fitted, samples):
-        warn(ANSWERS_PART)
+    if _answers_disagree(fitted, samples):
+        warn(ANSWERS_DISAGREE)
     if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
         effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"
         warn(
@@ -87,13 +87,13 @@ def advise_on_cohort(options: Options) -> None:
         )
 
 
-def _answers_part(options: Options, samples: Samples) -> bool:
+def _answers_disagree(options: Options, samples: Samples) -> bool:
     """For one harmonic, whatever the noise is."""
     try:
         whole = replace(options, order=None, harmonics=1)
         if whole.reach(1) < 1:
             return False  # the cap decides the answer, and has a warning of its own
-        parting = Parting.of(whole, samples)
+        error = BerksonBias.of(whole, samples)
     except ValueError:
         return False  # this offset serves a finite order only
-    return parting is None or bool(np.linalg.norm(parting.bias, 2) > _PARTING)
+    return error is None or bool(np.linalg.norm(error.bias, 2) > _TOLERATED_BIAS)

@@ -8,37 +8,25 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.status import Status
-from jaxcs.engine.arrays import Attempt, Chosen, Design, GeneFit, Keep, KernelSpec, Route
-from jaxcs.engine.blocks import Packed, fit_block, local_devices, sharding
-from jaxcs.engine.kernel_loss import KernelLoss, Shortcuts
-from jaxcs.engine.shapes import Shapes
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
+from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec
+from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
+from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
+from jaxcs.model.design import Design
 from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels import absent_levels
-from jaxcs.panels.attempts import Plan, build_attempt, choose_route, plan_attempts
+from jaxcs.panels.attempts import Effort, build_attempt, efforts, sum_over
 from jaxcs.panels.block_values import Sent, check_values, send
-from jaxcs.panels.design import build_design
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
+from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.support.arrays import staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
-
-# What a gene keeps if only its correction fails.
-_UNCORRECTED = (
-    "naive",
-    "naive_columns",
-    "statistic",
-    "test_df",
-    "level",
-    "noise",
-    "least_noise",
-    "over_people",
-    "parameter",
-)
 
 
 class BlockFitter:
@@ -61,24 +49,26 @@ class BlockFitter:
 
     def _bind(self, described: Described, loss: KernelLoss) -> None:
         options, samples = self.options, self.samples = described.options, described.samples
-        self.described, self.design, route = described, build_design(described), choose_route(options, samples, loss)
-        self.spec = KernelSpec(
-            loss, route, options.harmonics, options.berkson, options.solver, self._keep, self._weighted
-        )
-        self._searched = 0 if route is Route.CLOSED_FORM else len(self.design.uncorrected) + len(loss.nuisance)
-        self._plans: list[Plan] = []
+        self.described, self.design = described, Design.of(options.model, samples)
+        if options.whole_series:
+            options.filter.check_rhythm_survives()
+        self.spec = KernelSpec(loss, sum_over(options, samples, loss), options.solver, self._keep, self._weighted)
+        self._efforts: list[Effort] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
-    def _rebound(self, described: Described, loss: KernelLoss) -> "BlockFitter":
-        """One that can fit the same blocks."""
+    def _rebound(self, described: Described) -> "BlockFitter":
+        """A fitter that can take the same blocks."""
         fitter = copy.copy(self)
         fitter.devices, fitter.shapes = self.devices, self.shapes
-        fitter._bind(described, loss)
+        fitter._bind(described, self.spec.loss)
         return fitter
 
     def __getstate__(self) -> dict[str, object]:
-        local = "devices", "shapes", "_without_shortcuts"
-        return {name: value for name, value in vars(self).items() if name not in local} | {"_placed": {}, "_plans": []}
+        local = "devices", "shapes"
+        return {name: value for name, value in vars(self).items() if name not in local} | {
+            "_placed": {},
+            "_efforts": [],
+        }
 
     @functools.cached_property
     def devices(self) -> tuple[jax.Device, ...]:
@@ -87,8 +77,8 @@ class BlockFitter:
 
     @functools.cached_property
     def shapes(self) -> Shapes:
-        first = plan_attempts(self.options, self.samples, self.spec.loss, on_cpu=True)[0]
-        return Shapes.of(self._tallest_slab, len(self.samples), first.route, self.devices)
+        first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
+        return Shapes.of(self._tallest_slab, len(self.samples), first.accelerator, self.devices)
 
     def block_rows(self) -> int:
         return self.shapes.block * len(self.devices)
@@ -108,7 +98,7 @@ class BlockFitter:
         check_values(slab, sent.suspects(self.options.loss), self.samples.columns, self.options.loss)
         fits = self._fits(sent)
         if self.samples.covariates.shape[1]:
-            failed = (fits.test_status != Status.OK) & (sent.varies | (fits.status == Status.TOO_FEW_SAMPLES))
+            failed = (fits.naive.status != Status.OK) & (sent.varies | (fits.status == Status.TOO_FEW_SAMPLES))
             self._refit_without_absent_levels(fits, np.flatnonzero(failed), used, parameter)
         return self._as_asked(fits), sent.survey.infinite.astype(np.int32)
 
@@ -121,24 +111,26 @@ class BlockFitter:
         faults = {
             Status.NOT_FINITE: sent.overflows,
             Status.NO_DATA: n == 0,
-            Status.TOO_FEW_SAMPLES: n <= len(self.design.uncorrected),
+            Status.TOO_FEW_SAMPLES: n <= self.design.size,
             Status.CONSTANT: ~sent.varies,
         }
         status = np.select(list(faults.values()), list(faults), Status.OK)
-        packed = self._fitted(sent, wanted := np.flatnonzero(status == Status.OK))
+        packed, rows = self._fitted(sent, np.flatnonzero(status == Status.OK)), np.flatnonzero(status)
         fits = packed.unpacked()
-        if (rows := wanted[fits.shortcuts_held[wanted] == 0]).size:
-            packed.numbers[:, rows] = self._without_shortcuts._fitted(sent.unshifted(), rows).numbers[:, rows]
-        rows = np.flatnonzero(status)
-        fits.status[rows], fits.test_status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
+        fits.status[rows], fits.naive.status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Without people's fixed baselines, and with the influence of an offset only if it is uncertain."""
-        asked = self.options.waves.stop + self.given[1].covariates.shape[1]
-        estimated = self.options.corrects and offset_df(self.options.offset) < np.inf
-        influence = fits.offset_influence[:, : 2 if self.described.turn_sd else None if estimated else 0]
-        return fits._replace(theta=fits.theta[:, :asked], naive=fits.naive[:, :asked], offset_influence=influence)
+        covariates = self.given[1].covariates.shape[1]
+        asked, estimated = self.options.waves.curve.stop + covariates, offset_df(self.options.offset) < np.inf
+        directions = 2 if self.described.turn_sd else None if self.options.corrects and estimated else 0
+        errors = fits.errors._replace(
+            offset_influence=fits.errors.offset_influence[:, :directions],
+            of_covariates=fits.errors.of_covariates[:, :covariates],
+        )
+        naive = fits.naive._replace(theta=fits.naive.theta[:, :asked])
+        return fits._replace(theta=fits.theta[:, :asked], errors=errors, naive=naive)
 
     def _refit_without_absent_levels(
         self, fits: GeneFit[np.ndarray], rows: np.ndarray, slab: Slab, parameter: np.ndarray
@@ -154,36 +146,31 @@ class BlockFitter:
             values = absent_levels.without_empty_levels(values, members)
         for columns, own in absent_levels.by_needed_columns(values, self.samples.covariates.to_numpy()):
             fewer = replace(self.samples, covariates=self.samples.covariates.loc[:, columns])
-            fitter = self._rebound(self.described._replace(samples=fewer), self.spec.loss)
+            fitter = self._rebound(self.described._replace(samples=fewer))
             refits = fitter._fits(fitter._sent(failed._replace(values=values).taken(own), parameter[rows[own]]))
-            kept = np.flatnonzero(np.append(np.ones(self.options.waves.stop, bool), columns))
-            for name, field, refit in zip(GeneFit._fields, fits, refits, strict=True):
-                if name != "restart":  # it is as wide as the design, and no longer needed
-                    field[np.ix_(rows[own], kept) if name in ("theta", "naive") else rows[own]] = refit
-
-    @functools.cached_property
-    def _without_shortcuts(self) -> "BlockFitter":
-        return self._rebound(self.described, self.spec.loss._replace(shortcuts=Shortcuts()))
+            for field, refit in zip(*map(jax.tree.leaves, (fits, _widened(refits, columns))), strict=True):
+                field[rows[own]] = refit
 
     def _fitted(self, sent: Sent, wanted: np.ndarray) -> Packed:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
         count, packed, complete = len(sent.shift), None, sent.complete[wanted]
-        self._plans = self._plans or plan_attempts(self.options, self.samples, self.spec.loss, self.shapes.on_cpu)
+        self._efforts = self._efforts or efforts(self.options, self.samples, self.spec, self.shapes.on_cpu)
+        searches = self._efforts[0].accelerator is not Accelerator.CLOSED_FORM
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]
-            starts = np.full((len(rows), self._searched), np.inf)
-            for attempt, plan in enumerate(self._plans):
+            starts = np.full((len(rows), searches * (self.design.size + len(self.spec.loss.nuisance))), np.inf)
+            for attempt, effort in enumerate(self._efforts):
                 part = self._run(sent, rows, starts, kind, attempt)
-                packed = packed or Packed(np.zeros((len(part.numbers), count)), part.shapes)
+                packed = packed or Packed(np.zeros((len(part.numbers), count)), part.layout)
                 packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
-                if not (again := plan.worth_another_try(fits := part.unpacked())).any():
+                if not (again := effort.worth_another_try(fits := part.unpacked(), self.spec.sum_over)).any():
                     break
                 rows, starts = rows[again], fits.restart[again]
         assert packed is not None
         fits = packed.unpacked()
-        for intercept in (fits.theta[:, 0], fits.naive[:, 0], fits.level):
-            intercept += fits.baseline + sent.shift
+        for intercept in (fits.theta[:, 0], fits.naive.theta[:, 0], fits.naive.evidence.level):
+            intercept += fits.shift + sent.shift
         return packed
 
     def _run(self, sent: Sent, rows: np.ndarray, starts: np.ndarray, complete: bool, attempt: int) -> Packed:
@@ -195,19 +182,19 @@ class BlockFitter:
         positions = np.full((len(devices), shapes.block), rows[-1] % block if rows.size else 0, np.int32)
         positions[used := np.arange(shapes.block) < counts[:, None]] = rows % block
         spec = self.spec._replace(
-            route=self._plans[attempt].route, batch=shapes.batch, devices=devices, complete=complete
+            accelerator=self._efforts[attempt].accelerator, batch=shapes.batch, devices=devices, complete=complete
         )
-        padded = np.repeat(starts[-1:] if rows.size else np.zeros((1, self._searched)), positions.size, axis=0)
+        padded = np.repeat(starts[-1:] if rows.size else np.zeros((1, starts.shape[1])), positions.size, axis=0)
         padded[used.ravel()] = starts
         chosen = Chosen(*map(staged, (positions.ravel(), padded.astype(self.options.dtype), counts)))
         chosen = jax.device_put(chosen, sharding(devices, "genes"))
         packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, chosen))
-        return Packed(packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))], packed.shapes)
+        return Packed(packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))], packed.layout)
 
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:
             design = self._placed[0][0] if attempt else self._send(self.design)
-            arrays = build_attempt(self.options, self.samples, self._plans[attempt], self.shapes.on_cpu)
+            arrays = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
             self._placed[attempt] = design, self._send(arrays)
         return self._placed[attempt]
 
@@ -219,21 +206,40 @@ class BlockFitter:
         return jax.device_put(jax.tree.map(cast, arrays), sharding(self.devices))
 
 
+def _widened(fits: GeneFit[np.ndarray], fitted: np.ndarray) -> GeneFit[np.ndarray]:
+    """The fits with a place for every covariate, of which only the ``fitted`` have a number."""
+
+    def widened(field: np.ndarray) -> np.ndarray:
+        present = np.append(np.ones(field.shape[1] - fitted.sum(), bool), fitted)
+        wide = np.full((len(field), len(present)), np.nan)
+        wide[:, present] = field
+        return wide
+
+    return fits._replace(
+        theta=widened(fits.theta),
+        errors=fits.errors._replace(of_covariates=widened(fits.errors.of_covariates)),
+        naive=fits.naive._replace(theta=widened(fits.naive.theta)),
+        restart=fits.restart[:, :1] * np.nan,  # it is no longer needed
+    )
+
+
+def _all_finite(fields: object) -> np.ndarray:
+    by_field = [np.isfinite(field).all(axis=tuple(range(1, field.ndim))) for field in jax.tree.leaves(fields)]
+    return functools.reduce(np.logical_and, by_field)
+
+
 def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
     """Fail every gene whose numbers are not finite, and blank the numbers of what failed."""
     fits = packed.unpacked()
-    n, status = fits.n.round().astype(np.int64), fits.status.astype(np.int8)
-    estimates = packed.numbers[: len(packed.numbers) - fits.columns.shape[1] - fits.naive_columns.shape[1]]
-    status[(status == Status.OK) & ~np.isfinite(estimates).all(axis=0)] = Status.NOT_FINITE
+    n, status, naive = fits.n.round().astype(np.int64), fits.status.astype(np.int8), fits.naive
+    status[(status == Status.OK) & ~_all_finite(fits._replace(columns=None))] = Status.NOT_FINITE
     # The test over people needs more than one effective person for each wave.
-    status[(fits.test_status == Status.OK) & (fits.test_df < 0.5)] = Status.TOO_FEW_PEOPLE
-    failed, test_status = np.flatnonzero(status), status.copy()
-    kept = [getattr(fits, name)[failed] for name in _UNCORRECTED]
-    tested = corrects & (fits.test_status[failed] == Status.OK) & (status[failed] != Status.TOO_FEW_PEOPLE)
-    for field in kept:
-        tested &= np.isfinite(field).all(axis=tuple(range(1, field.ndim)))
-    packed.numbers[:, failed] = np.nan
-    for name, field in zip(_UNCORRECTED, kept, strict=True):
-        getattr(fits, name)[failed[tested]] = field[tested]
-    test_status[failed[tested]] = Status.OK
-    return fits._replace(n=n, status=status, test_status=test_status)
+    status[(naive.status == Status.OK) & (naive.evidence.df < 0.5)] = Status.TOO_FEW_PEOPLE
+    failed, naive_status = np.flatnonzero(status), status.copy()
+    tested = failed[corrects & (naive.status[failed] == Status.OK) & (status[failed] != Status.TOO_FEW_PEOPLE)]
+    kept = jax.tree.map(lambda field: field[tested], naive)
+    packed.numbers[:, failed], sound = np.nan, _all_finite(kept)
+    for field, own in zip(*map(jax.tree.leaves, (naive, kept)), strict=True):
+        field[tested[sound]] = own[sound]
+    naive_status[tested[sound]] = Status.OK
+    return fits._replace(n=n, status=status, naive=naive._replace(status=naive_status))

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.engine.arrays import Block
-from jaxcs.engine.blocks import sharding, survey_block
-from jaxcs.engine.shapes import Shapes
-from jaxcs.engine.survey import Survey, baseline_of
 from jaxcs.inputs.panel import Slab
+from jaxcs.kernels.arrays import Block
+from jaxcs.kernels.blocks import sharding, survey_block
+from jaxcs.kernels.shapes import Shapes
+from jaxcs.kernels.survey import Survey, typical_value
 from jaxcs.losses import Loss
 from jaxcs.support.arrays import Array, staged
 
@@ -39,12 +39,6 @@ class Sent(NamedTuple):
     @property
     def varies(self) -> np.ndarray:
         return self.survey.lowest < self.survey.highest
-
-    def unshifted(self) -> "Sent":
-        """For a loss that turns out to depend on the baseline."""
-        values, shift = self.block.values, self.block.shift
-        block = self.block._replace(values=values + shift[:, None], shift=0 * shift)
-        return self._replace(block=block, shift=0 * self.shift) if self.shift.any() else self
 
     def suspects(self, loss: Loss) -> np.ndarray:
         """The rows that ``check_values`` should see."""
@@ -96,9 +90,9 @@ def _for_float32(slab: Slab, shiftable: bool) -> tuple[Slab, np.ndarray]:
             used = xp.isfinite(values) & (weights > 0) & (weights < np.inf)
             weights = weights / xp.where(used, weights, np.finfo(float).tiny).max(axis=1, keepdims=True)
             values = xp.where(weights == 0, np.nan, values)
-        if shiftable and not np.isfinite(shift := jax.device_get(baseline_of(values, True))).all():
+        if shiftable and not np.isfinite(shift := jax.device_get(typical_value(values, True))).all():
             shift = np.nan_to_num(
-                jax.device_get(baseline_of(values, True, xp.isfinite(values))), posinf=0.0, neginf=0.0
+                jax.device_get(typical_value(values, True, xp.isfinite(values))), posinf=0.0, neginf=0.0
             )
     return Slab(values, weights, first_row), shift.astype(float)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcs.core.status import Status
-from jaxcs.engine import rhythm
-from jaxcs.engine.columns import curve_columns
+from jaxcs.inference import features
+from jaxcs.inference.columns import curve_columns
+from jaxcs.inference.p_values import f_tail
 from jaxcs.panels import tables
 from jaxcs.panels.contrast_errors import Side, error_of, p_value_of
-from jaxcs.panels.p_values import f_tail
 from jaxcs.support.clock import wrap
 
 _DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")
@@ -32,12 +32,12 @@ class Contrast(NamedTuple):
 def contrast(reference: Side, other: Side) -> Contrast:
     """The other group less the reference."""
     options, sides = reference.options, (reference, other)
-    shapes = [rhythm.shape_of(side.fits.theta[:, options.waves], side.fits.theta[:, 0]) for side in sides]
+    shapes = [features.shape_of(side.fits.theta[:, options.waves.rows], side.fits.theta[:, 0]) for side in sides]
     columns = {"p_value": same_rhythm(sides)}
     for name, first, second in zip(_DIFFERENCES, *shapes, strict=True):
         error = error_of(sides, [-first.gradient[:, None], second.gradient[:, None]])
         se, df = np.sqrt(np.maximum(error.covariance[:, 0, 0], 0.0)), np.nan_to_num(error.df, nan=1.0)
-        difference, margin = second.value - first.value, rhythm.quantiles(options.level).at(df) * se
+        difference, margin = second.value - first.value, features.quantiles(options.level).at(df) * se
         distance = np.abs(difference)
         if name == "peak_shift":
             difference, margin, distance = _as_shift(sides, difference, margin)
@@ -55,7 +55,7 @@ def contrast(reference: Side, other: Side) -> Contrast:
 @np.errstate(all="ignore")
 def same_rhythm(sides: Sequence[Side]) -> np.ndarray:
     """The p-value that all these groups have the same waves."""
-    at = sides[0].options.waves
+    at = sides[0].options.waves.rows
     picker, others = np.eye(at.stop)[1:], np.eye(len(sides) - 1)
     maps = [np.kron(column[:, None], picker)[None] for column in (-others.sum(axis=1), *others)]
     difference = np.hstack([side.fits.theta[:, at] - sides[0].fits.theta[:, at] for side in sides[1:]])
@@ -71,15 +71,15 @@ def _as_shift(
     """
     period, widening = sides[0].options.period, np.maximum(*map(_peak_widening, sides))
     reach = np.where((widening < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + widening, np.pi)
-    distance = np.sin(np.clip(np.abs(wrap(angle, rhythm.TURN)) - widening, 0.0, np.pi / 2))
-    return wrap(angle * (period / rhythm.TURN), period), np.minimum(reach, np.pi) * (period / rhythm.TURN), distance
+    distance = np.sin(np.clip(np.abs(wrap(angle, features.TURN)) - widening, 0.0, np.pi / 2))
+    return wrap(angle * (period / features.TURN), period), np.minimum(reach, np.pi) * (period / features.TURN), distance
 
 
 def _peak_widening(side: Side) -> np.ndarray:
     """The angle by which a peak's interval is wider than its standard error alone would make it."""
-    options, error = side.options, tables.estimates_of(side.fits).uncertainty(side.options)
-    columns = curve_columns(side.fits.theta[:, options.waves], error, options.reporting)._asdict()
+    options, error = side.options, tables.Estimates.of(side.fits).uncertainty(side.options)
+    columns = curve_columns(side.fits.theta[:, options.waves.rows], error, options.reporting)._asdict()
     tables.add_test(columns, side.tested, options)
     before, after = (columns["peak_time"] - columns["peak_time_low"], columns["peak_time_high"] - columns["peak_time"])
     whole = before + after >= options.period * (1 - 1e-9)
-    return np.where(whole, np.pi, np.abs(after - before) * rhythm.TURN / options.period)
+    return np.where(whole, np.pi, np.abs(after - before) * features.TURN / options.period)

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs.engine import rhythm
-from jaxcs.engine.arrays import GeneFit
+from jaxcs.core.linalg import invert
+from jaxcs.core.status import Status
+from jaxcs.inference import features, moderation
+from jaxcs.inference.errors import EqualNoise
+from jaxcs.inference.moderation import Variance
+from jaxcs.inference.p_values import Tested, f_tail, own_test
+from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.estimated import Estimated, offset_df
-from jaxcs.panels import moderation
-from jaxcs.panels.evidence import Evidence, Tested, own_test
-from jaxcs.panels.moderation import Variance
 from jaxcs.panels.options import Options
-from jaxcs.panels.p_values import f_tail
 
 # Below this many degrees of freedom, a sandwich is drawn towards the shape that equal noise would give it.
 _DF_OF_A_SOUND_SANDWICH = 20
@@ -46,40 +47,45 @@ class Side(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, fits: GeneFit[np.ndarray], options: Options, people: np.ndarray | None) -> "Side":
-        evidence, waves = Evidence.of(fits), 2 * options.harmonics
-        error = Error(fits.covariance.astype(float), fits.df)
+        evidence, waves, equal = fits.naive.evidence, options.waves.count, _equal_noise(fits)
+        error = Error(fits.errors.covariance.astype(float), fits.errors.df)
         # A mesor that is far from the group's own covariates rests on a few units, whose residuals it has used up.
-        far = np.clip((fits.scatter[:, 1] - 1.3) / 0.7, 0.0, 1.0)
-        error.covariance[:, 0, 0] = np.maximum(
-            error.covariance[:, 0, 0], far * fits.scatter[:, 0] * fits.plain[:, 0, 0]
-        )
+        far = np.clip((equal.intercept_vif - 1.3) / 0.7, 0.0, 1.0)
+        at_least = far * equal.noise * equal.unscaled_covariance[:, 0, 0]
+        error.covariance[:, 0, 0] = np.maximum(error.covariance[:, 0, 0], at_least)
         if _is_independent(fits):
             error = _steadied(error, fits, options)
         if not options.moderate:
             return cls(fits, options, people, error, own_test(evidence, waves), None)
-        noise = moderation.moderated_noise(evidence) if evidence.has_people else None
+        noise = moderation.moderated_noise(evidence) if evidence.over_people else None
         return cls(fits, options, people, error, moderation.moderated_test(evidence, waves), noise)
+
+
+def _equal_noise(fits: GeneFit[np.ndarray]) -> EqualNoise[np.ndarray]:
+    assert fits.equal_noise is not None
+    return fits.equal_noise
 
 
 def _is_independent(fits: GeneFit[np.ndarray]) -> bool:
     """Each sample is a unit, and is in no other group."""
-    return not fits.over_people.shape[1] and not fits.influence.size
+    return fits.naive.evidence.over_people is None and fits.influence is None
 
 
 def _steadied(error: Error, fits: GeneFit[np.ndarray], options: Options) -> Error:
     """A few independent samples can tell the size of their noise, but not how it changes over the cycle."""
-    covariance, waves, at = error.covariance, 2 * options.harmonics, options.waves
-    known = np.clip(1.25 * (1 - np.minimum(fits.test_df, 2 * fits.df) / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
+    covariance, waves, at = error.covariance, options.waves.count, options.waves.rows
+    evidence, equal = fits.naive.evidence, _equal_noise(fits)
+    known = np.clip(1.25 * (1 - np.minimum(evidence.df, 2 * fits.errors.df) / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
     # The sandwich misses the noise of a sample with much leverage, and Pearson's estimate misses unequal noise.
-    size = _trace(inverse(fits.plain[:, at, at])[0] @ covariance[:, at, at]) / waves
-    noise = Variance(np.maximum(size, fits.scatter[:, 0]), fits.test_df)
+    size = _trace(invert(equal.unscaled_covariance[:, at, at])[0] @ covariance[:, at, at]) / waves
+    noise = Variance(np.maximum(size, equal.noise), evidence.df)
     if options.moderate:
-        noise, known = moderation.squeezed(noise, fits.level), np.ones(len(known))
-    plain = fits.plain * np.maximum(noise.value, fits.least_noise)[:, None, None]
+        noise, known = moderation.squeezed(noise, evidence.level), np.ones(len(known))
+    plain = equal.unscaled_covariance * np.maximum(noise.value, evidence.least_noise)[:, None, None]
     covariance = covariance + known[:, None, None] * (plain - covariance)
     if options.loss.link not in (None, "identity"):
-        skew = np.clip(fits.noise - _NOISE_WITHOUT_SKEW, 0.0, 3.0)
-        covariance *= (1 + _SKEW_ALLOWANCE * skew / fits.test_df)[:, None, None]
+        skew = np.clip(evidence.noise - _NOISE_WITHOUT_SKEW, 0.0, 3.0)
+        covariance *= (1 + _SKEW_ALLOWANCE * skew / evidence.df)[:, None, None]
     return Error(covariance, 1 / (known / noise.df + (1 - known) / error.df), known)
 
 
@@ -100,7 +106,7 @@ def _with_cautious_df(parts: list[Error], sides: Sequence[Side], maps: Sequence[
     if not (small := np.min([np.asarray(part.df) for part in parts], axis=0) < _DF_OF_A_SMALL_GROUP).any():
         return parts
     equal = [
-        part._replace(covariance=_mapped(side.fits.plain, by))
+        part._replace(covariance=_mapped(_equal_noise(side.fits).unscaled_covariance, by))
         for part, side, by in zip(parts, sides, maps, strict=True)
     ]
     factor = np.where(small, np.fmin(_sum(equal).df / _sum(parts).df, 1.0), 1.0)
@@ -111,22 +117,12 @@ def _with_cautious_df(parts: list[Error], sides: Sequence[Side], maps: Sequence[
 
 def p_value_of(difference: np.ndarray, error: Error) -> np.ndarray:
     """Hotelling's test if the covariance is all estimated, Welch's if only its size is. NaN if it is singular."""
-    outputs, (precision, usable) = difference.shape[1], inverse(error.covariance)
+    outputs, (precision, status) = difference.shape[1], invert(error.covariance)
     lost = (1 - error.known_shape) * (outputs - 1)
     df = np.maximum(error.df, lost + 0.5)
-    statistic = rhythm.quadratic(precision, difference, difference) * (df - lost) / (df * outputs)
-    p_value = np.where(usable, f_tail(statistic, outputs, df - lost), np.nan)
+    statistic = features.quadratic(precision, difference, difference) * (df - lost) / (df * outputs)
+    p_value = np.where(status == Status.OK, f_tail(statistic, outputs, df - lost), np.nan)
     return np.where((difference == 0).all(axis=1), 1.0, p_value)
-
-
-def inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """And whether each has one."""
-    scale = _trace(matrices)[:, None, None].astype(float)
-    if matrices.shape[1] == 1:
-        return 1 / scale, scale[:, 0, 0] > 0
-    scaled = np.nan_to_num(matrices / scale, posinf=0.0, neginf=0.0)
-    usable = np.linalg.eigvalsh(scaled)[:, 0] > 1e-13
-    return np.linalg.inv(np.where(usable[:, None, None], scaled, np.eye(matrices.shape[1]))) / scale, usable
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:
@@ -144,7 +140,7 @@ def _mapped(covariance: np.ndarray, by: np.ndarray) -> np.ndarray:
 def _sum(parts: Sequence[Error]) -> Error:
     """With the degrees of freedom of Krishnamoorthy and Yu (2004), which for one output are Satterthwaite's."""
     total = np.sum([part.covariance for part in parts], axis=0)
-    (precision, _), outputs = inverse(total), total.shape[1]
+    (precision, _), outputs = invert(total), total.shape[1]
     spread, spared = np.zeros(len(total)), np.zeros(len(total))
     for part in parts:
         share = precision @ part.covariance
@@ -160,7 +156,9 @@ def _from_samples(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
     own = [
         side.error._replace(covariance=_mapped(side.error.covariance, by)) for side, by in zip(sides, maps, strict=True)
     ]
-    people = [side.people if side.people is not None and side.fits.influence.size else np.zeros(0) for side in sides]
+    people = [
+        side.people if side.people is not None and side.fits.influence is not None else np.zeros(0) for side in sides
+    ]
     everyone = np.unique(np.concatenate(people))
     patterns, pattern_of = np.unique([np.isin(everyone, one) for one in people], axis=1, return_inverse=True)
     shared, left = [], np.ones(len(sides))
@@ -168,12 +166,13 @@ def _from_samples(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
         members, influences, dfs = everyone[pattern_of.ravel() == at], [], []
         for group in np.flatnonzero(patterns[:, at]).tolist():
             fits, share = sides[group].fits, len(members) / len(people[group])
+            assert fits.influence is not None
             influences.append(
                 maps[group] @ fits.influence[..., np.intersect1d(people[group], members, return_indices=True)[1]]
             )
-            dfs.append(fits.df * share)
+            dfs.append(fits.errors.df * share)
             left[group] -= share
-            own[group] = Error(own[group].covariance - _outer(influences[-1]), fits.df * left[group])
+            own[group] = Error(own[group].covariance - _outer(influences[-1]), fits.errors.df * left[group])
         shared.append(Error(_outer(np.sum(influences, axis=0)), np.min(dfs, axis=0)))
     return [part._replace(df=np.maximum(part.df, 1.0)) for part in [*own, *shared]]
 
@@ -182,8 +181,8 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
     """One measured offset errs alike in all the groups that use it."""
     sources: dict[object, tuple[np.ndarray, float]] = {}
     for at, (side, by) in enumerate(zip(sides, maps, strict=True)):
-        if side.fits.offset_influence.size:
-            offset, influence = side.options.offset, by @ side.fits.offset_influence.swapaxes(1, 2)
+        if side.fits.errors.offset_influence.size:
+            offset, influence = side.options.offset, by @ side.fits.errors.offset_influence.swapaxes(1, 2)
             key: object = id(offset) if isinstance(offset, Estimated) else at
             if isinstance(offset, Empirical):
                 key = offset.mean_removed, np.asarray(offset.values).tobytes()
@@ -195,18 +194,22 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
     """The covariance is summed up in one size, which genes share."""
     shapes = []
     for side, by in zip(sides, maps, strict=True):
-        plain = side.fits.plain / (side.fits.over_people[:, 4, None, None] if side.noise else 1.0)
-        plain[:, 0, 0] = side.fits.scatter[:, 1] / side.fits.n  # without the baselines, whose variance is in question
+        people = side.fits.naive.evidence.over_people
+        plain = _equal_noise(side.fits).unscaled_covariance / (people.design_effect[:, None, None] if people else 1.0)
+        plain[:, 0, 0] = (
+            _equal_noise(side.fits).intercept_vif / side.fits.n
+        )  # without the baselines, whose variance is in question
         shapes.append(_mapped(plain, by))
     shape = np.sum(shapes, axis=0)
-    precision, outputs = inverse(shape)[0], shape.shape[1]
+    precision, outputs = invert(shape)[0], shape.shape[1]
     sizes = np.array([_trace(precision @ part.covariance) / outputs for part in parts])
-    size, level = sizes.sum(axis=0), np.mean([side.fits.level for side in sides], axis=0)
+    size, level = sizes.sum(axis=0), np.mean([side.fits.naive.evidence.level for side in sides], axis=0)
     df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
     if noises := [side.noise for side in sides if side.noise is not None]:
         noise = Variance(np.mean([one.value for one in noises], axis=0), np.min([one.df for one in noises], axis=0))
         # Each wave brings degrees of freedom of its own only where a person's samples inform several.
-        gained = np.min([side.fits.over_people[:, 3] / side.fits.df for side in sides if side.noise], axis=0)
+        over_people = [(side.fits.naive.evidence.over_people, side.fits.errors.df) for side in sides]
+        gained = np.min([people.variance_df / df for people, df in over_people if people], axis=0)
         between = Variance(size, df * np.minimum(gained, outputs))
         variance = moderation.beyond_noise(between, noise, level)
     else:

@@ -7,9 +7,9 @@ offset: |E exp(ikx)| ≤ |E exp(ikξ)| at every multiple k. A schedule breaks th
 import numpy as np
 from scipy import special
 
-from jaxcs.core.gains import frequencies
 from jaxcs.inputs.samples import Samples
 from jaxcs.panels.options import Options
+from jaxcs.stencil.gains import frequencies
 from jaxcs.support.arrays import by_person
 
 _TOP_MULTIPLE = 48
@@ -36,7 +36,7 @@ def rules_out_classical(options: Options, samples: Samples) -> bool:
         allowed = np.abs(options.offset.characteristic(frequencies(options.period, top)))[1:]
     except ValueError:
         return False  # this offset serves a finite order only
-    angles = options.angles(time)
+    angles = options.model.angles(time)
     # People who are seen in shifts may cancel each other's times, but the middles of their shifts still agree.
     middles = by_person(np.exp(1j * angles), person) / by_person(np.ones(len(time)), person)
     middles = np.angle(middles[np.abs(middles) > 0.2]) if len(middles) < len(time) else np.zeros(0)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.engine.finish import fewest_people
 from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
+from jaxcs.model.regression import fewest_people
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.base import Narrowed
 from jaxcs.offsets.empirical import direction_count
@@ -21,7 +21,7 @@ from jaxcs.panels.options import Options
 
 
 def are_few(options: Options, samples: Samples) -> bool:
-    return samples.people < min(fewest_people(options.harmonics), len(samples))
+    return samples.people < min(fewest_people(options.waves), len(samples))
 
 
 class Described(NamedTuple):
@@ -58,11 +58,10 @@ class Described(NamedTuple):
 
     def offset_moves(self) -> np.ndarray:
         """Matrices that take a curve to how far one SD of each would move it, padded to an offset's directions."""
-        harmonics = self.options.harmonics
-        multiples = np.diag(np.arange(1.0, harmonics + 1))
-        moves = np.zeros((direction_count(harmonics), 2 * harmonics + 1, 2 * harmonics + 1))
-        moves[0, 1:, 1:] = np.kron(multiples, [[0, -1], [1, 0]]) * self.turn_sd
-        moves[1, 1:, 1:] = np.kron(multiples**2, np.eye(2)) * self.shrink_sd
+        waves = self.options.waves
+        moves = np.zeros((direction_count(waves.harmonics), waves.curve.stop, waves.curve.stop))
+        moves[0, waves.rows, waves.rows] = waves.slope(np.eye(waves.count)).T * self.turn_sd
+        moves[1, waves.rows, waves.rows] = np.diag(waves.multiples**2) * self.shrink_sd
         return moves
 
 

@@ -1,27 +1,28 @@
 """Warnings that need the fitted genes."""
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcs.core.status import Status
+from jaxcs.inference.moderation import FEWEST_GENES, moderated_test
+from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.inference.p_values import own_test, q_values
 from jaxcs.losses import is_squared
-from jaxcs.panels.advice import ANSWERS_PART
+from jaxcs.panels.advice import ANSWERS_DISAGREE
+from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import could_be_berkson
-from jaxcs.panels.evidence import Evidence, own_test
 from jaxcs.panels.few_people import are_few
-from jaxcs.panels.moderation import FEWEST_GENES, moderated_test
 from jaxcs.panels.options import Options
-from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import Fitted, PanelFit
-from jaxcs.panels.parting import Parting
 from jaxcs.panels.tables import Estimates
 from jaxcs.support.arrays import spread_over
 from jaxcs.support.messages import counted, listing, warn
 
 _STRONGEST_GENES = 32
-_GENES_FOR_PARTING, _NEGLIGIBLE_BIAS = 200, 0.005
+_GENES_FOR_BERKSON_BIAS, _NEGLIGIBLE_BIAS = 200, 0.005
 _GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 50_000, 100, 20
-_TEACHERS_FOR_A_HINT = 1000
+_TRAINING_GENES_FOR_A_HINT = 1000
 
 
 def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
@@ -30,11 +31,11 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
     _advise_on_failures(panel_fit, estimates.status, p_values)
     advise_on_moderation(options, np.isfinite(p_values).sum())
     if not options.moderate and fitted.evidence:
-        _hint_at_moderation(fitted.evidence, 2 * options.harmonics)
+        _hint_at_moderation(fitted.evidence, options.waves.count)
     _advise_on_people(estimates.status)
     if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
         clear = np.flatnonzero((p_values < 1e-3) & (estimates.status == Status.OK))
-        _advise_on_parting(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_PARTING)))
+        _advise_on_berkson_bias(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_BERKSON_BIAS)))
         _advise_on_cap(panel_fit, estimates, _least(p_values, clear, _STRONGEST_GENES))
 
 
@@ -95,39 +96,38 @@ def advise_on_moderation(options: Options, tests: int) -> None:
         warn(f"Sharing variances takes at least {FEWEST_GENES} tested genes, so each gene keeps its own.")
 
 
-def _hint_at_moderation(evidence: Evidence, waves: int) -> None:
+def _hint_at_moderation(evidence: Evidence[np.ndarray], waves: int) -> None:
     """Try it, with a rough prior."""
-    rows = np.flatnonzero(evidence.test_df <= _MOST_DF_FOR_A_HINT)
-    if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.test_df).sum() / 2):
+    rows = np.flatnonzero(evidence.df <= _MOST_DF_FOR_A_HINT)
+    if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.df).sum() / 2):
         return
-    some = Evidence(*(field[spread_over(rows, _GENES_FOR_A_HINT)] for field in evidence))
-    tests = own_test(some, waves), moderated_test(some, waves, _TEACHERS_FOR_A_HINT)
+    some = jax.tree.map(lambda field: field[spread_over(rows, _GENES_FOR_A_HINT)], evidence)
+    tests = own_test(some, waves), moderated_test(some, waves, _TRAINING_GENES_FOR_A_HINT)
     own, shared = ((q_values(test.p_value) < 0.05).sum() for test in tests)
     if shared >= max(1.5 * own, own + 10):
         warn("With so few degrees of freedom, moderate=True (--moderate) would find many more rhythmic genes.")
 
 
-def _advise_on_parting(panel_fit: PanelFit, clearest: Estimates) -> None:
+def _advise_on_berkson_bias(panel_fit: PanelFit, clearest: Estimates) -> None:
     """If the user left the error model open: would the intervals hold under the other one?"""
     if not (panel_fit.options.automatic and could_be_berkson(panel_fit.options) and len(clearest.theta)):
         return
     options, samples = panel_fit.options, panel_fit.samples
-    if options.reach(options.harmonics) < options.harmonics or (parting := Parting.of(options, samples)) is None:
+    if options.reach(options.harmonics) < options.harmonics or (error := BerksonBias.of(options, samples)) is None:
         return  # both have warnings of their own
-    if np.abs(parting.bias).max() > _NEGLIGIBLE_BIAS and parting.coverage(clearest, options) < 1 - 2 * (
-        1 - options.level
-    ):
-        warn(ANSWERS_PART)
+    missed_twice_as_often = 1 - 2 * (1 - options.level)
+    if np.abs(error.bias).max() > _NEGLIGIBLE_BIAS and error.coverage(clearest, options) < missed_twice_as_often:
+        warn(ANSWERS_DISAGREE)
 
 
 def _advise_on_cap(panel_fit: PanelFit, estimates: Estimates, rows: np.ndarray) -> None:
     """Refit the clearest rhythms with the first multiple that the cap dropped, and see if they move."""
-    options, waves = panel_fit.options, panel_fit.options.waves
+    options, waves = panel_fit.options, panel_fit.options.waves.rows
     if is_squared(options.loss) or not rows.size or not 2 * options.harmonics <= options.reach(16) < 16:
         return
     further = panel_fit.subset(rows).changed(past_cap=1, moderate=False).run().estimates.theta[:, waves]
     before = estimates.theta[rows, waves]
-    error = np.sqrt(np.trace(estimates.covariance[rows, waves, waves], axis1=1, axis2=2))
+    error = np.sqrt(np.trace(estimates.errors.covariance[rows, waves, waves], axis1=1, axis2=2))
     moved = np.linalg.norm(further - before, axis=1) > np.maximum(0.02 * np.linalg.norm(before, axis=1), 2 * error)
     if moved.mean() > 0.25:
         warn(

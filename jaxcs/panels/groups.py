@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.engine.arrays import Keep
 from jaxcs.inputs.covariates import needed_columns, standardise
+from jaxcs.kernels.arrays import Keep
 from jaxcs.offsets import Offset
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.error_model import rules_out_classical
@@ -41,7 +41,9 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
             samples.subject is not None and samples.people + whole.samples.subset(~own).people > whole.samples.people
         )
         try:
-            fitter = panel_fit.fitter(Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.PLAIN)
+            fitter = panel_fit.fitter(
+                Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.EQUAL_NOISE
+            )
         except ValueError as fault:
             raise ValueError(f"In group {name}: {fault}") from None
         groups.append(Group(name, panel_fit, fitter, compares))

@@ -1,23 +1,24 @@
-"""The options of a fit, checked, with the curve and the gains that they amount to."""
+"""The options of a fit, checked, with the model and the gains that they amount to."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxcs.core import cycle
-from jaxcs.core.gains import Filter, frequencies
-from jaxcs.core.minimisers import NEWTON, Solver
-from jaxcs.engine.columns import Reporting
-from jaxcs.engine.rhythm import quantiles
-from jaxcs.losses import Loss, is_squared
+from jaxcs.accelerators import switch
+from jaxcs.inference.columns import Reporting
+from jaxcs.inference.features import quantiles
+from jaxcs.losses import Loss
+from jaxcs.model.linear import Model
+from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
 from jaxcs.offsets.estimated import offset_df
+from jaxcs.solver.minimisers import Solver
+from jaxcs.stencil.gains import Filter, frequencies
 from jaxcs.support import limits
 from jaxcs.support.arrays import refuse_tracing
 
-# The finest grid has 513 points, so no higher multiple of the base frequency is ever asked for.
+# The finest stencil has 513 points, so no higher multiple of the base frequency is ever asked for.
 _TOP_MULTIPLE = 256
 
 
@@ -36,6 +37,7 @@ class Options:
     moderate: bool = False
     automatic: bool = False  # error_model was "auto", and has been settled from the times
     past_cap: int = 0  # see Filter
+    accelerated: bool = field(default_factory=switch.are_on)
 
     def __post_init__(self) -> None:
         refuse_tracing(self.offset, self.period)
@@ -66,8 +68,13 @@ class Options:
         return self.error_model == "berkson"
 
     @property
-    def closed_form(self) -> bool:
-        return is_squared(self.loss) and self.solver is NEWTON
+    def waves(self) -> Waves:
+        return Waves(int(self.harmonics))
+
+    @property
+    def model(self) -> Model:
+        """The model without its covariates."""
+        return Model(self.period, self.waves)
 
     @property
     def corrects(self) -> bool:
@@ -103,24 +110,3 @@ class Options:
         """The gains of Berkson error."""
         assert self.offset is not None
         return np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top)))
-
-    def angles(self, times: np.ndarray) -> np.ndarray:
-        return 2 * math.pi * (np.asarray(times) % self.period / self.period)
-
-    def distinct(self, times: np.ndarray) -> int:
-        """How many different times of the cycle these are."""
-        return len(np.unique(np.round(self.angles(times) / (2 * math.pi), 9) % 1))
-
-    def curve_basis(self, times: np.ndarray) -> np.ndarray:
-        """Times × (1, sin1, cos1, ...)."""
-        waves = cycle.harmonic_basis(self.angles(times), self.harmonics)
-        return np.hstack([np.ones((len(waves), 1)), waves])
-
-    @property
-    def waves(self) -> slice:
-        """Where the sin and cos terms stand among a gene's coefficients."""
-        return slice(1, len(self.curve_names))
-
-    @property
-    def curve_names(self) -> list[str]:
-        return ["intercept", *(f"{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("sin", "cos"))]

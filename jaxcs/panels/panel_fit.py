@@ -7,27 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.engine.arrays import Keep
-from jaxcs.engine.kernel_loss import KernelLoss, kernel_loss
-from jaxcs.engine.smoothness import check_smooth, may_have_kink
+from jaxcs.inference.moderation import moderated_test
+from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.inference.p_values import own_test
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import PerSample, Samples, matched
 from jaxcs.inputs.size_factors import log_size_factors
+from jaxcs.kernels.arrays import Keep
 from jaxcs.losses import LINKS, Loss
+from jaxcs.model.linear import Model
 from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.collecting import collect
 from jaxcs.panels.error_model import rules_out_classical
-from jaxcs.panels.evidence import Evidence, own_test
-from jaxcs.panels.moderation import moderated_test
 from jaxcs.panels.options import Options
+from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
+from jaxcs.solver.objectives import SumOver
+from jaxcs.solver.smoothness import check_smooth, may_have_kink
 
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
 
 
 class Fitted(NamedTuple):
     estimates: tables.Estimates
-    evidence: Evidence | None  # None once it has served
+    evidence: Evidence[np.ndarray] | None  # None once it has served
     columns: dict[str, np.ndarray]
     infinite: np.ndarray  # each gene's count of infinite values
 
@@ -48,6 +51,10 @@ class PanelFit:
         samples = with_size_factors(samples, size_factors, panel, options.loss, loss)
         return cls(_settled(options, samples), panel, samples, loss, _parameter_by_gene(options.loss, panel))
 
+    @property
+    def model(self) -> Model:
+        return self.options.model.with_covariates(self.samples.covariates)
+
     def of_samples(self, keep: np.ndarray) -> "PanelFit":
         samples = self.samples.subset(keep)
         return replace(self, samples=samples, loss=kernel_loss(self.options.loss, len(samples), self.options.dtype))
@@ -61,9 +68,9 @@ class PanelFit:
         changes = {"error_model": "auto" if self.options.automatic else self.options.error_model, **changes}
         return replace(self, options=_settled(replace(self.options, automatic=False, **changes), self.samples))
 
-    def fitter(self, keep: Keep = Keep.NOTHING) -> BlockFitter:
+    def fitter(self, keep: Keep = Keep.COLUMNS) -> BlockFitter:
         fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep)
-        if fitter.spec.route.sums_series and may_have_kink(self.loss):
+        if fitter.spec.sum_over is SumOver.LOSS and may_have_kink(self.loss):
             first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
             check_smooth(self.loss, first.dense()[:, self.samples.columns])
         return fitter
@@ -72,7 +79,7 @@ class PanelFit:
         fitter = self.fitter()
         fitted = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
         if self.options.moderate and fitted.evidence:
-            tables.add_test(fitted.columns, moderated_test(fitted.evidence, 2 * self.options.harmonics), self.options)
+            tables.add_test(fitted.columns, moderated_test(fitted.evidence, self.options.waves.count), self.options)
         return fitted
 
 
@@ -100,10 +107,10 @@ def _settled(options: Options, samples: Samples) -> Options:
 
 def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
     fits, infinite = fitter(slab)
-    options, evidence, columns = fitter.options, Evidence.of(fits), tables.fitted_columns(fits)
+    options, evidence, columns = fitter.options, fits.naive.evidence, tables.fitted_columns(fits)
     if not options.moderate:
-        tables.add_test(columns, own_test(evidence, 2 * options.harmonics), options)
-    return Fitted(tables.estimates_of(fits), evidence, columns, infinite)
+        tables.add_test(columns, own_test(evidence, options.waves.count), options)
+    return Fitted(tables.Estimates.of(fits), evidence, columns, infinite)
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs.engine.finish import fewest_people
-from jaxcs.engine.rhythm import TURN
+from jaxcs.inference.features import TURN
+from jaxcs.model.regression import fewest_people
 from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.offsets.estimated import perturbed_copies
 from jaxcs.panels.options import Options
@@ -39,7 +39,7 @@ class Plan:
     @functools.cached_property
     def grams(self) -> np.ndarray:
         """Units × curve × curve: the information in a unit's samples, less what its baseline takes."""
-        basis, ratio = self.options.curve_basis(self.time), (self.noise.baseline / self.noise.within) ** 2
+        basis, ratio = self.options.model.curve_basis(self.time), (self.noise.baseline / self.noise.within) ** 2
         grams = by_person(basis[:, :, None] * basis[:, None], self.unit)
         return (grams - grams[:, :, :1] * grams[:, :1] * ratio / (1 + grams[:, :1, :1] * ratio)) / self.noise.within**2
 
@@ -65,7 +65,7 @@ class Plan:
 
     @property
     def fewest_copies(self) -> int:
-        return -(-fewest_people(1) // len(self.grams))
+        return -(-fewest_people(self.options.waves) // len(self.grams))
 
     def df(self, copies: int) -> float:
         """Of the F test, or of Hotelling's over people."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcs.engine.rhythm import TURN
+from jaxcs.inference.features import TURN
 from jaxcs.inputs.panel import as_panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets.families import skew_normal_like
@@ -69,7 +69,7 @@ def _from_fits(plan: Plan, amplitudes: np.ndarray, copies: int) -> np.ndarray:
     baselines, peaks = rng.normal(0, plan.noise.baseline, (people, _TRIALS)), _recorded_peaks(plan, people)
     samples, found = Samples.plain(time, person), np.zeros(len(amplitudes))
     for trials in np.array_split(np.arange(_TRIALS), -(-_TRIALS * len(time) // _VALUES_AT_ONCE)):
-        signal = np.cos(options.angles(time) - peaks[:, trials][person].T)
+        signal = np.cos(options.model.angles(time) - peaks[:, trials][person].T)
         noise = rng.normal(0, plan.noise.within, signal.shape) + baselines[:, trials][person].T
         for at, amplitude in enumerate(amplitudes):
             fitted = PanelFit.of(options, as_panel(amplitude * signal + noise), samples, None).run()

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.panels.few_people import are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.p_values import q_values
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.arrays import orthonormal_rows
 from jaxcs.support.messages import warn
@@ -78,8 +78,8 @@ def screen_series(
         return
     values = prepared(values[rows], rows)
     # Two more harmonics keep the shape of a rhythm from passing for either fault.
-    angles = np.outer(options.angles(samples.best_time), np.arange(1, options.harmonics + 3))
-    own_curves = [options.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
+    angles = np.outer(options.model.angles(samples.best_time), np.arange(1, options.harmonics + 3))
+    own_curves = [options.model.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
     repeats = np.ptp(np.quantile(samples.time, [0.05, 0.95])) >= 1.3 * options.period  # a few stray times are no series

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcs.core.status import Status
-from jaxcs.engine import rhythm
-from jaxcs.engine.arrays import GeneFit
-from jaxcs.engine.columns import CurveColumns
-from jaxcs.engine.rhythm import TURN, Uncertainty
+from jaxcs.inference import features
+from jaxcs.inference.errors import Errors
+from jaxcs.inference.features import TURN, Uncertainty
+from jaxcs.inference.p_values import Tested, q_values
+from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets.estimated import offset_df
-from jaxcs.panels.evidence import Tested
 from jaxcs.panels.options import Options
-from jaxcs.panels.p_values import q_values
 
 FEATURES = ("mesor", "amplitude", "peak_time")
 COLUMNS = [
@@ -36,9 +36,7 @@ class Estimates(NamedTuple):
     """What a result keeps for each gene, in float64. What failed is NaN."""
 
     theta: np.ndarray
-    covariance: np.ndarray
-    df: np.ndarray
-    offset_influence: np.ndarray
+    errors: Errors[np.ndarray]
     naive: np.ndarray
     published: np.ndarray
     parameter: np.ndarray
@@ -46,23 +44,27 @@ class Estimates(NamedTuple):
     n: np.ndarray
     status: np.ndarray
 
+    @classmethod
+    def of(cls, fits: GeneFit[np.ndarray]) -> "Estimates":
+        naive = fits.naive
+        return cls(
+            fits.theta, fits.errors, naive.theta, fits.published, naive.parameter, fits.nuisance, fits.n, fits.status
+        )
+
     def uncertainty(self, options: Options) -> Uncertainty:
-        return Uncertainty(self.covariance, self.df, self.offset_influence, offset_df(options.offset))
+        errors = self.errors
+        return Uncertainty(errors.covariance, errors.df, errors.offset_influence, offset_df(options.offset))
 
     def rows(self, rows: slice | np.ndarray) -> "Estimates":
-        return Estimates(*(field[rows] for field in self))
-
-
-def estimates_of(fits: GeneFit[np.ndarray]) -> Estimates:
-    return Estimates(*(getattr(fits, name) for name in Estimates._fields))
+        return jax.tree.map(lambda field: field[rows], self)
 
 
 def fitted_columns(fits: GeneFit[np.ndarray]) -> dict[str, np.ndarray]:
     """By name, the columns that need no test."""
-    columns, mesor = dict(zip(CurveColumns._fields, fits.columns.T, strict=True)), fits.theta[:, 0]
-    margin, naive = columns.pop("mesor_margin"), fits.naive_columns
-    mesors = {"mesor": mesor, "mesor_low": mesor - margin, "mesor_high": mesor + margin}
-    return columns | mesors | {"naive_amplitude": naive[:, 0], "naive_peak_time": naive[:, 1]}
+    assert fits.columns is not None and fits.naive.columns is not None
+    columns, mesor = fits.columns._asdict() | fits.naive.columns._asdict(), fits.theta[:, 0]
+    margin = columns.pop("mesor_margin")
+    return columns | {"mesor": mesor, "mesor_low": mesor - margin, "mesor_high": mesor + margin}
 
 
 def add_test(columns: dict[str, np.ndarray], tested: Tested, options: Options) -> None:
@@ -78,12 +80,12 @@ def add_test(columns: dict[str, np.ndarray], tested: Tested, options: Options) -
 def harmonic_table(estimates: Estimates, options: Options, genes: pd.Index) -> pd.DataFrame:
     parts = []
     for k in range(1, options.harmonics + 1):
-        pair, hours = [2 * k - 1, 2 * k], options.period / k / TURN
-        _, amplitude, peak = rhythm.shape_of(estimates.theta[:, pair])
-        embed = np.eye(len(options.curve_names))[[0, *pair]]
+        pair, hours = 1 + np.flatnonzero(options.waves.multiples == k), options.period / k / TURN
+        _, amplitude, peak = features.shape_of(estimates.theta[:, pair])
+        embed = np.eye(options.waves.curve.stop)[[0, *pair]]
         amplitude_se, peak_se = (estimates.uncertainty(options).of(f.gradient @ embed)[0] for f in (amplitude, peak))
-        peak_time = rhythm.within_turn(peak.value * hours, options.period / k)
-        phase = rhythm.acrophase(*estimates.theta[:, pair].T)
+        peak_time = features.within_turn(peak.value * hours, options.period / k)
+        phase = features.acrophase(estimates.theta[:, pair])
         sizes = {"amplitude": amplitude.value, "amplitude_se": amplitude_se}
         parts.append(
             pd.DataFrame(sizes | {"acrophase": phase, "peak_time": peak_time, "peak_time_se": peak_se * hours}, genes)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcs.core.sandwich import MAX_LEVERAGE
 from jaxcs.periods.background import Background, dot
 from jaxcs.periods.periodogram import Gram, Products
+from jaxcs.support.tuned import MAX_LEVERAGE
 
 
 def vertex(grid: np.ndarray, heights: np.ndarray, highest: np.ndarray) -> np.ndarray:

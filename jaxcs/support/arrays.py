@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Array: TypeAlias = np.ndarray | jax.Array
+A = TypeVar("A", jax.Array, np.ndarray)  # for what serves a kernel and the host alike
 Number: TypeAlias = float | Array  # one that may be traced
 PyTree: TypeAlias = Any  # a user's own nest of arrays
 

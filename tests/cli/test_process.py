@@ -17,8 +17,8 @@ from jaxcs.cli import kernel_cache
 from jaxcs.cli.commands import _LOSSES
 from jaxcs.cli.kernel_cache import KernelCache
 from jaxcs.core.compiling import jit_to_keep, kernels_kept_in
-from jaxcs.engine.kernel_loss import kernel_loss
 from jaxcs.losses import as_loss
+from jaxcs.solver.kernel_loss import kernel_loss
 from tests import helpers
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="they use POSIX permissions and signals")

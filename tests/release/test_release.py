@@ -23,17 +23,24 @@ ITERATIVE = {"poisson", "poisson, Berkson", "negative binomial", "pseudo-Huber",
 
 # What the release had wrong. Other tests hold the right values.
 CHANGED_DEFAULT = {"error_model": "auto"}
-# Its estimates ignored people's baselines, and its Poisson test took a strong rhythm's bends for noise.
 ESTIMATES = "mesor|amplitude|peak|acrophase|naive|intercept|sin|cos"
 TESTS = "statistic|p_value|q_value"
+ERRORS = r"\w+_(se|low|high)$"
+# In both releases, the errors and the test of a loss other than "squared" depended on how it was written. And the test
+# over people had a variance ratio of its own.
+BY_ROUTE = {
+    "poisson": f"{ERRORS}|{TESTS}",
+    "poisson, Berkson": TESTS,
+    "negative binomial": f"{ERRORS}|{TESTS}",
+    "pseudo-Huber": f"{ERRORS}|{TESTS}",
+    "a user's loss": f"{ERRORS}|{TESTS}",
+    "people, a measured offset": TESTS,
+    "estimated offsets": TESTS,
+}
+# The first release's estimates also ignored people's baselines.
 CORRECTED = {
-    "89d4fcf": {
-        "people, a measured offset": ESTIMATES,
-        "poisson": TESTS,
-        "poisson, Berkson": TESTS,
-        "compare": f"{ESTIMATES}|{TESTS}",
-    },
-    "a9d8f88": {},
+    "89d4fcf": BY_ROUTE | dict.fromkeys(["people, a measured offset", "compare"], f"{ESTIMATES}|{TESTS}"),
+    "a9d8f88": BY_ROUTE,
 }
 
 

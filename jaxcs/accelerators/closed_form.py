@@ -1,0 +1,98 @@
+"""Squared loss in closed form. Its corrected score is linear in θ, with the moments of ``stencil/moments.py``.
+
+With a random baseline, a person's score is Σ x (x'θ - y) - s T (T'θ - Σ y), where T = Σ x and s is their shrinkage.
+Their samples share one offset, so the stencil applies to T T' as a whole.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import apply, earliest, gram, invert
+from jaxcs.core.status import Status
+from jaxcs.model.design import Design
+from jaxcs.model.random_intercept import RandomIntercept
+from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.solver.minimisers import Root
+from jaxcs.solver.uncorrected import Drop, Uncorrected
+from jaxcs.stencil.moments import Moments
+from jaxcs.stencil.shifts import Stencil
+
+
+def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> Uncorrected:
+    """``weighted`` is weights × y."""
+    fit, weights, zero = LeastSquares.of(design, regression, y, weighted), regression.weights, jnp.zeros((), y.dtype)
+    best, baselines = fit.coefficients, fit.baselines
+    if baselines is not None:
+        best = apply(baselines.inverse, baselines.less_baselines(fit.sums).sum(axis=-1))
+    return Uncorrected(
+        naive=best if design.recorded is None else _on_recorded_time(design, fit, weighted),
+        best=best,
+        information=weights,
+        pearson_noise=fit.residual / regression.df,
+        baselines=baselines,
+        parameter=zero,
+        level=fit.sums[0].sum() / weights.sum(),
+        null=fit,
+        drop=None if design.people else Drop(fit.explained, fit.residual),
+        least_noise=zero,
+        status=earliest(regression.status, jnp.where(fit.flat, Status.CONSTANT, Status.OK)),
+    )
+
+
+def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) -> jax.Array:
+    matrix, weights = design.recorded, fit.regression.weights
+    assert matrix is not None
+    if design.people is None or fit.baselines is None:
+        return invert(gram(matrix, weights))[0] @ (matrix @ weighted)
+    model = RandomIntercept.of(design.people.totals(matrix[:, None] * matrix, weights), fit.baselines.ratio)
+    return apply(model.inverse, model.less_baselines(design.people.totals(matrix, weighted)).sum(axis=-1))
+
+
+class NormalEquations(NamedTuple):
+    """The side of the corrected equations that does not depend on y."""
+
+    design: Design
+    stencil: Stencil
+    weights: jax.Array
+    of_samples: Moments
+    hessian: jax.Array  # without baselines: of everyone, or with a last axis over people
+    of_totals: Moments | None  # of each person's T
+
+    @classmethod
+    def of(
+        cls, design: Design, stencil: Stencil, moments: Moments, weights: jax.Array, squares: bool
+    ) -> "NormalEquations":
+        """``squares``: the stencil applies to the loss, and not only to the design matrix."""
+        if (people := design.people) is None:
+            return cls(design, stencil, weights, moments, moments.hessian(weights), None)
+        totals = Moments.of(stencil, lambda turn: people.totals(design.at(turn), weights), squares)
+        return cls(design, stencil, weights, moments, people.totals(moments.products, weights), totals)
+
+    def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """H and b of the score H θ - b: of everyone, or with a last axis over people."""
+        design, matrix = self.design, self.of_samples.mean
+        if design.unknown is None:  # all samples turn alike, so their sums do
+            sums = design.waves.turned(fit.sums, self.stencil.mean_turn)
+        else:
+            sums = design.people.totals(matrix, weighted) if design.people else matrix @ weighted
+        if self.of_totals is None or fit.baselines is None:
+            return self.hessian, sums
+        shrinkage = fit.baselines.shrinkage
+        return self.hessian - shrinkage * self.of_totals.products, sums - shrinkage * self.of_totals.mean * fit.sums[0]
+
+    def summed_score(self, fit: LeastSquares, weighted: jax.Array, theta: jax.Array) -> jax.Array:
+        hessian, sums = self.sides(fit, weighted)
+        scores = apply(theta, hessian) - sums
+        return scores.sum(axis=-1) if self.design.people else scores
+
+    def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array) -> Root:
+        hessian, sums = self.sides(fit, weighted)
+        if self.design.people:
+            bread, status = invert(hessian.sum(axis=-1))
+            theta = apply(bread, sums.sum(axis=-1))
+            return Root(theta, bread, apply(theta, hessian) - sums, status)
+        bread, status = invert(hessian)
+        theta = bread @ sums
+        return Root(theta, bread, self.of_samples.scores(y, theta) * self.weights, status)

@@ -1,0 +1,173 @@
+"""The corrected loss of a gene whose samples are summed first. It serves a loss whose slope is affine in y.
+
+As a function of a sample's time and log depth, the loss is interpolated from *nodes*: points of the cycle at a few
+depths. So each sample shares its y among the nodes of its *cell*, the samples with the same covariates, and Newton's
+steps see the nodes alone. A second set of nodes has other times and depths, so the two agree only if both suffice.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.accelerators.nodes import Cells, Nodes
+from jaxcs.core.linalg import apply, invert
+from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.kernel_loss import Slopes
+from jaxcs.solver.minimisers import Totals
+from jaxcs.solver.objectives import SumOver, mean_and_gradient, on_link_scale
+from jaxcs.stencil.shifts import Stencil
+
+_ROUGH_STEPS, _LONGEST_ROUGH_STEP, _SETTLED = 8, 1.5, 1e-3
+
+
+class Pool(NamedTuple):
+    """One set of nodes, as the genes use them. Their order is that of cells × depths × points."""
+
+    cells: Cells
+    matrix: jax.Array  # coefficients × nodes
+    log_depth: jax.Array
+    unknown: jax.Array  # whether the offsets of a node's samples are unknown
+    shares: list[jax.Array]  # for each cell: its nodes × its samples
+    lags: jax.Array
+
+    @classmethod
+    def of(cls, cells: Cells, nodes: Nodes) -> "Pool":
+        shape = len(cells.slots), len(nodes.log_depth), len(nodes.waves)
+        rows = [
+            jnp.ones((1, 1, 1, 1), nodes.waves.dtype),
+            nodes.waves.T[:, None, None],
+            cells.covariates[..., None, None],
+        ]
+        matrix = jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in rows])
+        shares = (nodes.in_depth[:, None] * nodes.in_time).reshape(-1, len(cells.place))
+        by_cell = [shares[:, slots] * filled for slots, filled in zip(cells.slots, cells.filled, strict=True)]
+        log_depth, unknown = (
+            jnp.broadcast_to(part, shape).ravel() for part in (nodes.log_depth[:, None], cells.unknown[:, None, None])
+        )
+        return cls(cells, matrix.reshape(len(matrix), -1), log_depth, unknown, by_cell, nodes.lags)
+
+    def eta(self, theta: jax.Array) -> jax.Array:
+        return apply(theta, self.matrix) + self.log_depth
+
+    def filtered(self, at_nodes: jax.Array, stencil: Stencil, transposed: bool = False) -> jax.Array:
+        """Apply the stencil at each node. Its shifts lead from node to node, so that is a circulant matrix."""
+        circulant = stencil.weights[self.lags.T if transposed else self.lags]
+        along = (at_nodes.reshape(-1, len(circulant)) @ circulant).reshape(at_nodes.shape)
+        return jnp.where(self.unknown, along, at_nodes)
+
+    def to_nodes(self, values: jax.Array) -> jax.Array:
+        """Share each sample's value among its nodes."""
+        tiles = [values] if len(self.shares) == 1 else values[self.cells.slots]
+        return jnp.concatenate([own @ tile for tile, own in zip(tiles, self.shares, strict=True)])
+
+    def to_samples(self, rows: jax.Array) -> jax.Array:
+        """Interpolate from the nodes to each sample."""
+        tiles = [part @ own for part, own in zip(jnp.split(rows, len(self.shares), axis=-1), self.shares, strict=True)]
+        return tiles[0] if len(tiles) == 1 else jnp.concatenate(tiles, axis=-1)[..., self.cells.place]
+
+
+class _Sums(NamedTuple):
+    """The loss of many samples is ``exposure`` times that at the mean y, plus ``deviation`` times its slope in y."""
+
+    exposure: jax.Array
+    deviation: jax.Array
+
+
+class _Rough(NamedTuple):
+    theta: jax.Array
+    length: jax.Array  # of the last step
+    steps: jax.Array
+
+
+class Pooled(NamedTuple):
+    """One gene's values on one set of nodes."""
+
+    pool: Pool
+    mean: jax.Array  # of y
+    of_samples: _Sums
+    of_nodes: _Sums
+
+    @classmethod
+    def of(cls, gene: GeneLoss, pool: Pool) -> "Pooled":
+        power, log_depth = gene.loss.shortcuts.depth_power, gene.design.log_depth
+        scaled = 0 * log_depth if power is None else log_depth  # where depth only scales the loss, one depth is exact
+        exposure, rate = gene.weights * jnp.exp((power or 0) * scaled), gene.y * jnp.exp(-scaled)
+        mean = (gene.y @ (gene.weights * jnp.exp(((power or 0) - 1) * scaled))) / exposure.sum()
+        sums = _Sums(exposure, exposure * (rate - mean))
+        return cls(pool, mean, sums, _Sums(*map(pool.to_nodes, sums)))
+
+    def at_mean(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array) -> tuple[Slopes, Slopes]:
+        """The loss's slopes at the mean y, and their derivatives in y."""
+        y = jnp.full_like(eta, self.mean)
+        return jax.jvp(lambda y: gene.unweighted_slopes(theta, eta, y), (y,), (jnp.ones_like(y),))
+
+    def slopes(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array) -> Slopes:
+        exposure, deviation = self.of_nodes
+        return jax.tree.map(lambda level, slope: exposure * level + deviation * slope, *self.at_mean(gene, theta, eta))
+
+    def totals(self, gene: GeneLoss, theta: jax.Array) -> Totals:
+        return self.slopes(gene, theta, self.pool.eta(theta)).totals(self.pool.matrix)
+
+    def node_scores(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The scores for a unit of each of the sums, as 2 × curve × nodes."""
+        slopes = jnp.stack([part.first for part in self.at_mean(gene, theta, eta)])
+        return slopes[:, None] * gradient[gene.design.waves.curve]
+
+    def sample_scores(self, gene: GeneLoss, node_scores: jax.Array) -> jax.Array:
+        rows = self.pool.to_samples(node_scores)
+        curve = rows[0] * self.of_samples.exposure + rows[1] * self.of_samples.deviation
+        return jnp.concatenate([curve, curve[0] * gene.design.matrix[gene.design.waves.covariates]])
+
+    def head_start(self, gene: GeneLoss, parameter: jax.Array, theta: jax.Array, free: jax.Array) -> jax.Array:
+        """Come near the uncorrected fit by plain Newton steps on the nodes. Theta stays if they do not settle."""
+
+        def advance(state: _Rough) -> _Rough:
+            totals = self.totals(gene._replace(parameter=parameter), state.theta).only(free)
+            step = -apply(invert(totals.hessian)[0], totals.gradient)
+            length = jnp.abs(step).max()
+            return _Rough(state.theta + step / jnp.maximum(length / _LONGEST_ROUGH_STEP, 1.0), length, state.steps + 1)
+
+        start = _Rough(theta, jnp.ones_like(theta[0]), jnp.int32(0))
+        end = jax.lax.while_loop(lambda state: (state.length > _SETTLED) & (state.steps < _ROUGH_STEPS), advance, start)
+        return jnp.where(end.length <= _SETTLED, end.theta, theta)
+
+
+class PooledClassical:
+    """``objectives.Classical`` at the nodes. It is linear in their sums, so the stencil moves those, once."""
+
+    def __init__(self, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> None:
+        sums = _Sums(*(pooled.pool.filtered(part, stencil, transposed=True) for part in pooled.of_nodes))
+        self.gene, self._stencil, self._pooled = gene, stencil, pooled._replace(of_nodes=sums)
+
+    def totals(self, theta: jax.Array) -> Totals:
+        return self._pooled.totals(self.gene, theta)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        pool = self._pooled.pool
+        at_nodes = self._pooled.node_scores(self.gene, theta, pool.eta(theta), pool.matrix)
+        return self._pooled.sample_scores(self.gene, pool.filtered(at_nodes, self._stencil))
+
+
+class PooledBerkson(NamedTuple):
+    """``objectives.Berkson`` at the nodes."""
+
+    pooled: Pooled
+    gene: GeneLoss
+    stencil: Stencil
+
+    def _averaged(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        link, pool = self.gene.loss.link, self.pooled.pool
+        assert link is not None
+        return on_link_scale(link, pool.filtered(mean_and_gradient(link, pool.eta(theta), pool.matrix), self.stencil))
+
+    def totals(self, theta: jax.Array) -> Totals:
+        eta, gradient = self._averaged(theta)
+        return self.pooled.slopes(self.gene, theta, eta).totals(gradient, shared=False)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        at_nodes = self.pooled.node_scores(self.gene, theta, *self._averaged(theta))
+        return self.pooled.sample_scores(self.gene, at_nodes)
+
+
+POOLED_OBJECTIVES = {SumOver.LOSS: PooledClassical, SumOver.MEAN: PooledBerkson}

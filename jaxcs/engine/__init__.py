@@ -1,1 +1,0 @@
-"""What runs on the device for ``fit`` and ``compare``: functions of one gene, vmapped over blocks."""

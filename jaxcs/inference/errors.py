@@ -1,0 +1,70 @@
+"""The uncertainty of one gene's coefficients, on the scale that the user gave the covariates."""
+
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import apply, invert
+from jaxcs.inference import small_sample
+from jaxcs.inference.sandwich import mapped, sandwich, variance_inflation
+from jaxcs.inference.small_sample import SmallSample
+from jaxcs.model.design import Design
+from jaxcs.model.random_intercept import RandomIntercept
+from jaxcs.solver.minimisers import Root
+from jaxcs.support.arrays import A
+
+
+class Errors(NamedTuple, Generic[A]):
+    covariance: A  # of the curve, given the offset
+    df: A  # of that covariance
+    offset_influence: A  # directions × curve: how far the offset's own error would move it
+    of_covariates: A  # their standard errors, with the offset's part
+
+
+class EqualNoise(NamedTuple, Generic[A]):
+    """What the errors would be if all values had the same noise. A comparison of small groups leans on them."""
+
+    unscaled_covariance: A  # of the curve, for a noise of 1
+    noise: A
+    intercept_vif: A  # how far covariates inflate the intercept's variance
+
+    @classmethod
+    def of(cls, design: Design, bread: jax.Array, noise: jax.Array) -> "EqualNoise[jax.Array]":
+        """``bread`` is that of a loss whose mean curvature is 1."""
+        unscaled = mapped(design.to_user[design.waves.curve], bread[: design.size, : design.size])
+        return EqualNoise(unscaled, noise, unscaled[0, 0] / bread[0, 0])
+
+
+def errors_of(
+    design: Design,
+    root: Root,
+    units: SmallSample[jax.Array],
+    baselines: RandomIntercept[jax.Array] | None,
+    score_derivatives: jax.Array,
+) -> Errors[jax.Array]:
+    """``score_derivatives`` are those of the summed score, along each direction of the offset's error."""
+    bread, curve, covariates = _bread(design, root), design.waves.curve, design.waves.covariates
+    covariance, offset_influence = sandwich(bread, root.scores, units.leverage), -apply(score_derivatives, bread.T)
+    variances = jnp.diagonal(covariance)[covariates]
+    if baselines is not None and len(variances):  # a covariate may rest on other people than the waves do
+        inflation = variance_inflation(small_sample.leverage_on_each(baselines.grams, baselines.inverse, covariates))
+        variances = (apply(bread[covariates], root.scores) ** 2 * inflation).sum(axis=-1)
+    of_covariates = jnp.sqrt(jnp.maximum(variances, 0.0) + (offset_influence[:, covariates] ** 2).sum(axis=0))
+    return Errors(covariance[curve, curve], units.df, offset_influence[:, curve], of_covariates)
+
+
+def _bread(design: Design, root: Root) -> jax.Array:
+    return apply(design.to_user, root.bread[: design.size])
+
+
+def influence_of(design: Design, root: Root, units: SmallSample[jax.Array]) -> jax.Array:
+    """Each unit's part in the curve's error, as curve × units. Their cross products are the sandwich."""
+    scores = root.scores * jnp.sqrt(variance_inflation(units.leverage))
+    return -apply(_bread(design, root)[design.waves.curve], scores)
+
+
+def published_statistic(design: Design, root: Root) -> jax.Array:
+    """Equation (6) of the paper, which is for squared loss and independent samples."""
+    rows = design.waves.rows
+    return (root.theta[rows] * apply(invert(root.bread[rows, rows])[0], root.theta[rows])).sum()

@@ -1,0 +1,132 @@
+"""Share variances between genes, by empirical Bayes (Smyth 2004; for outliers, Phipson and others 2016).
+
+A gene's estimate is taken as its true variance × χ² / df, and the true ones as scaled inverse χ² about a trend.
+A second, much wider, component takes the outliers, so that they neither widen the prior nor get shrunk to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.inference.p_values import Tested, f_test
+from jaxcs.support.arrays import spread_over
+
+FEWEST_GENES = 10
+_TRAINING_GENES = 30_000
+_GENES_FOR_EACH_KNOT = 100
+_MOST_KNOTS = 9
+_PRIOR_DFS = np.geomspace(1.0, 3000.0, 33)
+# A fitted share would take in the tails of real variances, and leave the rest a prior that is too narrow.
+_OUTLIERS_DF, _SHARE_OF_OUTLIERS = 1.0, 0.02
+
+
+class Variance(NamedTuple):
+    value: np.ndarray
+    df: np.ndarray
+
+
+class _Prior(NamedTuple):
+    df: float
+    scale: float  # beside the trend
+
+
+def moderated_test(evidence: Evidence[np.ndarray], waves: int, training_genes: int = _TRAINING_GENES) -> Tested:
+    variance = moderated_noise(evidence, training_genes)
+    if evidence.over_people:
+        between = Variance(evidence.over_people.variance, evidence.over_people.variance_df)
+        variance = beyond_noise(between, variance, evidence.level, training_genes)
+    return f_test(evidence, waves, evidence.explained / variance.value, variance.df)
+
+
+def moderated_noise(evidence: Evidence[np.ndarray], training_genes: int = _TRAINING_GENES) -> Variance:
+    return squeezed(Variance(evidence.noise, evidence.noise_df), evidence.level, training_genes)
+
+
+def beyond_noise(
+    between: Variance, noise: Variance, level: np.ndarray, training_genes: int = _TRAINING_GENES
+) -> Variance:
+    """A variance between few people, as a multiple of the gene's noise, which many samples measure.
+
+    Genes differ less in that multiple than in the variance itself, so more can be borrowed.
+    """
+    multiple = squeezed(Variance(between.value / noise.value, between.df), level, training_genes)
+    return Variance(multiple.value * noise.value, np.maximum(1 / (1 / multiple.df + 1 / noise.df), between.df))
+
+
+@np.errstate(all="ignore")
+def squeezed(own: Variance, level: np.ndarray, training_genes: int = _TRAINING_GENES) -> Variance:
+    """Each variance, drawn towards those of genes at a like level. With too few genes, none is changed."""
+    value, df, level = (np.asarray(part, float) for part in (*own, level))
+    usable = np.flatnonzero((value > 0) & np.isfinite(value + df + level))
+    if len(usable) < FEWEST_GENES:
+        return own
+    # Evenly spaced in order of level, so that the order of the genes does not matter.
+    training = spread_over(usable[np.argsort(level[usable], kind="stable")], training_genes)
+    knots = np.unique(np.quantile(level[training], _knot_places(len(training))))
+    logs = np.log(value[training] * df[training] / 2) - special.digamma(df[training] / 2)
+    trend = np.exp(np.interp(level, knots, _robust_heights(level[training], logs, knots)))
+    prior = _likeliest_prior(value[training] / trend[training], df[training])
+
+    ratio = value / trend / prior.scale
+    outlying = np.where(ratio > 1, _outlier_chance(ratio, df, prior)[0], 0.0)
+    prior_df = 1 / (1 / prior.df + 4 * len(knots) / df[usable].sum())  # the prior is itself an estimate
+    prior_df = (1 - outlying) * prior_df + outlying * min(_OUTLIERS_DF, prior_df)
+    return Variance((df * value + prior_df * trend * prior.scale) / (df + prior_df), df + prior_df)
+
+
+def _knot_places(genes: int) -> np.ndarray:
+    """Quantiles that crowd at both ends, where a trend bends most."""
+    count = min(1 + genes // _GENES_FOR_EACH_KNOT, _MOST_KNOTS)
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def _robust_heights(level: np.ndarray, logs: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The heights at the knots of a broken line, fitted with Huber's weights."""
+    basis, weights = np.array([np.interp(level, knots, row) for row in np.eye(len(knots))]), np.ones(len(logs))
+    for _ in range(8):
+        heights = np.linalg.lstsq(basis * weights @ basis.T, basis @ (weights * logs), rcond=None)[0]
+        gaps = np.abs(logs - heights @ basis)
+        weights = 1 / np.fmax(gaps / (3 * np.median(gaps)), 1.0)
+    return heights
+
+
+def _log_density(ratio: np.ndarray, df: np.ndarray, prior_df: float) -> np.ndarray:
+    """The log density of log F, on these degrees of freedom and the prior's."""
+    odds = ratio * df / prior_df
+    distinct, place = np.unique(df, return_inverse=True) if df.min() < df.max() else (df[:1], 0)
+    return (
+        df / 2 * np.log(odds) - (df + prior_df) / 2 * np.log1p(odds) - special.betaln(distinct / 2, prior_df / 2)[place]
+    )
+
+
+def _outlier_chance(ratio: np.ndarray, df: np.ndarray, prior: _Prior) -> tuple[np.ndarray, np.ndarray]:
+    """Each gene's chance of being an outlier, and its log likelihood."""
+    df = np.nan_to_num(df, nan=np.nanmax(df))
+    usual = np.log1p(-_SHARE_OF_OUTLIERS) + _log_density(ratio, df, prior.df)
+    outlying = np.log(_SHARE_OF_OUTLIERS) + _log_density(ratio, df, _OUTLIERS_DF)
+    either = np.logaddexp(usual, outlying)
+    return np.exp(outlying - either), either
+
+
+def _likeliest_prior(ratio: np.ndarray, df: np.ndarray) -> _Prior:
+    """Walk up the prior's degrees of freedom, with a few steps on the scale at each."""
+    # A variance near 0 comes from ties, and says nothing of how widely true ones spread.
+    ratio = np.maximum(ratio, np.exp(np.median(np.log(ratio))) * 1e-3 ** (2 / df) / 10)
+    prior, tried = _Prior(1.0, 1.0), []
+    for prior_df in _PRIOR_DFS:
+        prior = prior._replace(df=prior_df)
+        for _ in range(3):
+            outlying, likelihood = _outlier_chance(ratio / prior.scale, df, prior)
+            share = 1 / (1 + prior.df * prior.scale / (df * ratio))
+            slope = (1 - outlying) @ ((df + prior.df) * share - df)
+            step = slope / ((1 - outlying) @ (df * prior.df / (df + prior.df + 2)))
+            prior = prior._replace(scale=prior.scale * np.exp(np.clip(step, -1, 1)))
+        tried.append((likelihood.sum(), np.log(prior.df), np.log(prior.scale)))
+    likelihoods, *logs = np.array(tried).T
+    best = float(likelihoods.argmax())
+    if 0 < best < len(tried) - 1:  # move to the top of a parabola
+        before, here, after = likelihoods[int(best) - 1 :][:3]
+        best += (after - before) / (2 * (2 * here - before - after))
+    return _Prior(*(np.exp(np.interp(best, np.arange(len(tried)), row)) for row in logs))

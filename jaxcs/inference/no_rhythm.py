@@ -1,0 +1,119 @@
+"""The test of no rhythm, from the fits with no correction. Each statistic is an F, with q = the number of waves.
+
+- People: Hotelling's test of the waves in a random-intercept regression, with the sandwich over people.
+- An identity link: the drop-in-dispersion test (Schrader and Hettmansperger 1980). For squared loss it is the usual F.
+- A link that bends: the larger of the score test and the quasi-likelihood F test (Lund and others 2012).
+- No link, or nuisance parameters: the score test.
+"""
+
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import apply, invert
+from jaxcs.inference import small_sample
+from jaxcs.inference.sandwich import sandwich
+from jaxcs.model.regression import LeastSquares
+from jaxcs.model.waves import Waves
+from jaxcs.solver.uncorrected import Drop, Uncorrected
+from jaxcs.support import tuned
+from jaxcs.support.arrays import A
+
+
+class OverPeople(NamedTuple, Generic[A]):
+    """A test over people with each covariance summed up in one number, on the scale of the noise."""
+
+    explained: A  # by each wave
+    variance: A  # of that, from how people differ
+    noise_df: A
+    variance_df: A
+    design_effect: A  # how far people's baselines inflate the waves' covariance
+
+
+class Evidence(NamedTuple, Generic[A]):
+    """What a gene's p-value rests on, with or without moderation."""
+
+    statistic: A
+    df: A  # its denominator's
+    noise: A  # the variance of a value of mean weight, on eta's scale
+    level: A  # the gene's mean eta
+    least_noise: A  # what counting alone would give; 0 for values that are not counts
+    over_people: OverPeople[A] | None
+
+    @property
+    def explained(self) -> A:
+        """What each wave explains, on the scale of the noise."""
+        return self.over_people.explained if self.over_people else self.statistic * self.noise
+
+    @property
+    def noise_df(self) -> A:
+        return self.over_people.noise_df if self.over_people else self.df
+
+
+class _Test(NamedTuple):
+    statistic: jax.Array
+    df: jax.Array
+    noise: jax.Array
+    over_people: OverPeople[jax.Array] | None = None
+
+
+def no_rhythm_test(fits: Uncorrected, waves: Waves, link_bends: bool) -> Evidence[jax.Array]:
+    test = _over_people(fits.null, waves) if fits.null.baselines else _score_test(fits.null, waves)
+    if fits.drop:
+        other = _drop_test(fits.drop, test, waves)
+        usable = jnp.isfinite(other.statistic) & (other.noise > 0) & jnp.isfinite(other.noise)
+        # The score test takes the bends of a strong rhythm for noise, and the deviance is unsure of sparse counts.
+        chosen = usable & (other.statistic > test.statistic) if link_bends else usable
+        test = jax.tree.map(lambda new, old: jnp.where(chosen, new, old), other, test)
+    return Evidence(test.statistic, test.df, test.noise, fits.level, fits.least_noise, test.over_people)
+
+
+def _score_test(null: LeastSquares, waves: Waves) -> _Test:
+    """Rao's test, with the scale taken from the data: the F test in the regression of the working residuals."""
+    df = null.regression.df
+    return _Test(
+        null.explained / waves.count / (null.residual / df), df, null.residual / df / null.regression.mean_weight
+    )
+
+
+def _drop_test(drop: Drop, score: _Test, waves: Waves) -> _Test:
+    """F = (explained / q) / (left / df), with two corrections that vanish for an identity link.
+
+    Skewed noise inflates the drop by a share of order 1 / df, as in Bartlett's correction. And a steep curve fits a
+    value at the boundary, so that value tells nothing of the noise (Lun and Smyth 2017).
+    """
+    df, noise = score.df, drop.left / score.df
+    skew, informative = 1 + tuned.SKEW_COST * score.noise * drop.bend / df, 1 - drop.at_boundary / df
+    return _Test(jnp.maximum(drop.explained, 0.0) / waves.count / noise * informative / skew, df, noise)
+
+
+def hotelling(squared_distance: A, q: int, df: A) -> tuple[A, A]:
+    """Hotelling's T² for q coefficients whose covariance has ``df``, as an F and its denominator's df."""
+    return squared_distance * (df - q + 1) / (df * q), df - q + 1
+
+
+def _over_people(null: LeastSquares, waves: Waves) -> _Test:
+    """A baseline for each person wins back power, and the sandwich keeps the test valid for any correlation."""
+    model, pooled, rows, eps = null.baselines, null.regression, waves.rows, jnp.finfo(null.sums.dtype).eps
+    assert model is not None and pooled.grams is not None
+    sums, units = model.less_baselines(null.sums), small_sample.of_people(model.grams, model.inverse, rows)
+    coefficients, block = apply(model.inverse, sums.sum(axis=-1)), model.inverse[rows, rows]
+    estimate, scores = coefficients[rows], apply(coefficients, model.grams) - sums
+    covariance = sandwich(model.inverse[rows], scores, units.leverage) + eps * null.residual * block
+    statistic, df = hotelling(estimate @ apply(invert(covariance)[0], estimate), waves.count, units.df)
+
+    change, residual_totals = coefficients - null.coefficients, null.sums[0] - apply(coefficients, model.totals)
+    left = null.residual + change @ apply(pooled.grams.sum(axis=-1), change) - model.shrinkage @ residual_totals**2
+    # The gene's own ratio must not set the unit, or every gene would seem to have the same variance between people.
+    precision = invert(block)[0]
+    design_effect = waves.count / (precision * pooled.inverse[rows, rows]).sum()
+    precision *= design_effect / (waves.count * pooled.mean_weight)
+    summed_up = OverPeople(
+        explained=estimate @ apply(precision, estimate),
+        variance=(precision * covariance).sum(),
+        noise_df=jnp.maximum(pooled.df + 1 - (model.totals[0] > 0).sum(), 1.0),
+        variance_df=units.size_df,
+        design_effect=design_effect,
+    )
+    return _Test(statistic, df, jnp.maximum(left, eps * null.residual) / pooled.df / pooled.mean_weight, summed_up)

@@ -1,0 +1,28 @@
+"""The sandwich covariance: bread × meat × bread', with meat = Σ_u s_u s_u' / (1 - h_u).
+
+A *unit* u is a person if people have several samples, and otherwise a sample. s_u is its score and h_u its leverage.
+For samples this is HC2 (MacKinnon and White 1985). ``small_sample.py`` gives the leverage.
+"""
+
+from jaxcs.core.linalg import apply, cross_products
+from jaxcs.support import tuned
+from jaxcs.support.arrays import A, namespace
+
+
+def capped(leverage: A) -> A:
+    return namespace(leverage).clip(leverage, 0.0, tuned.MAX_LEVERAGE)
+
+
+def variance_inflation(leverage: A) -> A:
+    """The fit leans towards each unit, and so shrinks the variance of its score by 1 - h. This undoes that."""
+    return 1 / (1 - capped(leverage))
+
+
+def sandwich(bread: A, scores: A, leverage: A) -> A:
+    """``scores`` is parameters × units. ``bread`` may have rows for only some of the parameters."""
+    return mapped(bread, cross_products(scores, variance_inflation(leverage)))
+
+
+def mapped(by: A, covariance: A) -> A:
+    """The covariance of a linear map of the estimates."""
+    return apply(apply(by, covariance), by.T)

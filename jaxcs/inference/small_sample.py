@@ -1,0 +1,63 @@
+"""Each unit's leverage, and the degrees of freedom of a sandwich, for the q coefficients that are in question.
+
+With G_u a unit's Σ w x x', A = Σ G_u, R those coefficients' rows of A⁻¹ and P the inverse of their block of it:
+
+    S_u = P R G_u R'                            the unit's share of their information; Σ S_u = I
+    h_u = tr(P R G_u A⁻¹ G_u R') / tr S_u       its leverage along the directions that move them
+    effective units = q (q + 1) / Σ (tr S_u² + (tr S_u)²)
+    df  = effective units × (1 - Σ h_u tr S_u / q)
+
+The effective units are those of the Wishart matrix that has the meat's total variance (Tipton and Pustejovsky 2015).
+For G people on one schedule, h_u = 1 / G and df = G - 1. All of this takes NumPy's arrays too.
+"""
+
+from typing import Generic, NamedTuple
+
+from jaxcs.core.linalg import apply, invert, quadratic_forms
+from jaxcs.inference.sandwich import capped
+from jaxcs.support.arrays import A, namespace
+
+
+class SmallSample(NamedTuple, Generic[A]):
+    leverage: A
+    effective_units: A
+    df: A
+    size_df: A  # of the covariance when it is summed up in one number
+
+
+def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> SmallSample[A]:
+    """For independent samples, where G_u has rank 1 and h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
+    leverage = weights * quadratic_forms(inverse, matrix)
+    share = weights * quadratic_forms(apply(inverse[rows].T, apply(precision, inverse[rows])), matrix)
+    return _from_shares(leverage, share, share**2, len(precision))
+
+
+def of_people(grams: A, inverse: A, rows: slice) -> SmallSample[A]:
+    """``grams`` has a last axis over people."""
+    xp, precision = namespace(grams), invert(inverse[rows, rows])[0]
+    moved = apply(inverse[rows], grams)  # R G_u
+    weighted = apply(precision, moved).swapaxes(0, 1)
+    shares = apply(inverse[rows], weighted)
+    share, fitted = xp.trace(shares), (weighted * apply(inverse, moved.swapaxes(0, 1))).sum(axis=(0, 1))
+    squared_share = (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1))
+    return _from_shares(fitted / xp.where(share > 0, share, 1.0), share, squared_share, len(precision))
+
+
+def leverage_on_each(grams: A, inverse: A, rows: slice) -> A:
+    """Each person's h_u for each of these coefficients alone, as coefficients × people."""
+    moved = apply(inverse[rows], grams).swapaxes(0, 1)
+    share, fitted = (moved * inverse[rows].T[..., None]).sum(axis=0), (moved * apply(inverse, moved)).sum(axis=0)
+    return fitted / namespace(grams).where(share > 0, share, 1.0)
+
+
+def mean_leverage(bread: A, hessians: A) -> A:
+    """Each person's h_u = tr(bread H_u) / p, for a model that has no design matrix. People come first here."""
+    return namespace(bread).einsum("ab,uba->u", bread, hessians) / len(bread)
+
+
+def _from_shares(leverage: A, share: A, squared_share: A, q: int) -> SmallSample[A]:
+    xp, left = namespace(leverage), 1 - capped(leverage) @ share / q
+    units = q * (q + 1) / (squared_share + share**2).sum()
+    return SmallSample(
+        leverage, units, xp.maximum(units * left, 1.0), xp.maximum(q**2 / squared_share.sum() * left, 1.0)
+    )

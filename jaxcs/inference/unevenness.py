@@ -1,0 +1,45 @@
+"""How much of a corrected score is error, when the sampling times are not random.
+
+A sample's corrected score holds a *time score* t: the score if y lay on the uncorrected curve. It depends on recorded
+time alone. A sandwich takes times for random, and so counts t as error. But on an even schedule the t sum to zero in
+every repeat of the study. So the meat keeps a share λ of them, with λ² = min(1, 2 |Σ t|² / Σ |t|²).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import apply
+from jaxcs.model.design import Design
+from jaxcs.solver.minimisers import Root
+from jaxcs.solver.uncorrected import Uncorrected
+from jaxcs.stencil.moments import Moments
+from jaxcs.support import tuned
+
+
+class TimeScores(NamedTuple):
+    """For independent samples under classical error. They are those of the working least squares of any loss."""
+
+    matrix: jax.Array
+    moments: Moments
+    of_waves: jax.Array  # for one unit of each wave, as waves × coefficients × samples
+
+    @classmethod
+    def of(cls, design: Design, moments: Moments, even_correction: jax.Array) -> "TimeScores":
+        """``even_correction`` is the turn that corrects coefficients on an even schedule."""
+        rows = design.waves.rows
+        corrected = design.waves.turned(jnp.eye(design.size, dtype=design.matrix.dtype), even_correction).T[rows]
+        return cls(design.matrix, moments, jax.vmap(moments.scores)(design.matrix[rows], corrected))
+
+    def unevenness(self, weights: jax.Array) -> jax.Array:
+        """λ, which is 0 on an even schedule and mostly 1 at random times."""
+        realised = tuned.UNEVENNESS_FACTOR * ((self.of_waves @ weights) ** 2).sum()
+        at_random_times = (self.of_waves**2).sum(axis=(0, 1)) @ weights**2
+        return jnp.sqrt(jnp.where(realised < at_random_times, realised / at_random_times, 1.0))
+
+    def errors(self, root: Root, fits: Uncorrected, unevenness: jax.Array) -> jax.Array:
+        """The root's scores, less the share of their time scores that is no error."""
+        size, fixed = len(self.matrix), 1 - unevenness
+        scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size])
+        return root.scores - jnp.pad(fits.information * scores, [(0, len(root.theta) - size), (0, 0)])

@@ -1,0 +1,1 @@
+"""What is compiled: the solver and the inference for one gene, mapped over a block of genes."""

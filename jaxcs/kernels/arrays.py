@@ -1,0 +1,114 @@
+"""What goes into the kernel of ``fit`` and what comes out. Samples always lie along the last axis."""
+
+from enum import Enum, auto
+from typing import Generic, NamedTuple
+
+import jax
+
+from jaxcs.accelerators.nodes import Cells, Nodes
+from jaxcs.accelerators.switch import Accelerator
+from jaxcs.inference.columns import CurveColumns, NaiveColumns, Reporting
+from jaxcs.inference.errors import EqualNoise, Errors
+from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.solver.kernel_loss import KernelLoss
+from jaxcs.solver.minimisers import Solver
+from jaxcs.solver.objectives import SumOver
+from jaxcs.solver.search import Limits
+from jaxcs.stencil.shifts import Stencil
+from jaxcs.support.arrays import A
+
+
+class Keep(Enum):
+    """What a kernel returns beside a fit."""
+
+    COLUMNS = auto()  # of a result's table
+    EQUAL_NOISE = auto()  # for a comparison of groups
+    INFLUENCE = auto()  # and that; for people who are in several groups
+
+
+class KernelSpec(NamedTuple):
+    """What a kernel is compiled for, beside the shapes of its arrays. An offset and an order are data."""
+
+    loss: KernelLoss
+    sum_over: SumOver
+    solver: Solver
+    keep: Keep
+    weighted: bool
+    accelerator: Accelerator = Accelerator.NONE
+    batch: int = 0  # genes that are vmapped together
+    devices: tuple[jax.Device, ...] = ()
+    complete: bool = True  # no value is missing, and all genes have the same weights
+
+
+class OffsetError(NamedTuple):
+    """The directions in which the offset itself may be wrong, each by one standard error."""
+
+    present: jax.Array  # whether there are any, as there are for an Empirical offset
+    of_weights: jax.Array  # directions × points: the derivatives of the stencil's weights
+    of_curve: jax.Array  # directions × curve × curve: how a few people's own offsets move their curve
+
+
+class Attempt(NamedTuple):
+    """The stencils and limits of one try at a gene. A gene that needs more steps or points gets another."""
+
+    stencil: Stencil
+    halfway: Stencil  # half a step on: the two agree if their points resolve the loss
+    even_correction: jax.Array  # the turn that corrects squared loss on an even schedule
+    offset_error: OffsetError
+    limits: Limits
+    pools: tuple[Cells, Nodes, Nodes] | None  # if samples are pooled
+    reporting: Reporting
+
+
+class Block(NamedTuple):
+    """Genes as they are sent to the devices."""
+
+    values: jax.Array  # not finite where missing
+    weights: jax.Array | None  # if each value has its own
+    parameter: jax.Array  # of the loss
+    shift: jax.Array  # which has been taken off the values
+
+
+class Chosen(NamedTuple):
+    """Which genes of a block to fit. Each device takes the first ``genes`` of its own."""
+
+    rows: jax.Array  # positions in the device's part of the block
+    starts: jax.Array
+    genes: jax.Array
+
+
+class Gene(NamedTuple):
+    """One gene's data."""
+
+    y: jax.Array  # 0 where it is missing
+    parameter: jax.Array  # of the loss
+    shift: jax.Array  # which has been taken off y
+    start: jax.Array  # theta from a coarser stencil; not finite if there is none
+
+
+class Naive(NamedTuple, Generic[A]):
+    """What needs no correction. A gene keeps it if only its correction fails."""
+
+    theta: A
+    parameter: A  # of the loss
+    evidence: Evidence[A]
+    status: A
+    columns: NaiveColumns | None = None
+
+
+class GeneFit(NamedTuple, Generic[A]):
+    """The fit of one gene on a device. On the host it is of many, with genes first."""
+
+    theta: A
+    nuisance: A
+    errors: Errors[A]
+    published: A  # equation (6) of the paper
+    naive: Naive[A]
+    equal_noise: EqualNoise[A] | None  # if the spec keeps it
+    influence: A | None  # curve × units; the same
+    restart: A  # where a finer stencil should start, if this one nearly sufficed; empty in closed form
+    n: A
+    status: A
+    # The kernel fills these in for a whole batch.
+    shift: A | None = None  # which it took off y. The host adds it to the intercepts and the level, in float64.
+    columns: CurveColumns | None = None

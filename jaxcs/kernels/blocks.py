@@ -1,0 +1,145 @@
+"""The two compiled kernels. A block of genes stays on its devices while they survey it, and then fit rows of it."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcs.accelerators.switch import Accelerator
+from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
+from jaxcs.inference.columns import curve_columns, naive_columns
+from jaxcs.inference.features import Uncertainty
+from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, Keep, KernelSpec
+from jaxcs.kernels.gene import Kernel
+from jaxcs.kernels.survey import survey, typical_value
+from jaxcs.model.design import Design
+
+Output = TypeVar("Output")
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
+
+
+def local_devices() -> tuple[jax.Device, ...]:
+    chosen = jax.default_device.value
+    if chosen is None:
+        return tuple(jax.local_devices())
+    return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else (chosen,)
+
+
+def sharding(devices: tuple[jax.Device, ...], *axes: str) -> NamedSharding | jax.Device:
+    return NamedSharding(Mesh(np.array(devices), "genes"), PartitionSpec(*axes)) if devices[1:] else devices[0]
+
+
+def _on_each(
+    devices: tuple[jax.Device, ...], function: Callable[..., Output], inputs: tuple[object, ...], outputs: object
+) -> Callable[..., Output]:
+    if len(devices) == 1:
+        return function
+    # With the check on, a replicated start value would have its gradient summed over devices.
+    return jax.shard_map(function, mesh=sharding(devices).mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def _over_batches(function: Callable[[jax.Array], jax.Array], batches: int, needed: jax.Array) -> jax.Array:
+    """Join ``function(at)`` over the batches. Those past the ``needed`` cost nothing, and give zeros."""
+    if batches == 1:
+        return function(jnp.int32(0))
+    function = jax.jit(function)
+    one = function.eval_shape(jnp.int32(0))
+    empty = jnp.zeros((batches, *one.shape), one.dtype)
+    filled = jax.lax.fori_loop(jnp.int32(0), needed, lambda at, parts: parts.at[at].set(function(at)), empty)
+    return filled.reshape(-1, *one.shape[1:])
+
+
+@jit_to_keep(static=2, options=SIDE_BY_SIDE)
+def survey_block(batch: int, devices: tuple[jax.Device, ...], block: Block, genes: jax.Array) -> jax.Array:
+    """Genes × the fields of a Survey. ``genes`` is how many each device holds."""
+
+    def on_device(block: Block, genes: jax.Array) -> jax.Array:
+        batches = jax.tree.map(lambda rows: rows.reshape(-1, batch, rows.shape[1]), (block.values, block.weights))
+        return _over_batches(
+            lambda at: survey(*jax.tree.map(lambda rows: rows[at], batches)), len(batches[0]), -(-genes[0] // batch)
+        )
+
+    return _on_each(devices, on_device, (_SPLIT, _SPLIT), _SPLIT)(block, genes)
+
+
+@dataclass(frozen=True)
+class _Field:
+    shape: tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """The fits of many genes in one array, which costs one transfer and lets NumPy run along the genes."""
+
+    numbers: np.ndarray  # numbers × genes
+    layout: GeneFit = field(metadata={"static": True})  # the shape of each of one gene's fields
+
+    def unpacked(self) -> GeneFit[np.ndarray]:
+        """Views of the numbers, with genes first."""
+        (leaves, structure), fields, start = jax.tree.flatten(self.layout), [], 0
+        for leaf in leaves:
+            rows = self.numbers[start : (start := start + math.prod(leaf.shape))]
+            fields.append(np.moveaxis(rows.reshape(*leaf.shape, self.numbers.shape[1]), -1, 0))
+        return jax.tree.unflatten(structure, fields)
+
+
+@jit_to_keep(static=1, options=SIDE_BY_SIDE)
+def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
+    inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT)
+    on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        return on_devices(design, attempt, block, chosen)
+
+
+def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
+    with_weights, batches = Kernel(spec, design, attempt).with_weights, len(chosen.rows) // spec.batch
+    shared = with_weights(design.weights) if spec.complete else None
+    layouts: list[GeneFit] = []
+
+    def fit_batch(at: jax.Array) -> jax.Array:
+        own, starts = (part.reshape(batches, spec.batch, *part.shape[1:])[at] for part in chosen[:2])
+        batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
+        genes, weights, shift = _made_ready(spec, design, batch, starts)
+        fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
+        fits = _with_columns(spec, design, attempt, fits)._replace(shift=shift)
+        layouts.append(jax.tree.map(lambda part: _Field(part.shape[1:]), fits))
+        parts = [part.reshape(spec.batch, -1) for part in jax.tree.leaves(fits) if part.size]
+        return jnp.hstack(parts, dtype=shift.dtype)
+
+    numbers = _over_batches(fit_batch, batches, -(-chosen.genes[0] // spec.batch)).T
+    # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
+    return Packed(cast(np.ndarray, jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)), layouts[0])
+
+
+def _made_ready(
+    spec: KernelSpec, design: Design, batch: Block, starts: jax.Array
+) -> tuple[Gene, jax.Array | None, jax.Array]:
+    """The genes, their own weights if they are not complete, and the shifts that are taken off here."""
+    y, weights, shift = batch.values, None, jnp.zeros_like(batch.shift)
+    present = jnp.isfinite(y) if batch.weights is None else jnp.isfinite(y) & (batch.weights > 0)
+    if spec.loss.shortcuts.location:
+        shift = typical_value(y, spec.accelerator is not Accelerator.CLOSED_FORM, None if spec.complete else present)
+        y = y - shift[:, None]
+    if not spec.complete:
+        given = batch.weights if batch.weights is not None else design.weights if spec.weighted else jnp.ones_like(y)
+        y, weights = jnp.where(present, y, 0.0), jnp.where(present, given, 0.0)
+        weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
+    return Gene(y, batch.parameter, batch.shift + shift, starts), weights, shift
+
+
+def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: GeneFit) -> GeneFit:
+    curve, rows, reporting = fits.theta[:, design.waves.curve], design.waves.rows, attempt.reporting
+    influence = fits.errors.offset_influence + (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
+    fits = fits._replace(errors=fits.errors._replace(offset_influence=influence))
+    if spec.keep is not Keep.COLUMNS:  # a comparison has columns of its own
+        return fits
+    error = Uncertainty(fits.errors.covariance, fits.errors.df, influence, reporting.offset_df)
+    naive = fits.naive._replace(columns=naive_columns(fits.naive.theta[:, rows], reporting.period))
+    return fits._replace(naive=naive, columns=curve_columns(fits.theta[:, rows], error, reporting))

@@ -1,0 +1,141 @@
+"""One gene, from its values to its fit: the solver or an accelerator, and then the one inference."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.accelerators import closed_form
+from jaxcs.accelerators.closed_form import NormalEquations
+from jaxcs.accelerators.pooling import POOLED_OBJECTIVES, Pool, Pooled
+from jaxcs.accelerators.switch import Accelerator
+from jaxcs.core.linalg import apply, earliest
+from jaxcs.inference import small_sample
+from jaxcs.inference.errors import EqualNoise, errors_of, influence_of, published_statistic
+from jaxcs.inference.no_rhythm import no_rhythm_test
+from jaxcs.inference.unevenness import TimeScores
+from jaxcs.kernels.arrays import Attempt, Gene, GeneFit, Keep, KernelSpec, Naive
+from jaxcs.model.design import Design
+from jaxcs.model.regression import Regression
+from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.minimisers import Root
+from jaxcs.solver.objectives import OBJECTIVES, SumOver
+from jaxcs.solver.search import Search, scales
+from jaxcs.solver.stages import Fits, fit_stages
+from jaxcs.solver.uncorrected import Uncorrected, summarised
+from jaxcs.stencil.moments import Moments
+from jaxcs.stencil.shifts import Stencil
+
+GeneFitter: TypeAlias = Callable[[Gene], GeneFit[jax.Array]]
+
+
+class _Solved(NamedTuple):
+    uncorrected: Uncorrected
+    root: Root
+    summed_score: Callable[[Stencil], jax.Array]  # at the root, on any stencil
+    restart: jax.Array
+
+
+class Kernel:
+    """Each step computes once what its genes have in common: first all genes, then those with the same weights."""
+
+    def __init__(self, spec: KernelSpec, design: Design, attempt: Attempt) -> None:
+        self.spec, self.design, self.attempt, self._classical = spec, design, attempt, spec.sum_over is SumOver.LOSS
+        self._moments, self._time_scores = Moments.of(attempt.stencil, design.at, self._classical), None
+        if self._classical and not design.people:
+            self._time_scores = TimeScores.of(design, self._moments, attempt.even_correction)
+        self._pools = [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]] if attempt.pools else None
+
+    def with_weights(self, weights: jax.Array) -> GeneFitter:
+        """A missing value has the weight 0. The others get a mean of 1, so that their unit does not matter."""
+        design, n = self.design, (weights > 0).sum(dtype=weights.dtype)
+        if self.spec.weighted:
+            weights = weights * n / jnp.where(n > 0, weights.sum(), 1.0)
+        regression = Regression.of(design, weights, n)
+        solve = functools.partial(self._by_solver, regression)
+        if self.spec.accelerator is Accelerator.CLOSED_FORM:
+            equations = NormalEquations.of(design, self.attempt.stencil, self._moments, weights, self._classical)
+            solve = functools.partial(self._in_closed_form, regression, equations)
+        infer = self._inference(regression)
+        return lambda gene: infer(solve(gene))
+
+    def _by_solver(self, regression: Regression, gene: Gene) -> _Solved:
+        spec, attempt, y, weights = self.spec, self.attempt, gene.y, regression.weights
+        if not spec.complete:  # the loss need not be finite at 0
+            y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
+        loss = GeneLoss(spec.loss, self.design, y, weights, gene.parameter, spec.weighted, spec.complete)
+        objective = check = OBJECTIVES[spec.sum_over]
+        head_start, halfway = None, attempt.halfway
+        if self._pools:  # here it is the nodes that lie half a step on
+            pooled, halfway = [Pooled.of(loss, pool) for pool in self._pools], attempt.stencil
+            objective, check = (functools.partial(POOLED_OBJECTIVES[spec.sum_over], one) for one in pooled)
+            head_start = functools.partial(pooled[0].head_start, loss)
+
+        fits = fit_stages(loss, regression.n, gene.shift, attempt.limits.unless_failed(regression.status), head_start)
+        uncorrected, loss = summarised(fits, regression), fits.by_role.best.gene
+        limits = attempt.limits.unless_failed(uncorrected.status)
+        start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, self._first_guess(fits))
+        search = Search(objective(loss, attempt.stencil), limits, fits.unit, spec.solver)
+        root, restart = search.root(start, check(loss, halfway))
+        return _Solved(uncorrected, root, lambda stencil: objective(loss, stencil).totals(root.theta).gradient, restart)
+
+    def _first_guess(self, fits: Fits) -> jax.Array:
+        (gene, found), size = fits.by_role.best, self.design.size
+        guess = self.design.waves.turned(found.theta[:size], self.attempt.even_correction)
+        # A nuisance parameter that has gone to a boundary starts again: the loss is too flat there to lead it back.
+        informed = scales(gene, 1 / jnp.diagonal(found.inverse))[size:] > 0.02 * fits.unit
+        return jnp.append(guess, jnp.where(informed, found.theta[size:], gene.loss.nuisance_start(guess.dtype)))
+
+    def _in_closed_form(self, regression: Regression, equations: NormalEquations, gene: Gene) -> _Solved:
+        design, y, weights = self.design, gene.y, regression.weights
+        weighted = weights * y if self.spec.weighted else y  # y is 0 already where it is missing
+        uncorrected = closed_form.uncorrected_fits(design, regression, y, weighted)
+        root = equations.root(uncorrected.null, y, weighted)
+
+        def summed_score(stencil: Stencil) -> jax.Array:
+            moments = Moments.of(stencil, design.at, self._classical)
+            others = NormalEquations.of(design, stencil, moments, weights, self._classical)
+            return others.summed_score(uncorrected.null, weighted, root.theta)
+
+        return _Solved(uncorrected._replace(parameter=gene.parameter), root, summed_score, jnp.zeros(0, y.dtype))
+
+    def _inference(self, regression: Regression) -> Callable[[_Solved], GeneFit[jax.Array]]:
+        spec, design, rows, weights = self.spec, self.design, self.design.waves.rows, regression.weights
+        samples = small_sample.of_samples(design.matrix, weights, regression.inverse, regression.precision, rows)
+        unevenness = self._time_scores.unevenness(weights) if self._time_scores else None
+
+        def infer(solved: _Solved) -> GeneFit[jax.Array]:
+            fits, root, people = solved.uncorrected, solved.root, solved.uncorrected.baselines
+            if self._time_scores and unevenness is not None:
+                root = root._replace(scores=self._time_scores.errors(root, fits, unevenness))
+            units = small_sample.of_people(people.grams, people.inverse, rows) if people else samples
+            evidence = no_rhythm_test(fits, design.waves, spec.loss.bends)
+            curvature, noise = fits.information.sum() / regression.n, evidence.noise if people else fits.pearson_noise
+            return GeneFit(
+                theta=apply(design.to_user, root.theta[: design.size]),
+                nuisance=root.theta[design.size :],
+                errors=errors_of(design, root, units, people, self._score_derivatives(solved)),
+                published=published_statistic(design, root),
+                naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
+                equal_noise=None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise),
+                influence=influence_of(design, root, units) if spec.keep is Keep.INFLUENCE else None,
+                restart=solved.restart,
+                n=regression.n,
+                status=earliest(fits.status, root.status),
+            )
+
+        return infer
+
+    def _score_derivatives(self, solved: _Solved) -> jax.Array:
+        """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""
+        stencil, error, theta = self.attempt.stencil, self.attempt.offset_error, solved.root.theta
+
+        def along(change: jax.Array) -> jax.Array:
+            return jax.jvp(lambda at: solved.summed_score(stencil._replace(weights=at)), (stencil.weights,), (change,))[
+                1
+            ]
+
+        none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
+        return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)

@@ -1,0 +1,81 @@
+"""Weighted least squares on the design at the best time, with no correction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import apply, first_fault, gram, invert
+from jaxcs.core.status import Status
+from jaxcs.model.design import Design
+from jaxcs.model.random_intercept import RandomIntercept, variance_ratio
+from jaxcs.model.waves import Waves
+
+
+def fewest_people(waves: Waves) -> int:
+    """How many people a test over people takes."""
+    return waves.count + 2
+
+
+class Regression(NamedTuple):
+    """What depends on the design and the weights, but not on y. Genes with no missing value share one."""
+
+    weights: jax.Array  # 0 where a value is missing
+    n: jax.Array  # the number of values
+    inverse: jax.Array  # (X'WX)⁻¹
+    precision: jax.Array  # the inverse of its block for the waves
+    grams: jax.Array | None  # each person's X'WX
+    status: jax.Array
+
+    @classmethod
+    def of(cls, design: Design, weights: jax.Array, count: jax.Array) -> "Regression":
+        matrix, rows = design.matrix, design.waves.rows
+        inverse, rank = invert(gram(matrix, weights))
+        grams = design.people.totals(matrix[:, None] * matrix, weights) if design.people else None
+        people = jnp.inf if grams is None else (grams[0, 0] > 0).sum()
+        status = first_fault(
+            (rank != Status.OK, Status.TOO_FEW_TIMES),
+            (jnp.less(people, fewest_people(design.waves)), Status.TOO_FEW_PEOPLE),
+        )
+        return cls(weights, count, inverse, invert(inverse[rows, rows])[0], grams, status)
+
+    @property
+    def df(self) -> jax.Array:
+        return self.n - len(self.inverse)
+
+    @property
+    def mean_weight(self) -> jax.Array:
+        return self.weights.sum() / self.n
+
+
+class LeastSquares(NamedTuple):
+    """One gene's regression, without baselines."""
+
+    regression: Regression
+    sums: jax.Array  # X'Wy: of everyone, or with a last axis over people
+    coefficients: jax.Array
+    explained: jax.Array  # the sum of squares that the waves add
+    residual: jax.Array  # the sum of squares that is left; never under ``rounding``
+    rounding: jax.Array
+    flat: jax.Array  # whether the covariates leave nothing to explain
+    baselines: RandomIntercept[jax.Array] | None  # what the residuals show of people's baselines
+
+    @classmethod
+    def of(cls, design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> "LeastSquares":
+        """``weighted`` is weights × y."""
+        matrix, grams = design.matrix, regression.grams
+        sums = design.people.totals(matrix, weighted) if design.people else matrix @ weighted
+        total = sums.sum(axis=-1) if design.people else sums
+        coefficients = regression.inverse @ total
+        waves = coefficients[design.waves.rows]
+        explained = (waves * apply(regression.precision, waves)).sum()
+        residual = (y - apply(coefficients, matrix)) ** 2 @ regression.weights
+        rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * total).sum())
+        flat, baselines = (explained + residual <= rounding) & jnp.isfinite(rounding), None
+        if grams is not None:
+            residual_totals = sums[0] - apply(coefficients, grams[0])
+            ratio = variance_ratio(grams, regression.inverse, regression.n, residual, residual_totals)
+            baselines = RandomIntercept.of(grams, ratio)
+        return cls(
+            regression, sums, coefficients, explained, jnp.maximum(residual, rounding), rounding, flat, baselines
+        )

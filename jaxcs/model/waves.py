@@ -1,0 +1,74 @@
+"""The waves of a rhythm: sin1, cos1, sin2, cos2, and so on. Only this module knows their order.
+
+Among a gene's coefficients they follow the intercept, and covariates follow them. The intercept and the waves make
+up the *curve*. A *turn* holds the waves' values at some angle, and moves every time on by that angle.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxcs.support.arrays import A, Array, namespace
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Waves:
+    harmonics: int
+
+    @classmethod
+    def of(cls, coefficients: Array) -> "Waves":
+        """The waves that lie along the last axis of an array."""
+        return cls(coefficients.shape[-1] // 2)
+
+    @property
+    def count(self) -> int:
+        return 2 * self.harmonics
+
+    @property
+    def rows(self) -> slice:
+        """Where the waves stand among the coefficients."""
+        return slice(1, 1 + self.count)
+
+    @property
+    def curve(self) -> slice:
+        return slice(0, 1 + self.count)
+
+    @property
+    def covariates(self) -> slice:
+        return slice(1 + self.count, None)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("sin", "cos")]
+
+    @property
+    def multiples(self) -> np.ndarray:
+        """The multiple of the base frequency that each wave has."""
+        return np.arange(1, self.harmonics + 1).repeat(2)
+
+    def basis(self, angles: A) -> A:
+        """The waves' values at these angles, along a new last axis."""
+        xp = namespace(angles)
+        multiples = xp.stack([k * angles for k in range(1, self.harmonics + 1)], axis=-1)
+        return self.joined(xp.sin(multiples), xp.cos(multiples))
+
+    def split(self, waves: A) -> tuple[A, A]:
+        """The sines and the cosines, each with a last axis over harmonics."""
+        return waves[..., ::2], waves[..., 1::2]
+
+    def joined(self, sines: A, cosines: A) -> A:
+        return namespace(sines, cosines).stack([sines, cosines], axis=-1).reshape(*sines.shape[:-1], self.count)
+
+    def slope(self, waves: A) -> A:
+        """The waves of a curve's derivative in the angle."""
+        sines, cosines = self.split(waves)
+        return self.joined(-cosines, sines) * self.multiples.astype(waves.dtype)
+
+    def turned(self, rows: A, turn: A) -> A:
+        """Rows of a design matrix, or sums of them, at a later angle. The result is linear in the turn."""
+        xp, waves = namespace(rows, turn), rows[self.rows]
+        sin, cos = (part.reshape(-1, *[1] * (rows.ndim - 1)) for part in self.split(turn))
+        pairs = xp.stack([waves[::2] * cos + waves[1::2] * sin, waves[1::2] * cos - waves[::2] * sin], axis=1)
+        return xp.concatenate([rows[:1], pairs.reshape(waves.shape), rows[self.covariates]])

@@ -1,0 +1,87 @@
+"""Any loss with a baseline for each person.
+
+A person's loss is the least, over their baseline b, of Σ loss(y, eta + b) + b² / 2ρ. For squared loss that is the
+random intercept of ``model/random_intercept.py``, and for others it is penalised quasi-likelihood (Breslow and
+Clayton 1993).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.people import People
+from jaxcs.solver.kernel_loss import Slopes
+from jaxcs.solver.minimisers import NEWTON_STEPS, Totals
+
+
+class Baselines(NamedTuple):
+    """What the uncorrected fit found."""
+
+    penalty: jax.Array  # 1 / ρ
+    values: jax.Array  # by person
+    eta: jax.Array  # with those baselines
+    unit: jax.Array  # the scale of eta
+
+
+class Profile(NamedTuple):
+    """The loss with each baseline at its best. In the methods, ``basis`` is the gradient of eta in theta."""
+
+    slopes: Slopes
+    people: People
+    penalty: jax.Array
+    values: jax.Array  # of the baselines
+
+    def in_baselines(self) -> tuple[jax.Array, jax.Array]:
+        """The first two derivatives of each person's loss in their baseline."""
+        first, second = self.people.totals(self.slopes.first), self.people.totals(self.slopes.second)
+        return first + self.penalty * self.values, second + self.penalty
+
+    def _yielding(self, basis: jax.Array) -> jax.Array:
+        """How far each baseline falls for a unit of each parameter, as theta × people."""
+        return self.people.totals(self.slopes.score_slope(basis)) / self.in_baselines()[1]
+
+    def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
+        totals, yielding = self.slopes.totals(basis, shared), self._yielding(basis)
+        (slope, curvature), cost = self.in_baselines(), self.penalty * jnp.sum(self.values**2) / 2
+        hessian = totals.hessian - (yielding * curvature) @ yielding.T
+        return Totals(totals.value + cost, totals.size + cost, totals.gradient - yielding @ slope, hessian)
+
+    def scores(self, basis: jax.Array) -> jax.Array:
+        """Each person's gradient in theta."""
+        return self.people.totals(self.slopes.scores(basis)) - self._yielding(basis) * self.in_baselines()[0]
+
+
+class _Bracket(NamedTuple):
+    values: jax.Array
+    low: jax.Array
+    high: jax.Array
+    step: jax.Array
+    steps: jax.Array
+
+
+def profile(people: People, baselines: Baselines, slopes_at: Callable[[jax.Array], Slopes], eta: jax.Array) -> Profile:
+    """Find the baselines by Newton's method for all people at once. Where it strays or stalls, bisection takes over."""
+    tolerance, penalty = jnp.finfo(eta.dtype).eps ** (1 / 3) * baselines.unit, baselines.penalty
+
+    def at(eta: jax.Array, values: jax.Array) -> Profile:
+        return Profile(slopes_at(eta + people.spread(values)), people, penalty, values)
+
+    def advance(state: _Bracket) -> _Bracket:
+        # A Profile's gradient already allows for how the baselines follow eta.
+        slope, curvature = at(jax.lax.stop_gradient(eta), state.values).in_baselines()
+        low, high = jnp.where(slope < 0, state.values, state.low), jnp.where(slope > 0, state.values, state.high)
+        longest = jnp.maximum(2 * baselines.unit, 2 * jnp.abs(state.step))
+        step = jnp.clip(-slope / jnp.maximum(curvature, penalty), -longest, longest)
+        astray = (state.values + step <= low) | (state.values + step >= high)
+        bisect = (astray | (jnp.abs(step) > jnp.abs(state.step) / 2)) & (jnp.abs(step) > tolerance)
+        step = jnp.where(bisect & jnp.isfinite(high - low), (low + high) / 2 - state.values, step)
+        return _Bracket(state.values + step, low, high, step, state.steps + 1)
+
+    def going(state: _Bracket) -> jax.Array:
+        return (jnp.abs(state.step).max() > tolerance) & (state.steps < NEWTON_STEPS)
+
+    far = jnp.full_like(baselines.values, jnp.inf)
+    start = _Bracket(baselines.values, -far, far, jnp.full_like(far, baselines.unit), jnp.int32(0))
+    return at(eta, jax.lax.while_loop(going, advance, start).values)

@@ -1,0 +1,198 @@
+"""One gene's fits with no correction, with and without a rhythm. They settle the loss's parameter and the baselines."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import total
+from jaxcs.losses import LINKS, is_built_in
+from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.solver.baselines import Baselines, Profile
+from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.minimisers import NEWTON, Outcome, minimise
+from jaxcs.solver.objectives import Plain
+from jaxcs.solver.search import Limits, Search
+from jaxcs.solver.working import Working, link_holds
+
+Each = TypeVar("Each")
+# (the loss's parameter, theta, which of it is free) -> a theta that is nearer the fit
+HeadStart: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
+
+_FIRST_VARIANCE_RATIO = 4.0
+
+
+class Fit(NamedTuple):
+    gene: GeneLoss  # with the parameter and the baselines of this fit
+    found: Outcome
+
+    @property
+    def eta(self) -> jax.Array:
+        """Eta at the best time, with the baselines."""
+        return self.gene.eta(self.found.theta) if self.gene.baselines is None else self.gene.baselines.eta
+
+
+class Roles(NamedTuple, Generic[Each]):
+    """Something for each fit that is wanted. One fit may have several roles."""
+
+    naive: Each  # on recorded time
+    best: Each  # on the best time, with the same parameter
+    null: Each  # without a rhythm
+    alternative: Each  # on the best time, with the null fit's parameter
+
+
+class Fits(NamedTuple):
+    by_role: Roles[Fit]
+    unit: jax.Array  # the noise on eta's scale
+    linked: jax.Array  # whether the loss's link holds for this gene
+
+
+class _Stage(NamedTuple):
+    rhythm: bool = True
+    update: bool = False  # estimate the parameter and the baselines' variance anew, from the fit before
+    reset: bool = False  # go back to the start
+    recorded: bool = False
+
+
+class _State(NamedTuple):
+    """What one fit hands to the next."""
+
+    theta: jax.Array
+    parameter: jax.Array
+    baselines: Baselines | None
+
+
+def _schedule(gene: GeneLoss) -> tuple[list[_Stage], Roles[int]]:
+    """The fits in their order, and the place of each role among them."""
+    design, estimates, stages = gene.design, gene.loss.estimator is not None, []
+    known, covariates = design.recorded is not None, design.size > design.waves.curve.stop
+
+    def add(**flags: bool) -> int:
+        stages.append(_Stage(**flags))
+        return len(stages) - 1
+
+    if design.people:
+        *_, best = add(), add(update=True), add(update=True)
+        return stages, Roles(add(recorded=True) if known else best, best, add(rhythm=False, reset=True), best)
+    first = add(recorded=known)
+    naive = add(recorded=known, update=True) if estimates else first
+    best, null = add() if known else naive, add(rhythm=False, reset=True)
+    if not estimates:
+        return stages, Roles(naive, best, null, best)
+    # A parameter from the residuals of a rhythm would favour it, so the test's comes from the fit without one.
+    null = add(rhythm=False, update=True) if covariates else null
+    return stages, Roles(naive, best, null, add() if known or covariates else first)
+
+
+def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, head_start: HeadStart | None) -> Fits:
+    """``n`` is the number of values, and ``shift`` has been taken off each."""
+    design, estimator, observed = gene.design, gene.loss.estimator, jnp.where(gene.weights > 0, gene.y, jnp.nan)
+    start = _start(gene, observed, shift)
+
+    def estimate(values: jax.Array, eta: jax.Array) -> jax.Array:
+        assert estimator is not None
+        restored = _restored(estimator, shift)
+        return jnp.asarray(estimator(values + restored, eta + restored), observed.dtype)
+
+    if estimator:
+        gene = gene._replace(parameter=estimate(observed, gene.eta(start)))
+    unit, linked = _noise(gene, start), link_holds(gene, start)
+
+    def at(state: _State) -> GeneLoss:
+        return gene._replace(parameter=state.parameter, baselines=state.baselines)
+
+    def updated(state: _State, matrix: jax.Array) -> _State:
+        if estimator:
+            eta = gene.eta(state.theta, matrix) if state.baselines is None else state.baselines.eta
+            state = state._replace(parameter=estimate(_with_company(gene, observed), eta))
+        if state.baselines is None:
+            return state
+        return state._replace(baselines=state.baselines._replace(penalty=_penalty(at(state), state.theta, n, linked)))
+
+    # The fits run as a loop, so that Newton's method is compiled once for them all.
+    def run(state: _State, stage: _Stage) -> tuple[_State, tuple[_State, Outcome]]:
+        matrix = design.matrix if design.recorded is None else jnp.where(stage.recorded, design.recorded, design.matrix)
+        state = jax.lax.cond(stage.update, updated, lambda same, _: same, state, matrix)
+        if not design.people:  # the first parameter takes no account of their baselines
+            state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
+        theta, free = jnp.where(stage.reset, start, state.theta), jnp.ones_like(start)
+        free = free.at[design.waves.rows].set(stage.rhythm)
+        if head_start and design.recorded is None:
+            theta = head_start(state.parameter, theta, free)
+        found = minimise(Search(Plain(at(state), matrix), limits, unit, free=free), theta, NEWTON, limits.max_steps)
+        state = _State(found.theta, state.parameter, _fitted_baselines(at(state), found.theta, matrix))
+        return state, (state, found)
+
+    stages, places = _schedule(gene)
+    flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
+    _, history = jax.lax.scan(run, _State(start, gene.parameter, _first_baselines(gene, start, unit)), flags)
+    picked = (jax.tree.map(lambda leaf, place=place: leaf[place], history) for place in places)
+    fits = Roles(*(Fit(at(state), found) for state, found in picked))
+    if gene.loss.nuisance:  # its start value may be far off, and the noise that it implies with it
+        unit = jnp.minimum(unit, _noise(fits.null.gene, fits.null.found.theta))
+    return Fits(fits, unit, linked)
+
+
+def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:
+    loss, depth = gene.loss, jnp.exp(gene.design.log_depth)
+    theta = jnp.append(jnp.zeros(gene.design.size, observed.dtype), loss.nuisance_start(observed.dtype))
+    if loss.start is not None:
+        restored = _restored(loss.start, shift)
+        start = loss.start(observed / depth + restored) if callable(loss.start) else loss.start
+        return theta.at[0].set(start - restored)
+    mean = (gene.y @ gene.weights) / (depth @ gene.weights)
+    if loss.link:
+        return theta.at[0].set(loss.link.of_mean(mean))
+    # With no link, the mean is tried on each usual scale.
+    trials = jnp.array([0.0, *(LINKS[name].of_mean(mean) for name in ("identity", "log", "logit"))], observed.dtype)
+    values = jax.lax.map(lambda eta: gene.slopes(theta, jnp.full_like(gene.y, eta)).value.sum(), trials)
+    return theta.at[0].set(trials[jnp.where(jnp.isfinite(values + trials), values, jnp.inf).argmin()])
+
+
+def _restored(function: object, shift: jax.Array) -> jax.Array | float:
+    """A user's start or estimator must see y as it was given. Ours do not mind a shift, and keep more digits."""
+    return 0.0 if is_built_in(function) else shift
+
+
+def _noise(gene: GeneLoss, theta: jax.Array) -> jax.Array:
+    """The scale that tolerances refer to. A link other than the identity bends on a scale of 1."""
+    slopes = gene.slopes(theta, gene.eta(theta))
+    noise = jnp.sqrt((slopes.first @ slopes.first) * gene.weights.sum()) / total(jnp.abs(slopes.second))
+    noise = jnp.where(jnp.isfinite(noise), noise, 1.0)
+    return noise if gene.loss.shortcuts.location else jnp.minimum(noise, 1.0)
+
+
+def _with_company(gene: GeneLoss, observed: jax.Array) -> jax.Array:
+    """A person's only value is fitted by their baseline, and tells nothing of the noise."""
+    if (people := gene.design.people) is None:
+        return observed
+    company = people.spread(people.totals((gene.weights > 0).astype(observed.dtype))) > 1
+    return jnp.where(company | (company.sum() < 4 * gene.design.size), observed, jnp.nan)
+
+
+def _first_baselines(gene: GeneLoss, theta: jax.Array, unit: jax.Array) -> Baselines | None:
+    if (people := gene.design.people) is None:
+        return None
+    eta = gene.eta(theta)
+    information = jnp.abs(gene.slopes(theta, eta).second).sum() / gene.weights.sum()
+    return Baselines(information / _FIRST_VARIANCE_RATIO, jnp.zeros(len(people.labels), eta.dtype), eta, unit)
+
+
+def _fitted_baselines(gene: GeneLoss, theta: jax.Array, matrix: jax.Array) -> Baselines | None:
+    if gene.baselines is None:
+        return None
+    profile = gene.at(theta, eta := gene.eta(theta, matrix))
+    assert isinstance(profile, Profile)
+    return gene.baselines._replace(values=profile.values, eta=eta + profile.people.spread(profile.values))
+
+
+def _penalty(gene: GeneLoss, theta: jax.Array, n: jax.Array, linked: jax.Array) -> jax.Array:
+    """1 / ρ, for the random intercept of the working values."""
+    design, baselines = gene.design, gene.baselines
+    assert baselines is not None and design.people is not None
+    working = Working.of(gene, theta, baselines.eta, linked)
+    weights, values = gene.weights * working.information, working.residuals + design.people.spread(baselines.values)
+    found = LeastSquares.of(design, Regression.of(design, weights, n), values, weights * values).baselines
+    assert found is not None
+    return 1 / jnp.maximum(found.ratio, jnp.sqrt(jnp.finfo(weights.dtype).eps) / weights.sum())

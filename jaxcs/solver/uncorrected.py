@@ -1,0 +1,135 @@
+"""What inference needs of a gene's fits with no correction, in a form that does not show how they were computed.
+
+Without a rhythm y does not depend on time, so the test of no rhythm rests on these fits alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import earliest, total
+from jaxcs.core.status import Status
+from jaxcs.losses import LINKS
+from jaxcs.model.random_intercept import RandomIntercept
+from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.solver.stages import Fit, Fits
+from jaxcs.solver.working import Saturated, Working
+
+_MOST_TRIALS = 32
+
+
+class Drop(NamedTuple):
+    """What a rhythm does for the loss, as sums of squares on eta's scale."""
+
+    explained: jax.Array  # twice the fall in the loss
+    left: jax.Array  # Pearson's statistic for an identity link, and the deviance for one that bends
+    at_boundary: jax.Array | float = 0.0  # how many values are, as a count of 0 is
+    bend: jax.Array | float = 0.0  # of the link: the mean of (μ'' / μ')²
+
+
+class Uncorrected(NamedTuple):
+    naive: jax.Array  # the coefficients on recorded time
+    best: jax.Array  # and on the best time
+    information: jax.Array  # of each value in that fit, times its weight
+    pearson_noise: jax.Array  # the variance of a value about that fit, on eta's scale
+    baselines: RandomIntercept[jax.Array] | None  # of that fit
+    parameter: jax.Array  # of the loss
+    level: jax.Array  # the gene's mean eta
+    null: LeastSquares  # of the working values of the fit without a rhythm
+    drop: Drop | None  # None if the loss cannot tell; NaN if it cannot for this gene
+    least_noise: jax.Array  # what counting alone would give; 0 for values that are not counts
+    status: jax.Array
+
+
+def summarised(fits: Fits, regression: Regression) -> Uncorrected:
+    (naive, best, null, alternative), linked = fits.by_role, fits.linked
+    gene, design, weights = best.gene, best.gene.design, regression.weights
+    fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
+    information, scores, baselines, drop = (
+        weights * fitted.information,
+        _null_regression(null, flat, fits, regression),
+        None,
+        None,
+    )
+    if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
+        baselines = RandomIntercept.of(
+            Regression.of(design, information, regression.n).grams, 1 / gene.baselines.penalty
+        )
+    elif gene.loss.link and not gene.loss.nuisance:
+        drop = _deviances(null, alternative, flat) if gene.loss.bends else _robust_drop(null, alternative, scores)
+        drop = drop._replace(explained=jnp.where(linked, drop.explained, jnp.nan))
+    constant = jnp.where(scores.flat | flat.exact, Status.CONSTANT, Status.OK)
+    return Uncorrected(
+        naive=gene.coefficients(naive.found.theta),
+        best=gene.coefficients(best.found.theta),
+        information=information,
+        pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),
+        baselines=baselines,
+        parameter=gene.parameter,
+        level=(null.eta - design.log_depth) @ weights / weights.sum(),
+        null=scores,
+        drop=drop,
+        least_noise=_least_noise(null, regression.n),
+        status=earliest(
+            regression.status, null.found.status, constant, *(fit.found.status for fit in (naive, best, alternative))
+        ),
+    )
+
+
+def _null_regression(null: Fit, working: Working, fits: Fits, regression: Regression) -> LeastSquares:
+    """Regress the working residuals of the fit without a rhythm, which gives Rao's score test."""
+    gene, theta, values, information = null.gene, null.found.theta, working.residuals, working.information
+    if gene.baselines is not None and gene.design.people is not None:
+        values += gene.design.people.spread(gene.baselines.values)
+        # Weights that followed the baselines would leave few people to test over.
+        information = Working.of(gene, theta, gene.eta(theta), fits.linked).information
+    weights = gene.weights * information
+    if gene.loss.link == LINKS["log"]:
+        # Overdispersion makes deep samples count for less than the loss believes (Breslow 1984).
+        weights /= 1 + jnp.maximum((working.pearson(gene.weights) - regression.n) / total(weights), 0.0) * information
+    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, regression.n), values, weights * values)
+
+
+def _losses(fit: Fit) -> jax.Array:
+    return fit.gene.slopes(fit.found.theta, fit.eta).value
+
+
+def _robust_drop(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
+    weights, working = (
+        null.gene.weights,
+        Working.of(alternative.gene, alternative.found.theta, alternative.eta, jnp.bool_(True)),
+    )
+    information = working.information @ weights / weights.sum()
+    left = jnp.maximum(working.pearson(weights) / information, scores.rounding / scores.regression.mean_weight)
+    return Drop(2 * total(_losses(null) - _losses(alternative)) / information, left)
+
+
+def _deviances(null: Fit, alternative: Fit, flat: Working) -> Drop:
+    gene, weights, link, saturated = null.gene, null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
+    assert link is not None
+    perfect, fitted = gene.slopes(null.found.theta, saturated.eta).value, _losses(alternative)
+    rounding = 1e3 * jnp.finfo(perfect.dtype).eps * total(jnp.abs(perfect)) / len(perfect)
+    information, ones = flat.information @ weights / weights.sum(), jnp.ones_like(weights)
+    slope, curvature = jax.jvp(lambda eta: jax.jvp(link.mean, (eta,), (ones,))[1], (null.eta,), (ones,))
+    return Drop(
+        explained=2 * total(_losses(null) - fitted) / information,
+        left=2 * jnp.maximum(total(fitted - perfect), rounding) / information,
+        at_boundary=total(jnp.where(saturated.at_boundary & (weights > 0), ones, 0.0)),
+        bend=(curvature / slope) ** 2 @ weights / weights.sum(),
+    )
+
+
+def _least_noise(null: Fit, n: jax.Array) -> jax.Array:
+    """Counts vary at least as Poisson or binomial ones do, however well a few of them happen to fit a curve."""
+    link, y, weights, eta = null.gene.loss.link, null.gene.y, null.gene.weights, null.gene.eta(null.found.theta)
+    if link == LINKS["log"]:
+        return jnp.where((y == jnp.round(y)).all(), n / (jnp.exp(eta) @ weights), 0.0)
+    if link is None or link not in (LINKS["logit"], LINKS["probit"]):
+        return jnp.zeros((), y.dtype)
+    # Only the weights' ratios are known, so the trials are taken as the fewest that make every count whole.
+    trials = jnp.arange(1, _MOST_TRIALS + 1)[:, None] * weights / jnp.where(weights > 0, weights, jnp.inf).min()
+    whole = (jnp.abs(trials * y - jnp.round(trials * y)) + jnp.abs(trials - jnp.round(trials))).max(axis=1) < 1e-3
+    mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
+    information = slope**2 / jnp.maximum(mean * (1 - mean), jnp.finfo(y.dtype).tiny)
+    return jnp.where(whole.any(), n / (information @ trials[whole.argmax()]), 0.0)

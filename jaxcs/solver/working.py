@@ -1,0 +1,59 @@
+"""Any loss as weighted least squares, near a fit: its working residuals and their information, as in IRLS."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.kernel_loss import is_least_at
+
+
+class Working(NamedTuple):
+    residuals: jax.Array  # on eta's scale
+    information: jax.Array  # of each value, before its weight
+    exact: jax.Array  # whether the fit leaves nothing but rounding
+
+    @classmethod
+    def of(cls, gene: GeneLoss, theta: jax.Array, eta: jax.Array, linked: jax.Array) -> "Working":
+        """The information follows the loss's curvature at y = mean(eta), and has the observed curvature's total.
+
+        That is Fisher's for a likelihood, and Huber's mean ψ' for a robust loss. Without a link it is even.
+        """
+        slopes, weights, shape = gene.unweighted_slopes(theta, eta), gene.weights, jnp.ones_like(eta)
+        first, second = (jnp.where(weights > 0, part, 0.0) for part in (slopes.first, slopes.second))
+        if gene.loss.link:
+            expected = gene.unweighted_slopes(theta, eta, gene.loss.link.mean(eta)).second
+            expected = jnp.where(expected > 0, expected, slopes.second)  # a mass function has none between counts
+            shape = jnp.where(linked & (expected > 0).all(), expected, shape)
+        observed, size = second @ weights, jnp.abs(second) @ weights
+        information = shape * (jnp.where(observed > 0, observed, jnp.where(size > 0, size, 1.0)) / (shape @ weights))
+        rounding = 64 * jnp.finfo(eta.dtype).eps * jnp.abs(eta).max() * jnp.abs(slopes.second).max()
+        return cls(-first / information, information, jnp.abs(first).max() <= rounding)
+
+    def pearson(self, weights: jax.Array) -> jax.Array:
+        """Pearson's statistic Σ w I r²."""
+        return (self.information * self.residuals**2) @ weights
+
+
+class Saturated(NamedTuple):
+    """The fit that passes through every value."""
+
+    eta: jax.Array
+    at_boundary: jax.Array  # as a count of 0 is, where eta would be infinite. Such a value is moved in a little.
+
+    @classmethod
+    def of(cls, gene: GeneLoss) -> "Saturated":
+        link, y = gene.loss.link, gene.y
+        assert link is not None
+        at_boundary = ~jnp.isfinite(jax.jvp(link.of_mean, (y,), (jnp.ones_like(y),))[1])
+        inside = y + jnp.sqrt(jnp.finfo(y.dtype).eps) * (y @ gene.weights / gene.weights.sum() - y)
+        return cls(link.of_mean(jnp.where(at_boundary, inside, y)), at_boundary)
+
+
+def link_holds(gene: GeneLoss, theta: jax.Array) -> jax.Array:
+    """A declared link does. A guessed one must make the loss least at each of the gene's values that it can map."""
+    if not gene.loss.link_is_guess:
+        return jnp.bool_(True)
+    eta, at_boundary = Saturated.of(gene)
+    return (is_least_at(gene.unweighted_slopes(theta, eta), eta) | at_boundary | ~jnp.isfinite(eta)).all()

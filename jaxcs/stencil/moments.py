@@ -1,0 +1,52 @@
+"""The stencil applied to x and to x x', where x is a column of the design matrix. That is all that squared loss needs.
+
+Its score is x x' θ - x y, so its corrected score is (x̃ x̃' + excess) θ - x̃ y.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcs.core.linalg import apply, gram
+from jaxcs.model.waves import Waves
+from jaxcs.stencil.shifts import Stencil
+from jaxcs.support.arrays import namespace, staged
+
+
+class Moments(NamedTuple):
+    """Units lie along the last axis."""
+
+    waves: Waves
+    mean: jax.Array  # x̃ = Σ_q w_q x_q
+    excess: jax.Array  # Σ_q w_q x_q x_q' - x̃ x̃', as waves × coefficients × units. Only the waves have any.
+
+    @classmethod
+    def of(cls, stencil: Stencil, rows_at: Callable[[jax.Array], jax.Array], squares: bool = True) -> "Moments":
+        """``rows_at(turn)`` is x, or a sum of them. Without ``squares``, the stencil is applied to x alone."""
+        xp, waves, mean_turn = namespace(stencil), Waves.of(stencil.turns), stencil.mean_turn
+        mean, each = rows_at(mean_turn), staged(np.eye(waves.count, dtype=mean_turn.dtype))
+        if not squares:
+            return cls(waves, mean, xp.zeros((waves.count, *mean.shape), mean.dtype))
+        # x is linear in the turn, so its excess follows from that of the turn.
+        slopes = xp.stack([rows_at(turn) for turn in each]) - rows_at(0 * each[0])
+        spread = gram(stencil.turns.T, stencil.weights) - mean_turn[:, None] * mean_turn
+        return cls(waves, mean, (apply(spread, slopes)[:, waves.rows, None] * slopes[:, None]).sum(axis=0))
+
+    def _with_excess(self, products: jax.Array, excess: jax.Array) -> jax.Array:
+        padding = [(1, len(products[self.waves.covariates])), *[(0, 0)] * (excess.ndim - 1)]
+        return products + namespace(excess).pad(excess, padding)
+
+    @property
+    def products(self) -> jax.Array:
+        """Σ_q w_q x_q x_q' for each unit."""
+        return self._with_excess(self.mean[:, None] * self.mean, self.excess)
+
+    def hessian(self, weights: jax.Array) -> jax.Array:
+        """The weighted sum of those products."""
+        return self._with_excess(gram(self.mean, weights), self.excess @ weights)
+
+    def scores(self, y: jax.Array, theta: jax.Array) -> jax.Array:
+        """Each unit's corrected score for squared loss."""
+        return self.mean * (apply(theta, self.mean) - y) + apply(theta[self.waves.rows], self.excess)

@@ -1,0 +1,217 @@
+"""Theorem 1 of Gorczyca, McDonald and Sefas (arXiv 2401.01998), and the ways to evaluate it.
+
+With x = x* + ξ, κ(t) = 1 / E exp(tξ) and c_m = κ^(m)(0) / m!, the sum
+
+    Σ_m c_m ∂^m loss(θ, x, y) / ∂x^m
+
+has the expectation of loss(θ, x*, y). It commutes with ∇θ, so its gradient is the corrected score.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcs.offsets import Offset
+from jaxcs.offsets.base import checked_offset, mean_of
+from jaxcs.stencil.gains import Filter, last_within, rounding_limit
+from jaxcs.stencil.shifts import even_angles, stencil_weights
+from jaxcs.support.arrays import Array, Number, is_traced, namespace
+from jaxcs.support.derivatives import Scalar, derivatives
+from jaxcs.support.limits import checked_order, number_between
+from jaxcs.support.messages import warn
+
+_CYCLE_ANGLES = even_angles(129)
+_MULTIPLES = np.arange(len(_CYCLE_ANGLES) // 2 + 1)
+# A finite order stops where its gain passes the rounding limit. A sharp loss needs later stops, at these powers of it.
+_STOPS = (1.0, 1.3, 1.6, 1.9)
+
+
+class Expansion(NamedTuple):
+    """The series as Theorem 1 writes it, about ``x - centre``."""
+
+    centre: Number
+    weights: Array
+
+    def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+        """Theorem 1: c_m ∂^m loss / ∂x^m for m = 0..order."""
+        return derivatives(loss_at, x - self.centre, order=len(self.weights) - 1) * self.weights
+
+    @property
+    def mean_offset(self) -> Number:
+        return self.centre - self.weights[1:2].sum()
+
+    @property
+    def depth(self) -> int:
+        """How many derivatives of the loss in x are checked for jumps."""
+        return min(len(self.weights) - 1, 3)
+
+
+class CycleSum(NamedTuple):
+    """The same series for a periodic loss, as weights on points of the cycle. Any order costs the same."""
+
+    centre: Number
+    weights: Array  # stops × terms × points
+    edge: Array  # stops × 8 × points: measures what the last multiples before each stop still add
+    period: Number
+
+    def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+        """NaN where the loss lacks the period, or is too sharp for the points."""
+        values = self._values(loss_at, x)
+        trusted = self._relative_errors(values) <= 1
+        terms = (self.weights * (values[:-1] - values[0])[None, None]).sum(axis=-1)
+        return terms[trusted.argmax()].at[0].add(values[0]) * nan_unless(trusted.any())
+
+    def relative_error(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+        """The error of the terms, as a share of what is allowed."""
+        return self._relative_errors(self._values(loss_at, x)).min()
+
+    def summed(self) -> "CycleSum":
+        """With one term for the whole sum, so that every order has one shape and shares a kernel."""
+        return self._replace(weights=self.weights.sum(axis=1, keepdims=True))
+
+    @property
+    def mean_offset(self) -> Number:
+        """The circular one: by how much the sum turns a wave of the base frequency."""
+        gain = self.weights[0].sum(axis=0) @ np.exp(1j * _CYCLE_ANGLES)
+        return self.centre - jnp.angle(gain) * self.period / (2 * np.pi)
+
+    @property
+    def depth(self) -> int:
+        return 2
+
+    def _values(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+        return jax.vmap(loss_at)(x - self.centre + self.period * np.append(_CYCLE_ANGLES / (2 * np.pi), 1.0))
+
+    def _relative_errors(self, values: jax.Array) -> jax.Array:
+        values, precision = jax.lax.stop_gradient(values), jnp.finfo(values.dtype)
+        edge = jnp.matmul(self.edge, values[:-1] - values[0], precision="highest")
+        error = jnp.abs(values[-1] - values[0]) + jnp.abs(edge).max(axis=-1)
+        return error / jnp.maximum(precision.eps ** (1 / 3) * jnp.abs(values).max(), precision.tiny)
+
+
+class Differences(NamedTuple):
+    """Some terms of the series by finite differences. It is rough, but compiles at once at any order."""
+
+    shifts: Array
+    weights: Array
+
+    def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
+        return (jax.vmap(loss_at)(x + self.shifts) * self.weights).sum(keepdims=True)
+
+
+Correction: TypeAlias = Expansion | CycleSum
+
+
+@jax.jit
+def nan_unless(trusted: jax.Array) -> jax.Array:
+    """1 or NaN. Under jit, so that jax_debug_nans sees only a NaN that is returned."""
+    return jnp.where(trusted, 1.0, jnp.nan)
+
+
+class Series(NamedTuple):
+    """Which sum to take: the arguments that ``corrected_loss`` and ``solve`` share."""
+
+    offset: Offset | None
+    order: int | None
+    center: bool = False
+    period: Number | None = None
+    max_gain: float | None = None
+
+    def correction(self) -> Correction:
+        """The offset as plain arrays, so that another offset of any kind compiles nothing."""
+        if self.period is not None and not is_traced(self.period):
+            number_between("period", self.period, 0)
+        order = None if self.order is None else checked_order(self.order)
+        if checked_offset(self.offset, self.period) is None:
+            return Expansion(0.0, np.ones(1))
+        if order is not None and (order <= 2 or self.period is None):
+            centre, offset = self._centred()
+            series = offset.kappa_series(order)
+            return Expansion(centre, namespace(series).array(series))
+        return self._cycle_sum()
+
+    def for_orders(self, orders: list[int | None]) -> list[Correction]:
+        """The sums at these orders, in one shape, so that they share a kernel."""
+        if self.period is not None or None in orders:
+            return [self._replace(order=order)._cycle_sum().summed() for order in orders]
+        centre, offset = self._centred()
+        weights = np.array(offset.kappa_series(max(order or 0 for order in orders)), float)
+        return [Expansion(centre, np.where(np.arange(len(weights)) <= (order or 0), weights, 0.0)) for order in orders]
+
+    def next_terms(self) -> Differences | None:
+        """The two terms that follow the last one, if any do. They go in pairs, since odd ones may vanish."""
+        assert self.order is not None
+        centre, offset = self._centred()
+        orders = np.array([self.order + 1, self.order + 2])
+        weights = np.array(offset.kappa_series(self.order + 2)[-2:], float)
+        if not weights.any():
+            return None
+        # The shortest step at which rounding costs these terms no more than 1e-4 of the loss.
+        step = 2 * (np.abs(weights) * 1e4 * jnp.finfo(jnp.result_type(float)).eps) ** (1 / orders)
+        width = math.ceil(orders[-1] / 2)
+        stencil = np.zeros(2 * width + 1)
+        for order, weight in zip(orders, weights, strict=True):
+            central = np.polynomial.polynomial.polypow([-1.0, 1.0], order)
+            central = np.convolve(central, [0.5, 0.5]) if order % 2 else central
+            stencil += weight / step.max() ** order * np.pad(central, width - len(central) // 2)
+        return Differences(step.max() * np.arange(-width, width + 1) - centre, stencil)
+
+    def _centred(self) -> tuple[Number, Offset]:
+        assert self.offset is not None
+        return (mean_of(self.offset), self.offset.zero_mean()) if self.center else (0.0, self.offset)
+
+    def _cycle_sum(self) -> CycleSum:
+        if self.period is None:
+            raise ValueError("The whole series (order=None) needs period=. Without one, give a finite order.")
+        centre, offset = self._centred()
+        period = self.period if is_traced(self.period) else float(self.period)
+        with jax.numpy_rank_promotion("allow"):
+            gains, edge = _cycle_gains(Filter(offset, self.order, period, self.max_gain))
+            edge = namespace(edge).concatenate([edge, 1j * edge], axis=1)
+            weights, edge = (stencil_weights(waves, _CYCLE_ANGLES) for waves in (gains, edge))
+        return CycleSum(centre, weights, edge, period)
+
+
+def _cycle_gains(series: Filter) -> tuple[Array, Array]:
+    """For each stop: gains by term, and a row for each of the last four multiples that picks it out at its gain."""
+    gains = series.term_gains(_MULTIPLES[-1])
+    xp, size = namespace(gains), abs(gains.sum(axis=0))
+    if series.order is None:
+        if not is_traced(gains) and (reach := series.reach(2)) < 2:
+            series.check_rhythm_survives()
+            warn(
+                f"The gain passes its cap of {series.cap:.3g} at {reach + 1} times the base frequency, so the whole "
+                "series corrects the loss only in part. Raise max_gain."
+            )
+        stops = np.full((len(_STOPS), 1, 1), _MULTIPLES[-1])
+    else:
+        limit = rounding_limit(jnp.result_type(float))
+        stops = xp.stack([last_within(size, limit**power) for power in _STOPS])[:, None, None]
+    picked = xp.maximum(stops - np.arange(4)[:, None], 1) == _MULTIPLES
+    # Multiples that the whole series drops only matter by aliasing, which is far smaller than they are.
+    return xp.where(stops >= _MULTIPLES, gains, 0.0), xp.where(picked, xp.maximum(size, 0.01), 0.0)
+
+
+GROWING_TERMS = (
+    "The terms of the series grow with the order, so the theorem's assumption that it converges fails here. "
+    "Use the whole series (order=None), whose gain is capped, or a low order."
+)
+
+
+def terms_grow(sizes: np.ndarray) -> bool:
+    """Whether the last terms outgrow those before. They go in pairs, since odd ones may vanish."""
+    return len(sizes) > 4 and bool(sizes[-2:].max() > max(sizes[-4:-2].max(), 1e-3 * sizes[0]))
+
+
+def term_sizes(estimates: np.ndarray) -> np.ndarray:
+    """How far each order moves the estimates, which are orders × genes × parameters. Warns if that grows."""
+    sizes = np.linalg.norm(np.diff(estimates, axis=0, prepend=0.0), axis=-1)
+    if (fitted := np.isfinite(sizes[0]) & (sizes[0] > 0)).any():
+        # A series that breaks the fit has grown too.
+        typical = np.median(np.nan_to_num(sizes[:, fitted] / sizes[0, fitted], nan=1e9), axis=1)
+        if terms_grow(typical) or typical[-1] > 1e8:
+            warn(GROWING_TERMS)
+    return sizes

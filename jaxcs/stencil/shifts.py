@@ -1,0 +1,68 @@
+"""The stencil: corrected loss = Σ_q w_q loss(y, eta(theta, time + s_q)).
+
+A periodic function is fixed by its values at P evenly spaced shifts s_q. So Theorem 1, which multiplies exp(ikx) by a
+gain g_k, is a weighted sum of those values, with
+
+    w_q = (1 / P) Σ_k g_k exp(-ik s_q),   over k = -(P - 1) / 2, ..., (P - 1) / 2.
+
+It is exact for a loss that holds no higher multiple. Berkson error has the same form, with g_k = E exp(-ikξ).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcs.core.compiling import stored
+from jaxcs.model.waves import Waves
+from jaxcs.support.arrays import Array, staged
+
+Sum = TypeVar("Sum")
+
+
+def even_angles(points: int, shift: float = 0.0) -> np.ndarray:
+    return 2 * np.pi * (np.arange(points) + shift) / points
+
+
+def stencil_weights(gains: Array, angles: np.ndarray) -> Array:
+    """The weights w_q on evenly spaced angles. The last axis of ``gains`` is over k = 0..(P - 1) / 2."""
+    multiples = np.arange(gains.shape[-1])
+    both_signs = np.where(multiples == 0, 1.0, 2.0)[:, None]
+    return (gains @ (both_signs * np.exp(-1j * np.outer(multiples, angles)))).real / len(angles)
+
+
+class Stencil(NamedTuple):
+    """Shifts of time and their weights, as a kernel takes them. Padding with no weight lets many share one shape."""
+
+    turns: jax.Array  # points × waves: the waves at each shift
+    weights: jax.Array
+    points: jax.Array | None  # before the padding; None on a GPU, whose loop must have a fixed length
+
+    @classmethod
+    def of(cls, gains: np.ndarray, waves: Waves, shift: float = 0.0) -> "Stencil":
+        """The stencil with these gains at the multiples 0, 1, 2, ..., whose first point is ``shift`` steps on."""
+        angles = even_angles(2 * len(gains) - 1, shift)
+        return cls(staged(waves.basis(angles)), staged(stencil_weights(gains, angles)), None)
+
+    def padded(self, room: int, skipping: bool) -> "Stencil":
+        """``skipping``: sums stop before the padding."""
+        points = len(self.weights)
+        turns, weights = np.pad(self.turns, [(0, room - points), (0, 0)]), np.pad(self.weights, (0, room - points))
+        return Stencil(staged(turns), staged(weights), staged(np.int32(points)) if skipping else None)
+
+    @property
+    def mean_turn(self) -> jax.Array:
+        """Σ w_q turn_q. What is linear in the design matrix needs no more of the stencil."""
+        return self.weights @ self.turns
+
+    def sum(self, term: Callable[[jax.Array, jax.Array], Sum]) -> Sum:
+        """Add up ``term(turn, weight)`` over the shifts. A loop keeps one row of samples in the cache."""
+        term = jax.jit(term)  # so that it is traced once
+
+        def add(point: jax.Array, total: Sum) -> Sum:
+            return jax.tree.map(lambda old, new: stored(old + new), total, term(self.turns[point], self.weights[point]))
+
+        empty = jax.tree.map(jnp.zeros_like, term.eval_shape(self.turns[0], self.weights[0]))
+        return jax.lax.fori_loop(0, len(self.weights) if self.points is None else self.points, add, empty)

@@ -1,0 +1,82 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from experiments import small_studies
+from jaxcs import JaxcsWarning, fit
+from jaxcs.inference.moderation import Variance, squeezed
+from tests import helpers
+from tests.helpers import OFFSET, SAMPLES
+
+
+def estimates(rng, genes=20_000, prior_df=6, df=4):
+    level = rng.uniform(0, 10, genes)
+    trend = np.exp(-level / 3)
+    return Variance(trend * rng.f(df, prior_df, genes), np.full(genes, float(df))), level, trend
+
+
+def test_the_posterior_is_that_of_the_true_prior_with_its_trend(rng):
+    own, level, trend = estimates(rng)
+    shared, exact = squeezed(own, level), (4 * own.value + 6 * trend) / 10
+    assert np.median(shared.df) == pytest.approx(10, abs=1)
+    assert np.quantile(np.abs(np.log(shared.value / exact)), 0.9) < 0.1
+
+
+def test_outliers_keep_their_variance_and_spoil_no_prior(rng):
+    own, level, _ = estimates(rng, prior_df=20)
+    clean = squeezed(own, level)
+    own.value[:400] *= 1000
+    own.value[400:600] *= 1e-20
+    shared = squeezed(own, level)
+    assert np.median(shared.value[:400] / own.value[:400]) > 0.75
+    assert np.median(shared.df[600:]) > 0.6 * np.median(clean.df)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_units_and_the_order_of_genes_do_not_matter(seed):
+    own, level, _ = estimates(rng := np.random.default_rng(seed), 300)
+    order, unit = rng.permutation(300), rng.lognormal(0, 10)
+    other = squeezed(Variance(own.value[order] * unit**2, own.df), level[order] * unit + unit)
+    np.testing.assert_allclose(other.value / unit**2, squeezed(own, level).value[order], rtol=1e-6)
+
+
+def test_equal_variances_give_nearly_the_test_of_a_known_one_in_any_blocks(rng):
+    time = helpers.times(rng)
+    y = rng.normal(size=(9001, SAMPLES))
+    y[0] = 3
+    result, own = fit(y, time, offset=OFFSET, moderate=True), fit(y, time, offset=OFFSET).table
+    explained = SAMPLES * y.var(axis=1) - np.linalg.lstsq(helpers.basis(time), y.T)[1]
+    assert np.nanquantile(np.abs(result.table["p_value"] - stats.chi2.sf(explained, 2)), 0.99) < 0.02
+    assert result.settings["moderate"] and result.table["status"][0] == "constant"
+    pd.testing.assert_frame_equal(result.table.filter(regex="mesor|_se"), own.filter(regex="mesor|_se"))
+    assert (result.table["p_value"][result.table["amplitude_low"] > 0] <= 0.05).all()
+    pd.testing.assert_frame_equal(
+        fit(da.from_array(y, chunks=1300), time, offset=OFFSET, moderate=True).table, result.table
+    )
+
+
+def test_too_few_genes_keep_their_own_variance(rng):
+    y, time = helpers.panel(rng)
+    with pytest.warns(JaxcsWarning, match="at least 10 tested genes"):
+        helpers.assert_same(fit(y, time, offset=None, moderate=True).table, fit(y, time, offset=None).table)
+
+
+@pytest.mark.filterwarnings("ignore:(With only 4|The times follow)")
+def test_four_people_gain_power_and_are_told_so(rng):
+    figures = small_studies.four_people(5000, rng, correlation=0.5)
+    assert figures["power"] > 90 and figures["called at 5%"] <= 7
+    time = helpers.times(rng)
+    y = rng.normal(0, 0.3, (500, SAMPLES)) + helpers.waves(time, np.arange(500), 0.5) * (np.arange(500) < 100)[:, None]
+    with pytest.warns(JaxcsWarning, match="moderate=True"):
+        fit(y, time, offset=None, subject=np.arange(SAMPLES) % 4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("verb", ["fit", "compare"])
+@pytest.mark.parametrize("loss", ["squared", pytest.param("negative_binomial", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("animals", [6, 12])
+def test_animals_that_are_each_seen_at_one_time_are_the_units(rng, animals, loss, verb):
+    figures = small_studies.animals(animals, 48 // animals, loss, 6000, rng, verb, moderate=True)
+    assert figures["animals called at 5%"] <= 6.5 and figures["called at 0.1%"] <= 0.3
