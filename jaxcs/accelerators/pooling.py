@@ -5,6 +5,7 @@ depths. So each sample shares its y among the nodes of its *cell*, the samples w
 steps see the nodes alone. A second set of nodes has other times and depths, so the two agree only if both suffice.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxcs.core.linalg import apply, invert
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.minimisers import Totals
-from jaxcs.solver.objectives import SumOver, mean_and_gradient, on_link_scale
+from jaxcs.solver.objectives import Objective, SumOver, mean_and_gradient, on_link_scale
 from jaxcs.stencil.shifts import Stencil
 
 _ROUGH_STEPS, _LONGEST_ROUGH_STEP, _SETTLED = 8, 1.5, 1e-3
@@ -170,4 +171,7 @@ class PooledBerkson(NamedTuple):
         return self.pooled.sample_scores(self.gene, at_nodes)
 
 
-POOLED_OBJECTIVES = {SumOver.LOSS: PooledClassical, SumOver.MEAN: PooledBerkson}
+POOLED_OBJECTIVES: dict[SumOver, Callable[[Pooled, GeneLoss, Stencil], Objective]] = {
+    SumOver.LOSS: PooledClassical,
+    SumOver.MEAN: PooledBerkson,
+}

@@ -193,10 +193,10 @@ def _compare_slab(fitters: list[BlockFitter], slab: Slab) -> _Compared:
 
 
 def _contrasts(fitters: list[BlockFitter], fitted: list[tuple[GeneFit[np.ndarray], np.ndarray]]) -> _Compared:
-    sides = [
-        Side.of(fits, fitter.options, fitter.design.people.labels if fitter.design.people else fitter.samples.subject)
-        for fitter, (fits, _) in zip(fitters, fitted, strict=True)
-    ]
+    sides = []
+    for fitter, (fits, _) in zip(fitters, fitted, strict=True):
+        people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
+        sides.append(Side.of(fits, fitter.options, people, fitter.spec.loss.bends))
     contrasts = [contrast(sides[0], side) for side in sides[1:]]
     return _Compared(
         contrasts, same_rhythm(sides) if sides[2:] else None, np.sum([count for _, count in fitted], axis=0)

@@ -1,6 +1,7 @@
 """Linear algebra on the small matrices of one gene, written to vectorise well over genes."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -102,8 +103,8 @@ def apply(matrix: A, array: A) -> A:
     if len(array) > (_UNROLLED if matrix.ndim > 1 else _SHARED):
         return namespace(matrix, array).tensordot(matrix, array, 1)
     columns = matrix.reshape(matrix.shape + (1,) * (array.ndim - 1))
-    before = (slice(None),) * (matrix.ndim - 1)
-    return sum((columns[*before, k] * array[k] for k in range(1, len(array))), columns[*before, 0] * array[0])
+    by_column = namespace(matrix).moveaxis(columns, matrix.ndim - 1, 0)
+    return functools.reduce(operator.add, (by_column[k] * array[k] for k in range(len(array))))
 
 
 def total(row: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxcs.inference.no_rhythm import Evidence
 from jaxcs.inference.p_values import Tested, f_test
+from jaxcs.support import tuned
 from jaxcs.support.arrays import spread_over
 
 FEWEST_GENES = 10
@@ -18,8 +19,7 @@ _TRAINING_GENES = 30_000
 _GENES_FOR_EACH_KNOT = 100
 _MOST_KNOTS = 9
 _PRIOR_DFS = np.geomspace(1.0, 3000.0, 33)
-# A fitted share would take in the tails of real variances, and leave the rest a prior that is too narrow.
-_OUTLIERS_DF, _SHARE_OF_OUTLIERS = 1.0, 0.02
+_OUTLIERS_DF = 1.0
 
 
 class Variance(NamedTuple):
@@ -104,8 +104,8 @@ def _log_density(ratio: np.ndarray, df: np.ndarray, prior_df: float) -> np.ndarr
 def _outlier_chance(ratio: np.ndarray, df: np.ndarray, prior: _Prior) -> tuple[np.ndarray, np.ndarray]:
     """Each gene's chance of being an outlier, and its log likelihood."""
     df = np.nan_to_num(df, nan=np.nanmax(df))
-    usual = np.log1p(-_SHARE_OF_OUTLIERS) + _log_density(ratio, df, prior.df)
-    outlying = np.log(_SHARE_OF_OUTLIERS) + _log_density(ratio, df, _OUTLIERS_DF)
+    usual = np.log1p(-tuned.SHARE_OF_OUTLIERS) + _log_density(ratio, df, prior.df)
+    outlying = np.log(tuned.SHARE_OF_OUTLIERS) + _log_density(ratio, df, _OUTLIERS_DF)
     either = np.logaddexp(usual, outlying)
     return np.exp(outlying - either), either
 

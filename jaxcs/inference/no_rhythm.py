@@ -88,9 +88,13 @@ def _drop_test(drop: Drop, score: _Test, waves: Waves) -> _Test:
     return _Test(jnp.maximum(drop.explained, 0.0) / waves.count / noise * informative / skew, df, noise)
 
 
-def hotelling(squared_distance: A, q: int, df: A) -> tuple[A, A]:
-    """Hotelling's T² for q coefficients whose covariance has ``df``, as an F and its denominator's df."""
-    return squared_distance * (df - q + 1) / (df * q), df - q + 1
+def hotelling(squared_distance: A, q: int, df: A, known_shape: A | float = 0.0) -> tuple[A, A]:
+    """Hotelling's T² for q coefficients whose covariance has ``df``, as an F and its denominator's df.
+
+    Estimating the covariance's shape costs q - 1 of them. With a ``known_shape`` of 1 this is Welch's test.
+    """
+    left = df - (1 - known_shape) * (q - 1)
+    return squared_distance * left / (df * q), left
 
 
 def _over_people(null: LeastSquares, waves: Waves) -> _Test:

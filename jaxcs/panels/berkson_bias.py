@@ -13,7 +13,7 @@ from jaxcs.model.random_intercept import less_baselines
 from jaxcs.panels.options import Options
 from jaxcs.panels.tables import Estimates
 from jaxcs.stencil.shifts import Stencil
-from jaxcs.support.arrays import by_person
+from jaxcs.support.arrays import Array, by_person
 
 _TYPICAL_VARIANCE_RATIO = 1.0
 
@@ -29,8 +29,8 @@ class BerksonBias(NamedTuple):
         classical, berkson = (Stencil.of(gains, waves) for gains in (options.gains(top), options.averaging(top)))
         basis = options.model.curve_basis(samples.best_time).T
 
-        def at(turn: np.ndarray) -> np.ndarray:
-            return np.where(samples.unknown, waves.turned(basis, turn), basis)
+        def at(turn: Array) -> np.ndarray:
+            return np.where(samples.unknown, waves.turned(basis, np.asarray(turn)), basis)
 
         points = zip(classical.turns, classical.weights, strict=True)
         hessians = np.sum([weight * _products(samples, at(turn), at(turn)) for turn, weight in points], axis=0)

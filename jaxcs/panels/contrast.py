@@ -8,9 +8,10 @@ import numpy as np
 from jaxcs.core.status import Status
 from jaxcs.inference import features
 from jaxcs.inference.columns import curve_columns
+from jaxcs.inference.differences import p_value_of
 from jaxcs.inference.p_values import f_tail
 from jaxcs.panels import tables
-from jaxcs.panels.contrast_errors import Side, error_of, p_value_of
+from jaxcs.panels.contrast_errors import Side, error_of
 from jaxcs.support.clock import wrap
 
 _DIFFERENCES = ("mesor_difference", "amplitude_difference", "peak_shift")

@@ -1,4 +1,4 @@
-"""The error in a linear function of several groups' curves, and its test. docs/formulas.md has the formulas.
+"""The independent parts of the error in a linear function of several groups' curves.
 
 A function is given by one *map* for each group: genes × outputs × curve.
 """
@@ -9,29 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcs.core.linalg import invert
-from jaxcs.core.status import Status
-from jaxcs.inference import features, moderation
+from jaxcs.inference import moderation
+from jaxcs.inference.differences import Error, summed, trace
 from jaxcs.inference.errors import EqualNoise
 from jaxcs.inference.moderation import Variance
-from jaxcs.inference.p_values import Tested, f_tail, own_test
+from jaxcs.inference.p_values import Tested, own_test
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.estimated import Estimated, offset_df
 from jaxcs.panels.options import Options
-
-# Below this many degrees of freedom, a sandwich is drawn towards the shape that equal noise would give it.
-_DF_OF_A_SOUND_SANDWICH = 20
-_DF_OF_A_SMALL_GROUP = 10
-# Skewed values give a sandwich that is too small just when the estimate is far off.
-_SKEW_ALLOWANCE, _NOISE_WITHOUT_SKEW = 4.0, 0.25
-
-
-class Error(NamedTuple):
-    """One independent source of error, or a sum of them."""
-
-    covariance: np.ndarray
-    df: np.ndarray | float
-    known_shape: np.ndarray | float = 0.0  # 1 if only the covariance's size is estimated, and 0 if all of it is
+from jaxcs.support import tuned
 
 
 class Side(NamedTuple):
@@ -46,15 +33,15 @@ class Side(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, fits: GeneFit[np.ndarray], options: Options, people: np.ndarray | None) -> "Side":
+    def of(cls, fits: GeneFit[np.ndarray], options: Options, people: np.ndarray | None, link_bends: bool) -> "Side":
         evidence, waves, equal = fits.naive.evidence, options.waves.count, _equal_noise(fits)
         error = Error(fits.errors.covariance.astype(float), fits.errors.df)
         # A mesor that is far from the group's own covariates rests on a few units, whose residuals it has used up.
-        far = np.clip((equal.intercept_vif - 1.3) / 0.7, 0.0, 1.0)
+        far = np.interp(equal.intercept_vif, tuned.FAR_MESOR_VIF, (0.0, 1.0))
         at_least = far * equal.noise * equal.unscaled_covariance[:, 0, 0]
         error.covariance[:, 0, 0] = np.maximum(error.covariance[:, 0, 0], at_least)
         if _is_independent(fits):
-            error = _steadied(error, fits, options)
+            error = _steadied(error, fits, options, link_bends)
         if not options.moderate:
             return cls(fits, options, people, error, own_test(evidence, waves), None)
         noise = moderation.moderated_noise(evidence) if evidence.over_people else None
@@ -71,21 +58,21 @@ def _is_independent(fits: GeneFit[np.ndarray]) -> bool:
     return fits.naive.evidence.over_people is None and fits.influence is None
 
 
-def _steadied(error: Error, fits: GeneFit[np.ndarray], options: Options) -> Error:
+def _steadied(error: Error, fits: GeneFit[np.ndarray], options: Options, link_bends: bool) -> Error:
     """A few independent samples can tell the size of their noise, but not how it changes over the cycle."""
     covariance, waves, at = error.covariance, options.waves.count, options.waves.rows
     evidence, equal = fits.naive.evidence, _equal_noise(fits)
-    known = np.clip(1.25 * (1 - np.minimum(evidence.df, 2 * fits.errors.df) / _DF_OF_A_SOUND_SANDWICH), 0.0, 1.0)
+    known = np.interp(np.minimum(evidence.df, 2 * fits.errors.df), tuned.DF_OF_A_SOUND_SANDWICH, (1.0, 0.0))
     # The sandwich misses the noise of a sample with much leverage, and Pearson's estimate misses unequal noise.
-    size = _trace(invert(equal.unscaled_covariance[:, at, at])[0] @ covariance[:, at, at]) / waves
+    size = trace(invert(equal.unscaled_covariance[:, at, at])[0] @ covariance[:, at, at]) / waves
     noise = Variance(np.maximum(size, equal.noise), evidence.df)
     if options.moderate:
         noise, known = moderation.squeezed(noise, evidence.level), np.ones(len(known))
     plain = equal.unscaled_covariance * np.maximum(noise.value, evidence.least_noise)[:, None, None]
     covariance = covariance + known[:, None, None] * (plain - covariance)
-    if options.loss.link not in (None, "identity"):
-        skew = np.clip(evidence.noise - _NOISE_WITHOUT_SKEW, 0.0, 3.0)
-        covariance *= (1 + _SKEW_ALLOWANCE * skew / evidence.df)[:, None, None]
+    if link_bends:
+        skew = np.clip(evidence.noise, *tuned.NOISE_WITH_SKEW) - tuned.NOISE_WITH_SKEW[0]
+        covariance *= (1 + tuned.SKEW_ALLOWANCE * skew / evidence.df)[:, None, None]
     return Error(covariance, 1 / (known / noise.df + (1 - known) / error.df), known)
 
 
@@ -95,7 +82,7 @@ def error_of(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
         parts = _with_cautious_df(parts, sides, maps)
     if sides[0].options.moderate and not all(_is_independent(side.fits) for side in sides):
         parts = [_moderated(parts, sides, maps)]
-    return _sum([*parts, *_from_offsets(sides, maps)])
+    return summed([*parts, *_from_offsets(sides, maps)])
 
 
 def _with_cautious_df(parts: list[Error], sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Error]:
@@ -103,30 +90,16 @@ def _with_cautious_df(parts: list[Error], sides: Sequence[Side], maps: Sequence[
 
     So the degrees of freedom are at most those that equal noise in all groups would give.
     """
-    if not (small := np.min([np.asarray(part.df) for part in parts], axis=0) < _DF_OF_A_SMALL_GROUP).any():
+    if not (small := np.min([np.asarray(part.df) for part in parts], axis=0) < tuned.DF_OF_A_SMALL_GROUP).any():
         return parts
     equal = [
         part._replace(covariance=_mapped(_equal_noise(side.fits).unscaled_covariance, by))
         for part, side, by in zip(parts, sides, maps, strict=True)
     ]
-    factor = np.where(small, np.fmin(_sum(equal).df / _sum(parts).df, 1.0), 1.0)
+    factor = np.where(small, np.fmin(summed(equal).df / summed(parts).df, 1.0), 1.0)
     if not all(_is_independent(side.fits) for side in sides):
         factor = np.sqrt(factor)  # Hotelling's test is cautious already
     return [part._replace(df=part.df * factor) for part in parts]
-
-
-def p_value_of(difference: np.ndarray, error: Error) -> np.ndarray:
-    """Hotelling's test if the covariance is all estimated, Welch's if only its size is. NaN if it is singular."""
-    outputs, (precision, status) = difference.shape[1], invert(error.covariance)
-    lost = (1 - error.known_shape) * (outputs - 1)
-    df = np.maximum(error.df, lost + 0.5)
-    statistic = features.quadratic(precision, difference, difference) * (df - lost) / (df * outputs)
-    p_value = np.where(status == Status.OK, f_tail(statistic, outputs, df - lost), np.nan)
-    return np.where((difference == 0).all(axis=1), 1.0, p_value)
-
-
-def _trace(matrices: np.ndarray) -> np.ndarray:
-    return np.einsum("gaa->g", matrices)
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:
@@ -135,20 +108,6 @@ def _outer(rows: np.ndarray) -> np.ndarray:
 
 def _mapped(covariance: np.ndarray, by: np.ndarray) -> np.ndarray:
     return by @ covariance @ by.swapaxes(1, 2)
-
-
-def _sum(parts: Sequence[Error]) -> Error:
-    """With the degrees of freedom of Krishnamoorthy and Yu (2004), which for one output are Satterthwaite's."""
-    total = np.sum([part.covariance for part in parts], axis=0)
-    (precision, _), outputs = invert(total), total.shape[1]
-    spread, spared = np.zeros(len(total)), np.zeros(len(total))
-    for part in parts:
-        share = precision @ part.covariance
-        squares, squared = np.einsum("gab,gba->g", share, share), _trace(share) ** 2
-        spread += (squares + squared) / part.df
-        spared += part.known_shape * (squared - squares) / part.df  # of the bias in the inverse
-    df = outputs * (outputs + 1) / spread
-    return Error(total, df, spared * df / (outputs * max(outputs - 1, 1)))
 
 
 def _from_samples(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Error]:
@@ -202,7 +161,7 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
         shapes.append(_mapped(plain, by))
     shape = np.sum(shapes, axis=0)
     precision, outputs = invert(shape)[0], shape.shape[1]
-    sizes = np.array([_trace(precision @ part.covariance) / outputs for part in parts])
+    sizes = np.array([trace(precision @ part.covariance) / outputs for part in parts])
     size, level = sizes.sum(axis=0), np.mean([side.fits.naive.evidence.level for side in sides], axis=0)
     df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
     if noises := [side.noise for side in sides if side.noise is not None]:

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import total
+from jaxcs.core.linalg import earliest, total
 from jaxcs.losses import LINKS, is_built_in
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.baselines import Baselines, Profile
@@ -46,6 +46,7 @@ class Fits(NamedTuple):
     by_role: Roles[Fit]
     unit: jax.Array  # the noise on eta's scale
     linked: jax.Array  # whether the loss's link holds for this gene
+    status: jax.Array  # the naive fit's fault, or else the first of another
 
 
 class _Stage(NamedTuple):
@@ -131,7 +132,8 @@ def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, h
     fits = Roles(*(Fit(at(state), found) for state, found in picked))
     if gene.loss.nuisance:  # its start value may be far off, and the noise that it implies with it
         unit = jnp.minimum(unit, _noise(fits.null.gene, fits.null.found.theta))
-    return Fits(fits, unit, linked)
+    statuses = history[1].status
+    return Fits(fits, unit, linked, earliest(statuses[places.naive], *statuses))
 
 
 def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:

@@ -46,18 +46,16 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
     (naive, best, null, alternative), linked = fits.by_role, fits.linked
     gene, design, weights = best.gene, best.gene.design, regression.weights
     fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
-    information, scores, baselines, drop = (
-        weights * fitted.information,
-        _null_regression(null, flat, fits, regression),
-        None,
-        None,
-    )
+    information, scores = weights * fitted.information, _null_regression(null, flat, linked, regression.n)
+    baselines = drop = None
     if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
-        baselines = RandomIntercept.of(
-            Regression.of(design, information, regression.n).grams, 1 / gene.baselines.penalty
-        )
+        grams = Regression.of(design, information, regression.n).grams
+        assert grams is not None
+        baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
     elif gene.loss.link and not gene.loss.nuisance:
-        drop = _deviances(null, alternative, flat) if gene.loss.bends else _robust_drop(null, alternative, scores)
+        drop = (
+            _deviances(null, alternative, flat) if gene.loss.bends else _drop_in_dispersion(null, alternative, scores)
+        )
         drop = drop._replace(explained=jnp.where(linked, drop.explained, jnp.nan))
     constant = jnp.where(scores.flat | flat.exact, Status.CONSTANT, Status.OK)
     return Uncorrected(
@@ -71,35 +69,31 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         null=scores,
         drop=drop,
         least_noise=_least_noise(null, regression.n),
-        status=earliest(
-            regression.status, null.found.status, constant, *(fit.found.status for fit in (naive, best, alternative))
-        ),
+        status=earliest(regression.status, null.found.status, constant, fits.status),
     )
 
 
-def _null_regression(null: Fit, working: Working, fits: Fits, regression: Regression) -> LeastSquares:
+def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> LeastSquares:
     """Regress the working residuals of the fit without a rhythm, which gives Rao's score test."""
     gene, theta, values, information = null.gene, null.found.theta, working.residuals, working.information
     if gene.baselines is not None and gene.design.people is not None:
         values += gene.design.people.spread(gene.baselines.values)
         # Weights that followed the baselines would leave few people to test over.
-        information = Working.of(gene, theta, gene.eta(theta), fits.linked).information
+        information = Working.of(gene, theta, gene.eta(theta), linked).information
     weights = gene.weights * information
     if gene.loss.link == LINKS["log"]:
         # Overdispersion makes deep samples count for less than the loss believes (Breslow 1984).
-        weights /= 1 + jnp.maximum((working.pearson(gene.weights) - regression.n) / total(weights), 0.0) * information
-    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, regression.n), values, weights * values)
+        weights /= 1 + jnp.maximum((working.pearson(gene.weights) - n) / total(weights), 0.0) * information
+    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values)
 
 
 def _losses(fit: Fit) -> jax.Array:
     return fit.gene.slopes(fit.found.theta, fit.eta).value
 
 
-def _robust_drop(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
-    weights, working = (
-        null.gene.weights,
-        Working.of(alternative.gene, alternative.found.theta, alternative.eta, jnp.bool_(True)),
-    )
+def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
+    gene, weights = alternative.gene, alternative.gene.weights
+    working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
     information = working.information @ weights / weights.sum()
     left = jnp.maximum(working.pearson(weights) / information, scores.rounding / scores.regression.mean_weight)
     return Drop(2 * total(_losses(null) - _losses(alternative)) / information, left)

@@ -13,3 +13,16 @@ CLEAR_CONFLICT = 3.0
 SKEW_COST = 2.0
 # From this many degrees of freedom on, a gene's own noise is well enough known to need no floor.
 DF_WITHOUT_FLOOR = 30
+
+# Moderation. A fitted share of outliers would take in the tails of real variances, and leave too narrow a prior.
+SHARE_OF_OUTLIERS = 0.02
+
+# Comparisons. Between these degrees of freedom, a group's covariance goes from that of equal noise to its sandwich.
+DF_OF_A_SOUND_SANDWICH = (4.0, 20.0)
+# A group with fewer degrees of freedom may not borrow those of a larger one.
+DF_OF_A_SMALL_GROUP = 10
+# Skewed values give a sandwich that is too small just when the estimate is far off. So it grows by SKEW_ALLOWANCE / df
+# for each unit of noise within this range.
+SKEW_ALLOWANCE, NOISE_WITH_SKEW = 4.0, (0.25, 3.25)
+# Between these variance inflation factors, the variance of a mesor gains that of equal noise as a floor.
+FAR_MESOR_VIF = (1.3, 2.0)
