@@ -149,7 +149,7 @@ def has_same_model_in_solve(study):
     return study.options["error_model"] == "classical" and "subject" not in study.options
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
+@pytest.mark.parametrize("seed", [6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12) if seed != 6)])
 def test_a_drawn_study_has_one_answer(seed):
     built_in, others = by_route(study := drawn(seed))
     for route, result in others.items():
