@@ -21,7 +21,7 @@ from jaxcs.stencil.shifts import Stencil
 
 
 def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> Uncorrected:
-    """``weighted`` is weights × y."""
+    """Least squares, with a random intercept if there are people. ``weighted`` is weights × y."""
     fit, weights, zero = LeastSquares.of(design, regression, y, weighted), regression.weights, jnp.zeros((), y.dtype)
     best, baselines = fit.coefficients, fit.baselines
     if baselines is not None:
@@ -64,7 +64,7 @@ class NormalEquations(NamedTuple):
     def of(
         cls, design: Design, stencil: Stencil, moments: Moments, weights: jax.Array, squares: bool
     ) -> "NormalEquations":
-        """``squares``: the stencil applies to the loss, and not only to the design matrix."""
+        """Sum the moments over samples. With ``squares`` the stencil applies to the loss, not the design alone."""
         if (people := design.people) is None:
             return cls(design, stencil, weights, moments, moments.hessian(weights), None)
         totals = Moments.of(stencil, lambda turn: people.totals(design.at(turn), weights), squares)

@@ -51,7 +51,7 @@ class Pooling(NamedTuple):
 
     @property
     def nodes(self) -> int:
-        """For each point of the cycle."""
+        """The number of nodes at each point of the cycle."""
         return int(self.cell.max() + 1) * self.depths
 
     @property
@@ -90,7 +90,7 @@ class Pooling(NamedTuple):
 
 
 def _depths_needed(half_range: float, tolerance: float) -> int:
-    """By the errors of interpolating exp(x) and 1 / (1 + exp(x)), whose poles lie π from the real line."""
+    """How many Chebyshev nodes interpolate exp(x), and 1 / (1 + exp(x)), whose poles lie π from the real line."""
     if not half_range:
         return 1
     decay = np.arcsinh(np.pi / half_range)

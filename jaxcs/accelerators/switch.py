@@ -20,7 +20,7 @@ def are_on() -> bool:
 
 @contextmanager
 def switched_off() -> Iterator[None]:
-    """For the fits that begin inside."""
+    """Turn the accelerators off for the fits that begin inside."""
     before = _ON.set(False)
     try:
         yield

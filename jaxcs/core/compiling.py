@@ -37,7 +37,7 @@ _store: Store | None = None
 
 @contextmanager
 def kernels_kept_in(store: Store | None) -> Iterator[None]:
-    """For all threads. Only the command line does this."""
+    """Keep kernels in this store, for all threads. Only the command line does this."""
     global _store
     before, _store = _store, store
     try:

@@ -93,7 +93,7 @@ def _by_singular_values(symmetric: bool, matrix: jax.Array) -> tuple[jax.Array, 
 def _derivative_of_inverse(
     symmetric: bool, matrices: tuple[jax.Array], changes: tuple[jax.Array]
 ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
-    """That of the decomposition itself is infinite where two values are equal."""
+    """d(A⁻¹) = -A⁻¹ dA A⁻¹. The decomposition's own derivative is infinite where two values are equal."""
     inverse, smallest = _by_singular_values(symmetric, *matrices)
     return (inverse, smallest), (-inverse @ changes[0] @ inverse, jnp.zeros_like(smallest))
 
@@ -108,7 +108,7 @@ def apply(matrix: A, array: A) -> A:
 
 
 def total(row: jax.Array) -> jax.Array:
-    """Its sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
+    """The row's sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
     return row @ jnp.ones_like(row)
 
 
@@ -122,7 +122,7 @@ def cross_products(rows: A, weights: A) -> A:
 
 
 def gram(basis: A, weights: A) -> A:
-    """The same for a basis that all genes share. For a small one, it is one matrix product."""
+    """Σ weight x x' for a basis that all genes share. For a small one, it is one matrix product."""
     if len(basis) > _SHARED:
         return (basis * weights) @ basis.T
     return (basis[:, None] * basis) @ weights

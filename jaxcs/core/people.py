@@ -24,7 +24,7 @@ class People(NamedTuple):
 
     @classmethod
     def of(cls, subject: np.ndarray) -> "People | None":
-        """None if nobody has two samples, since samples are then the units."""
+        """Lay out the samples by person. It gives None if nobody has two samples, since samples are then the units."""
         labels, person, visits = np.unique(subject, return_inverse=True, return_counts=True)
         if len(labels) == len(subject):
             return None

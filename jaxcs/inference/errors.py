@@ -31,7 +31,7 @@ class EqualNoise(NamedTuple, Generic[A]):
 
     @classmethod
     def of(cls, design: Design, bread: jax.Array, noise: jax.Array) -> "EqualNoise[jax.Array]":
-        """``bread`` is that of a loss whose mean curvature is 1."""
+        """The errors that follow from the bread of a loss whose mean curvature is 1."""
         unscaled = mapped(design.to_user[design.waves.curve], bread[: design.size, : design.size])
         return EqualNoise(unscaled, noise, unscaled[0, 0] / bread[0, 0])
 
@@ -43,7 +43,7 @@ def errors_of(
     baselines: RandomIntercept[jax.Array] | None,
     score_derivatives: jax.Array,
 ) -> Errors[jax.Array]:
-    """``score_derivatives`` are those of the summed score, along each direction of the offset's error."""
+    """The sandwich, and the offset's influence -bread × g for each row g of ``score_derivatives``."""
     bread, curve, covariates = _bread(design, root), design.waves.curve, design.waves.covariates
     covariance, offset_influence = sandwich(bread, root.scores, units.leverage), -apply(score_derivatives, bread.T)
     variances = jnp.diagonal(covariance)[covariates]

@@ -64,7 +64,7 @@ class Quantiles(NamedTuple):
     logs: np.ndarray  # at even steps of 1 / df from 0 to 1
 
     def at(self, df: np.ndarray) -> np.ndarray:
-        """Interpolated to six digits: the exact function would take longer than the fit."""
+        """The quantile on these df, interpolated to six digits: the exact function would take longer than the fit."""
         xp, last = namespace(df), len(self.logs) - 1
         place = xp.fmin(1 / df, 1.0) * last
         below = xp.clip(place.astype(np.int32), 0, last - 1)
@@ -77,7 +77,7 @@ def quantiles(level: float) -> Quantiles:
 
 
 def within_turn(angle: np.ndarray, turn: float = TURN) -> np.ndarray:
-    """In [0, turn), even for a tiny negative angle, which rounds up to a whole turn."""
+    """Wrap into [0, turn), even a tiny negative angle, which rounds up to a whole turn."""
     xp = namespace(angle)
     angle = angle - turn * xp.floor(angle / turn)
     return xp.where((angle >= turn) | (angle < 0), 0.0, angle)
@@ -99,7 +99,7 @@ def _derivative(waves: np.ndarray) -> np.ndarray:
 
 
 def _with_intercept(of_waves: np.ndarray) -> np.ndarray:
-    """A gradient in the whole curve."""
+    """Turn a gradient in the waves into one in the whole curve."""
     return namespace(of_waves).pad(of_waves, [(0, 0)] * (of_waves.ndim - 1) + [(1, 0)])
 
 

@@ -19,7 +19,7 @@ def variance_inflation(leverage: A) -> A:
 
 
 def sandwich(bread: A, scores: A, leverage: A) -> A:
-    """``scores`` is parameters × units. ``bread`` may have rows for only some of the parameters."""
+    """The covariance, from scores that are parameters × units. ``bread`` may have only some of its rows."""
     return mapped(bread, cross_products(scores, variance_inflation(leverage)))
 
 

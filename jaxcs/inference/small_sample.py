@@ -26,7 +26,7 @@ class SmallSample(NamedTuple, Generic[A]):
 
 
 def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> SmallSample[A]:
-    """For independent samples, where G_u has rank 1 and h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
+    """The terms for independent samples, where h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
     leverage = weights * quadratic_forms(inverse, matrix)
     share = weights * quadratic_forms(apply(inverse[rows].T, apply(precision, inverse[rows])), matrix)
     return _from_shares(leverage, share, share**2, len(precision))

@@ -19,7 +19,7 @@ from jaxcs.support import tuned
 
 
 class TimeScores(NamedTuple):
-    """For independent samples under classical error. They are those of the working least squares of any loss."""
+    """The time scores of independent samples under classical error. Any loss takes those of its working values."""
 
     matrix: jax.Array
     moments: Moments

@@ -16,7 +16,7 @@ def is_cpu(device: jax.Device) -> bool:
 
 
 class Shapes(NamedTuple):
-    """In genes for each device."""
+    """The sizes of a block and of a batch, in genes for each device."""
 
     block: int
     batch: int  # vmapped together

@@ -11,7 +11,7 @@ from jaxcs.support.arrays import A
 
 
 class Survey(NamedTuple):
-    """By gene, of its values that are finite and have a weight."""
+    """What each gene's values hold, among those that are finite and have a weight."""
 
     n: np.ndarray
     lowest: np.ndarray
@@ -21,7 +21,7 @@ class Survey(NamedTuple):
 
 
 def survey(values: jax.Array, weights: jax.Array | None) -> jax.Array:
-    """Of one batch, as genes × fields."""
+    """The survey of one batch, as genes × fields."""
     zeros = jnp.zeros(len(values), values.dtype)
 
     def in_full() -> jax.Array:

@@ -62,7 +62,7 @@ class LeastSquares(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> "LeastSquares":
-        """``weighted`` is weights × y."""
+        """Regress y on the design. ``weighted`` is weights × y."""
         matrix, grams = design.matrix, regression.grams
         sums = design.people.totals(matrix, weighted) if design.people else matrix @ weighted
         total = sums.sum(axis=-1) if design.people else sums

@@ -88,7 +88,7 @@ def advise_on_cohort(options: Options) -> None:
 
 
 def _answers_disagree(options: Options, samples: Samples) -> bool:
-    """For one harmonic, whatever the noise is."""
+    """Whether the two error models give different answers for one harmonic, whatever the noise is."""
     try:
         whole = replace(options, order=None, harmonics=1)
         if whole.reach(1) < 1:

@@ -60,7 +60,7 @@ def sum_over(options: Options, samples: Samples, loss: KernelLoss) -> SumOver:
 
 
 def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) -> list[Effort]:
-    """In the order in which they are tried."""
+    """The efforts in the order in which they are tried."""
     exact = 4 * options.harmonics + 1  # squared loss holds no higher frequency than twice the model's
     if _in_closed_form(options):
         return [Effort(Accelerator.CLOSED_FORM, exact, exact, first=True)]

@@ -24,7 +24,7 @@ class BerksonBias(NamedTuple):
 
     @classmethod
     def of(cls, options: Options, samples: Samples) -> "BerksonBias | None":
-        """None if the classical fit has no minimum."""
+        """Solve the classical equations for a truth with Berkson error. It gives None if they have no minimum."""
         waves, top = options.waves, 2 * options.harmonics
         classical, berkson = (Stencil.of(gains, waves) for gains in (options.gains(top), options.averaging(top)))
         basis = options.model.curve_basis(samples.best_time).T

@@ -106,7 +106,7 @@ class BlockFitter:
         return send(slab, parameter, self.options.dtype, self.spec.loss.shortcuts.location, self.shapes, self.devices)
 
     def _fits(self, sent: Sent) -> GeneFit[np.ndarray]:
-        """A gene that the survey rules out costs nothing."""
+        """Fit a block. A gene that the survey rules out costs nothing."""
         n = sent.survey.n
         faults = {
             Status.NOT_FINITE: sent.overflows,
@@ -121,7 +121,7 @@ class BlockFitter:
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
-        """Without people's fixed baselines, and with the influence of an offset only if it is uncertain."""
+        """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
         covariates = self.given[1].covariates.shape[1]
         asked, estimated = self.options.waves.curve.stop + covariates, offset_df(self.options.offset) < np.inf
         directions = 2 if self.described.turn_sd else None if self.options.corrects and estimated else 0
@@ -135,7 +135,7 @@ class BlockFitter:
     def _refit_without_absent_levels(
         self, fits: GeneFit[np.ndarray], rows: np.ndarray, slab: Slab, parameter: np.ndarray
     ) -> None:
-        """In place. The coefficients that a gene cannot tell stay NaN."""
+        """Fit these genes again in place, each with the covariates that it has. The other coefficients stay NaN."""
         if not rows.size:
             return
         values, weights, _ = failed = slab.taken(rows).on_host()
@@ -174,7 +174,7 @@ class BlockFitter:
         return packed
 
     def _run(self, sent: Sent, rows: np.ndarray, starts: np.ndarray, complete: bool, attempt: int) -> Packed:
-        """The values are there already. Each device fits those that it holds."""
+        """Run the kernel once. The values are there already, and each device fits those that it holds."""
         devices, block = self.devices, self.shapes.block
         counts = np.bincount(rows // block, minlength=len(devices)).astype(np.int32)
         shapes = self.shapes.for_retry(counts.max()) if attempt else self.shapes

@@ -66,7 +66,7 @@ def same_rhythm(sides: Sequence[Side]) -> np.ndarray:
 def _as_shift(
     sides: Sequence[Side], angle: np.ndarray, margin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In units of time; then the margin, before its arcsine, at which the interval would just reach 0.
+    """A shift and its margin in units of time; then the margin, before its arcsine, that would just reach 0.
 
     A shift is known only as well as both peaks are: each must be clear, and without a rival.
     """

@@ -71,7 +71,7 @@ def _advise_on_failures(panel_fit: PanelFit, status: np.ndarray, p_values: np.nd
 
 
 def _remedy(options: Options) -> str:
-    """For a gene whose correction alone fails."""
+    """What to try for a gene whose correction alone fails."""
     if options.berkson:
         return "Its rhythm may be sharper than this offset allows: try an offset with a smaller SD."
     if options.loss.nuisance:
@@ -97,7 +97,7 @@ def advise_on_moderation(options: Options, tests: int) -> None:
 
 
 def _hint_at_moderation(evidence: Evidence[np.ndarray], waves: int) -> None:
-    """Try it, with a rough prior."""
+    """Try moderation with a rough prior, and say so if it would find many more genes."""
     rows = np.flatnonzero(evidence.df <= _MOST_DF_FOR_A_HINT)
     if len(rows) < max(_FEWEST_GENES_FOR_A_HINT, np.isfinite(evidence.df).sum() / 2):
         return

@@ -24,7 +24,7 @@ class Group(NamedTuple):
 
 
 def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hashable, Offset | None]) -> list[Group]:
-    """In the order of the offsets, whose first is the reference's."""
+    """The groups in the order of the offsets, whose first is the reference's."""
     members = [(labels == name).to_numpy() for name in offsets]
     centre, reached = _common_covariates(whole.samples.covariates, members)
     whole = replace(whole, samples=replace(whole.samples, covariates=whole.samples.covariates - centre))

@@ -86,7 +86,7 @@ class Options:
 
     @property
     def filter(self) -> Filter:
-        """Of a classical fit with an offset."""
+        """The filter of a classical fit with an offset."""
         assert self.offset is not None
         return Filter(self.offset, self.order, self.period, self.max_gain, self.harmonics, self.past_cap)
 

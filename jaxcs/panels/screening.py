@@ -31,7 +31,7 @@ def _first_genes(panel: Panel, samples: Samples) -> np.ndarray:
 
 
 def screen_depth(panel_fit: PanelFit) -> None:
-    """For a fit that was given no size factors."""
+    """Warn if counts that were given no size factors differ in depth."""
     if panel_fit.loss.link != LINKS["log"] or len(panel_fit.panel.genes) < _FEWEST_GENES_FOR_DEPTH:
         return
     counts = np.ma.masked_invalid(_first_genes(panel_fit.panel, panel_fit.samples))

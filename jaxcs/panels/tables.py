@@ -68,7 +68,7 @@ def fitted_columns(fits: GeneFit[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def add_test(columns: dict[str, np.ndarray], tested: Tested, options: Options) -> None:
-    """In place. Where the test finds no rhythm, the amplitude's interval includes 0 and the peak's the whole cycle."""
+    """Add the test in place. Where it finds no rhythm, the intervals take in an amplitude of 0 and every peak."""
     columns |= {"statistic": tested.statistic, "p_value": tested.p_value}
     unclear = ~(tested.p_value <= 1 - options.level)
     np.multiply(columns["amplitude"], 0.0, out=columns["amplitude_low"], where=unclear)

@@ -43,11 +43,11 @@ class Slopes(NamedTuple):
         return _stacked(basis * self.first, self.in_nuisance)
 
     def score_slope(self, basis: jax.Array) -> jax.Array:
-        """The derivative of that in eta."""
+        """The derivative of each sample's score in eta."""
         return _stacked(basis * self.second, self.crossed)
 
     def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
-        """Summed over samples. ``shared``: all genes have this basis."""
+        """Sum the loss, its gradient and its Hessian over samples. ``shared`` says that all genes have this basis."""
         gradient, hessian = basis @ self.first, (gram if shared else cross_products)(basis, self.second)
         if self.in_nuisance is not None and self.crossed is not None and self.second_in_nuisance is not None:
             crossed = basis @ self.crossed.T
@@ -69,7 +69,7 @@ class Shortcuts(NamedTuple):
 
 
 class KernelLoss(NamedTuple):
-    """Hashable, and equal for losses that compute alike, so that it can key compiled code."""
+    """A loss that can key compiled code: it is hashable, and equal for losses that compute alike."""
 
     function: LossFunction
     takes_parameter: bool
@@ -91,7 +91,7 @@ class KernelLoss(NamedTuple):
         return jnp.asarray(self.function(y, eta, *[parameter] * self.takes_parameter, *named), dtype=eta.dtype)
 
     def slopes(self, y: jax.Array, eta: jax.Array, parameter: jax.Array, nuisance: jax.Array) -> Slopes:
-        """For vectors of y and eta."""
+        """The loss and its derivatives at each pair of y and eta."""
 
         def in_eta(y: jax.Array, eta: jax.Array) -> Slopes:
             both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter, nuisance))
@@ -114,7 +114,7 @@ class KernelLoss(NamedTuple):
 
 
 def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
-    """A user's functions are frozen as they are now."""
+    """Read a loss for the kernels. A user's functions are frozen as they are now."""
     if is_squared(loss):
         return KernelLoss(loss.function, False, (), LINKS["identity"], shortcuts=Shortcuts(location=True, affine=True))
     number, vector = np.ones((), dtype), np.ones(samples, dtype)

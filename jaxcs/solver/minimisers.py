@@ -50,7 +50,7 @@ class Totals(NamedTuple):
     hessian: jax.Array
 
     def only(self, free: jax.Array) -> "Totals":
-        """For a Newton step that leaves the parameters where ``free`` is 0 as they are."""
+        """The totals whose Newton step leaves the parameters as they are where ``free`` is 0."""
         hessian = self.hessian * free * free[:, None] + jnp.diag(1 - free) * jnp.abs(self.hessian[0, 0])
         return self._replace(gradient=self.gradient * free, hessian=hessian)
 

@@ -18,7 +18,7 @@ def may_have_kink(loss: KernelLoss) -> bool:
 
 @np.errstate(all="ignore")
 def check_smooth(loss: KernelLoss, values: np.ndarray) -> None:
-    """``values`` holds a few genes. The kernel's second grid catches a kink that only other genes reach."""
+    """Refuse a loss with a kink near these few genes. The second stencil catches one that only others reach."""
     genes = [own for gene in values.astype(float) if len(own := gene[np.isfinite(gene)]) and np.ptp(own) > 0][:_GENES]
     genes = genes or [np.linspace(0, 1, 6)]
     genes = [genes[at % len(genes)] for at in range(_GENES)]

@@ -63,17 +63,17 @@ class Inputs:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of y."""
+        """The shape of y."""
         return self.unpacked()[2].shape
 
     def genes(self, index: Array | int) -> "Inputs":
-        """One gene, or several."""
+        """The inputs of one gene, or of several."""
         leaves = [leaf[index] if axes.gene else leaf for leaf, axes in zip(self.leaves, self.axes, strict=True)]
         axes = self.axes if np.ndim(index) else tuple(axes._replace(gene=False) for axes in self.axes)
         return dataclasses.replace(self, leaves=leaves, axes=axes)
 
     def sample(self, index: Array | int) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
-        """Of one gene's inputs."""
+        """One sample of one gene's inputs."""
         leaves = [leaf[index] if axes.sample else leaf for leaf, axes in zip(self.leaves, self.axes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 

@@ -87,7 +87,7 @@ def _schedule(gene: GeneLoss) -> tuple[list[_Stage], Roles[int]]:
 
 
 def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, head_start: HeadStart | None) -> Fits:
-    """``n`` is the number of values, and ``shift`` has been taken off each."""
+    """Run a gene's uncorrected fits in turn. It has ``n`` values, and ``shift`` has been taken off each."""
     design, estimator, observed = gene.design, gene.loss.estimator, jnp.where(gene.weights > 0, gene.y, jnp.nan)
     start = _start(gene, observed, shift)
 

@@ -43,6 +43,7 @@ class Uncorrected(NamedTuple):
 
 
 def summarised(fits: Fits, regression: Regression) -> Uncorrected:
+    """Reduce the solver's uncorrected fits to what inference needs."""
     (naive, best, null, alternative), linked = fits.by_role, fits.linked
     gene, design, weights = best.gene, best.gene.design, regression.weights
     fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
@@ -92,6 +93,7 @@ def _losses(fit: Fit) -> jax.Array:
 
 
 def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
+    """Twice the fall in the loss over the mean ψ', beside Σ ψ² over its square. ψ is the loss's slope."""
     gene, weights = alternative.gene, alternative.gene.weights
     working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
     information = working.information @ weights / weights.sum()
@@ -100,6 +102,7 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
 
 
 def _deviances(null: Fit, alternative: Fit, flat: Working) -> Drop:
+    """The fall in the deviance and what is left of it, over the mean information without a rhythm."""
     gene, weights, link, saturated = null.gene, null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
     assert link is not None
     perfect, fitted = gene.slopes(null.found.theta, saturated.eta).value, _losses(alternative)

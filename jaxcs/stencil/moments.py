@@ -16,7 +16,7 @@ from jaxcs.support.arrays import namespace, staged
 
 
 class Moments(NamedTuple):
-    """Units lie along the last axis."""
+    """The corrected x and x x' of each unit. Units lie along the last axis."""
 
     waves: Waves
     mean: jax.Array  # x̃ = Σ_q w_q x_q
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, stencil: Stencil, rows_at: Callable[[jax.Array], jax.Array], squares: bool = True) -> "Moments":
-        """``rows_at(turn)`` is x, or a sum of them. Without ``squares``, the stencil is applied to x alone."""
+        """Apply the stencil to ``rows_at(turn)``, which is x or a sum of them, and with ``squares`` to x x'."""
         xp, waves, mean_turn = namespace(stencil), Waves.of(stencil.turns), stencil.mean_turn
         mean, each = rows_at(mean_turn), staged(np.eye(waves.count, dtype=mean_turn.dtype))
         if not squares:

@@ -69,7 +69,7 @@ class CycleSum(NamedTuple):
         return self._relative_errors(self._values(loss_at, x)).min()
 
     def summed(self) -> "CycleSum":
-        """With one term for the whole sum, so that every order has one shape and shares a kernel."""
+        """Merge the terms into one, so that every order has one shape and shares a kernel."""
         return self._replace(weights=self.weights.sum(axis=1, keepdims=True))
 
     @property

@@ -47,7 +47,7 @@ class Stencil(NamedTuple):
         return cls(staged(waves.basis(angles)), staged(stencil_weights(gains, angles)), None)
 
     def padded(self, room: int, skipping: bool) -> "Stencil":
-        """``skipping``: sums stop before the padding."""
+        """Pad to ``room`` points. With ``skipping``, sums stop before the padding."""
         points = len(self.weights)
         turns, weights = np.pad(self.turns, [(0, room - points), (0, 0)]), np.pad(self.weights, (0, room - points))
         return Stencil(staged(turns), staged(weights), staged(np.int32(points)) if skipping else None)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy import stats
+import statsmodels.api as sm
+from scipy import optimize, stats
 
 from experiments import small_studies
 from jaxcs import fit, losses
+from tests import helpers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
 SIX = small_studies.SCHEDULES["6 × 1"]
@@ -13,6 +15,40 @@ def test_a_few_counts_on_a_curve_are_weak_evidence():
     row = fit(np.array([1, 2, 3, 3, 2, 1]), SIX.time, offset=None, loss="poisson").table.iloc[0]
     # The Poisson score test: Σ (y - 2)² / 2, all of which the waves explain.
     assert (row["statistic"], row["p_value"]) == pytest.approx((1, stats.chi2.sf(2, 2)))
+
+
+def test_a_log_link_has_the_larger_of_the_score_and_the_quasi_likelihood_test(rng):
+    time = helpers.times(rng)
+    y = rng.poisson(np.exp(1 + helpers.waves(time, amplitude=np.array([[0], [0.3], [1], [2]]))))
+    basis, df, scores, deviances = helpers.basis(time), len(time) - 3, [], []
+    for row in y:
+        glm, working = sm.GLM(row, basis, sm.families.Poisson()).fit(), sm.OLS(row / row.mean(), basis).fit()
+        scores.append(working.fvalue)
+        corrections = (1 - (row == 0).sum() / df) / (1 + 4 * working.scale / df)
+        deviances.append((glm.null_deviance - glm.deviance) / 2 / (glm.deviance / df) * corrections)
+    statistic = fit(y, time, offset=None, loss="poisson").table["statistic"]
+    np.testing.assert_allclose(statistic, np.maximum(scores, deviances), rtol=1e-6)
+
+
+def test_a_robust_loss_has_the_drop_in_dispersion_test(rng):
+    y, time = helpers.panel(rng)
+    basis, loss = helpers.basis(time), losses.pseudo_huber(0.4)
+    full, flat = (
+        optimize.least_squares(
+            lambda b, x=x: y[0] - x @ b,
+            np.ones(x.shape[1]),
+            loss="soft_l1",
+            f_scale=0.4,
+            ftol=1e-15,
+            xtol=1e-15,
+            gtol=1e-15,
+        )
+        for x in (basis, basis[:, :1])
+    )
+    size = 1 + (full.fun / 0.4) ** 2
+    noise = (full.fun**2 / size).sum() / (len(time) - 3) / (size**-1.5).mean()
+    statistic = fit(y, time, offset=None, loss=loss).table["statistic"].iloc[0]
+    assert statistic == pytest.approx((flat.cost - full.cost) / noise, rel=1e-6)
 
 
 @pytest.mark.slow
