@@ -218,7 +218,7 @@ def periodogram(scan: Scan, name: Hashable = None, ax: "Axes | None" = None, *, 
         own, shares = table.iloc[rows[0]], scan._periodogram(rows[:1]).iloc[0]
         ax.plot(shares.index, shares, color=_CORRECTED)
         if np.isfinite(own["period"]):
-            best = "corrected" if scan._plan.search.classical is not None else "best"
+            best = "corrected" if scan._scanner.search.classical is not None else "best"
             label = f"{best} period {own['period']:.3g}, p = {own['p_value']:.2g}"
             ax.axvline(own["period"], color=_NAIVE, label=label)
             ax.axvspan(own["period_low"], own["period_high"], color=_NAIVE, alpha=0.15, lw=0, label="its interval")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, earliest, gram, invert
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
-from jaxcs.model.random_intercept import RandomIntercept
+from jaxcs.model.random_intercept import RandomIntercept, sums_less_baselines
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.uncorrected import Drop, Uncorrected
@@ -25,7 +25,7 @@ def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weigh
     fit, weights, zero = LeastSquares.of(design, regression, y, weighted), regression.weights, jnp.zeros((), y.dtype)
     best, baselines = fit.coefficients, fit.baselines
     if baselines is not None:
-        best = apply(baselines.inverse, baselines.less_baselines(fit.sums).sum(axis=-1))
+        best = apply(baselines.inverse, sums_less_baselines(baselines, fit.sums).sum(axis=-1))
     return Uncorrected(
         naive=best if design.recorded is None else _on_recorded_time(design, fit, weighted),
         best=best,
@@ -47,7 +47,7 @@ def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) ->
     if design.people is None or fit.baselines is None:
         return invert(gram(matrix, weights))[0] @ (matrix @ weighted)
     model = RandomIntercept.of(design.people.totals(matrix[:, None] * matrix, weights), fit.baselines.ratio)
-    return apply(model.inverse, model.less_baselines(design.people.totals(matrix, weighted)).sum(axis=-1))
+    return apply(model.inverse, sums_less_baselines(model, design.people.totals(matrix, weighted)).sum(axis=-1))
 
 
 class NormalEquations(NamedTuple):

@@ -67,14 +67,14 @@ class Pooling(NamedTuple):
         covariates, unknown = standardise(samples.covariates)[0][:, slots[:, 0]], samples.unknown[slots[:, 0]]
         return Cells(*map(staged, (slots, filled, place, covariates, unknown)))
 
-    def at(self, model: Model, samples: Samples, points: int, room: int, halfway: bool) -> Nodes:
-        """The nodes, padded to ``room`` points. ``halfway`` asks for the second set."""
-        angles, padding = even_angles(points, halfway / 2), (0, room - points)
+    def at(self, model: Model, samples: Samples, points: int, capacity: int, halfway: bool) -> Nodes:
+        """The nodes, padded to ``capacity`` points. ``halfway`` asks for the second set."""
+        angles, padding = even_angles(points, halfway / 2), (0, capacity - points)
         waves = np.exp(1j * np.outer(model.angles(samples.best_time), np.arange(points // 2 + 1)))
         in_time, basis = (
             np.pad(part, [padding, (0, 0)]) for part in (stencil_weights(waves, angles).T, model.waves.basis(angles))
         )
-        lags = np.pad(np.subtract.outer(range(points), range(points)) % points, padding, constant_values=room - 1)
+        lags = np.pad(np.subtract.outer(range(points), range(points)) % points, padding, constant_values=capacity - 1)
         log_depth, in_depth = self._in_depth(samples.log_depth, halfway)
         return Nodes(*map(staged, (basis, log_depth, in_time, in_depth, lags.astype(np.int32))))
 

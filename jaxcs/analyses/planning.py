@@ -15,7 +15,7 @@ from jaxcs.inputs.samples import PerSample, gather
 from jaxcs.losses import as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.options import Options
-from jaxcs.panels.plan import Noise, Plan
+from jaxcs.panels.plan import Noise, PlannedStudy
 from jaxcs.panels.plan_power import power_of
 from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.limits import number_between, whole_number
@@ -113,7 +113,7 @@ def _plan(
     options: Options,
     peak_time: float | str | None,
     alpha: float,
-) -> Plan:
+) -> PlannedStudy:
     period, alpha = options.period, number_between("alpha", alpha, 0, 1)
     if options.corrects:
         options.filter.check_rhythm_survives()
@@ -130,14 +130,14 @@ def _plan(
     peaks = np.arange(_PEAKS) / _PEAKS / 2 if peak_time is None else to_hours([peak_time], period) / period
     if not np.isfinite(peaks).all():
         raise ValueError(f"peak_time must be one time, not {peak_time!r}.")
-    return Plan(options, samples.time, unit, noise, 2 * np.pi * peaks, alpha)
+    return PlannedStudy(options, samples.time, unit, noise, 2 * np.pi * peaks, alpha)
 
 
-def _sizes(plan: Plan, name: str, given: int | Sequence[int] | None, searching: bool) -> Sequence[int]:
-    """Numbers of copies of the plan."""
+def _sizes(plan: PlannedStudy, name: str, given: int | Sequence[int] | None, searching: bool) -> Sequence[int]:
+    """The numbers of copies of the plan to report, or to search among."""
     if given is None and not searching and plan.fewest_copies > 1:
         raise ValueError(
-            f"The plan has {counted(len(plan.grams), 'person', 'people')}, and a test takes 4. For one person's "
+            f"The plan has {counted(plan.units, 'person', 'people')}, and a test takes 4. For one person's "
             "series, leave out subject and offset, and give no baselines: baseline_sd=0."
         )
     default = _MOST_COPIES if searching else 1
@@ -148,13 +148,13 @@ def _sizes(plan: Plan, name: str, given: int | Sequence[int] | None, searching: 
     return sorted(sizes) if isinstance(given, Iterable) else range(plan.fewest_copies, sizes[0] + 1)
 
 
-def _smallest(plan: Plan, amplitude: np.ndarray, sizes: Sequence[int], target: float) -> int:
+def _smallest(plan: PlannedStudy, amplitude: np.ndarray, sizes: Sequence[int], target: float) -> int:
     at = bisect.bisect_left(sizes, target, key=lambda copies: power_of(plan, amplitude, copies)[0])
     return sizes[min(at, len(sizes) - 1)]
 
 
-def _rows(plan: Plan, amplitudes: np.ndarray, copies: int) -> pd.DataFrame:
+def _rows(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> pd.DataFrame:
     amplitude_se, peak_time_se = plan.standard_errors(amplitudes, copies)
     found = {"power": power_of(plan, amplitudes, copies), "amplitude_se": amplitude_se, "peak_time_se": peak_time_se}
-    size = {"people": len(plan.grams) * copies, "samples": len(plan.time) * copies, "replicates": copies}
+    size = {"people": plan.units * copies, "samples": len(plan.time) * copies, "replicates": copies}
     return pd.DataFrame({"amplitude": amplitudes, **found, **size})

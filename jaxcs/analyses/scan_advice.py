@@ -7,7 +7,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.options import Options
 from jaxcs.panels.screening import NOTABLE_SHARE, warn_of_drift
-from jaxcs.periods.departures import Departures
+from jaxcs.periods.lack_of_fit import LackOfFit
 from jaxcs.periods.search import Found, Search
 from jaxcs.support.messages import counted, listing, warn
 
@@ -35,12 +35,12 @@ def advise_on_series(options: Options, samples: Samples) -> None:
         )
 
 
-def advise_on_departures(search: Search, values: np.ndarray, found: Found) -> None:
+def advise_on_lack_of_fit(search: Search, values: np.ndarray, found: Found) -> None:
     """For some rhythmic genes. ``screen_series`` seeks no drift in studies of people or of few times."""
-    departures = Departures(search, values, found.frequency)
-    change, p_values = departures.drift()
+    lack_of_fit = LackOfFit(search, values, found.frequency)
+    change, p_values = lack_of_fit.drift()
     warn_of_drift(np.where(abs(change) > abs(found.coefficient) / 2, p_values, 1.0))
-    bend = abs(departures.bend(found.coefficient))
+    bend = abs(lack_of_fit.bend(found.coefficient))
     if (bent := bend > (found.highest - found.lowest) / 2).mean() >= NOTABLE_SHARE:
         warn(
             f"About {bent.mean():.0%} of the rhythms are so far from a cosine that their periods are off by more than "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcs import __version__
 from jaxcs.analyses.clocks import is_to_be_estimated
-from jaxcs.analyses.scan_advice import advise_on_departures, advise_on_rhythms, advise_on_series
+from jaxcs.analyses.scan_advice import advise_on_lack_of_fit, advise_on_rhythms, advise_on_series
 from jaxcs.analyses.summary import Genes, Settings, Summarised, rows_of
 from jaxcs.core.status import Status
 from jaxcs.inference.features import TURN, within_turn
@@ -39,7 +39,7 @@ _COLUMNS = ["period", "period_low", "period_high", "amplitude", "peak_time", "p_
 _DRAWN_POINTS, _GENES_SCREENED = 161, 64
 
 
-class _Plan(NamedTuple):
+class _Scanner(NamedTuple):
     search: Search
     columns: np.ndarray  # of the expression, in the search's order
 
@@ -58,8 +58,10 @@ class Scan(Summarised):
 
     _shown = tuple(_COLUMNS)
 
-    def __init__(self, panel: Panel, plan: _Plan, table: pd.DataFrame, settings: Settings, notes: list[str]) -> None:
-        self._panel, self._plan = panel, plan
+    def __init__(
+        self, panel: Panel, scanner: _Scanner, table: pd.DataFrame, settings: Settings, notes: list[str]
+    ) -> None:
+        self._panel, self._scanner = panel, scanner
         self.table, self.settings, self.notes = table, settings, tuple(notes)
 
     def periodogram(self, genes: Genes = None) -> pd.DataFrame:
@@ -70,11 +72,11 @@ class Scan(Summarised):
         return self._periodogram(rows_of(self._panel.genes, genes))
 
     def _periodogram(self, rows: np.ndarray) -> pd.DataFrame:
-        panel, search = self._panel.subset(rows), self._plan.search
+        panel, search = self._panel.subset(rows), self._scanner.search
         search = replace(
             search, grid=np.linspace(search.grid[0], search.grid[-1], max(len(search.grid), _DRAWN_POINTS))
         )
-        shares = collect(panel, lambda slab: search.periodogram(self._plan.values(slab)), search.slab_rows)
+        shares = collect(panel, lambda slab: search.periodogram(self._scanner.values(slab)), search.slab_rows)
         shares[self.table["p_value"].isna().to_numpy()[rows]] = np.nan
         return pd.DataFrame(shares[:, ::-1], panel.genes, pd.Index(TURN / search.grid[::-1], name="period"))
 
@@ -120,8 +122,8 @@ def scan_periods(
         panel = as_panel(expression)
         samples = gather(panel, options.period, time, subject, covariates, None, None, days_for=SCAN)
         fitted = Described.of(options, samples)
-        plan = _plan(fitted.options, fitted.samples, periods)
-        found, infinite = collect(panel, functools.partial(_scan_slab, plan), plan.search.slab_rows)
+        scanner = _scanner(fitted.options, fitted.samples, periods)
+        found, infinite = collect(panel, functools.partial(_scan_slab, scanner), scanner.search.slab_rows)
         table = _table(found, fitted.options, periods, samples.time.mean(), panel.genes)
 
         advise_on_times(samples.time, periods, options.period)
@@ -130,7 +132,7 @@ def scan_periods(
         warn_about_genes(panel.genes, infinite)
         advise_on_series(options, samples)
         advise_on_rhythms(table[table["q_value"] < 0.05], fitted.options, samples)
-        _screen_departures(panel, plan, found, table)
+        _screen_lack_of_fit(panel, scanner, found, table)
         screen_series(options, panel, samples, functools.partial(_less_rhythms, found, samples.time))
     settings = {
         "version": __version__,
@@ -145,7 +147,7 @@ def scan_periods(
         "subjects": None if samples.subject is None else samples.people,
         "tests": int(table["p_value"].notna().sum()),
     }
-    return Scan(panel, plan, table, settings, notes)
+    return Scan(panel, scanner, table, settings, notes)
 
 
 def scan_options(
@@ -173,7 +175,7 @@ def scan_options(
     return periods, options
 
 
-def _plan(options: Options, samples: Samples, periods: tuple[float, float]) -> _Plan:
+def _scanner(options: Options, samples: Samples, periods: tuple[float, float]) -> _Scanner:
     covariates = np.vstack([np.ones(len(samples)), standardise(samples.covariates)[0]])
     if (times := len(np.unique(samples.time))) < 4 or len(samples) <= len(covariates) + 3:
         raise ValueError(
@@ -184,12 +186,12 @@ def _plan(options: Options, samples: Samples, periods: tuple[float, float]) -> _
     order, units = np.argsort(samples.person, kind="stable"), Units(np.unique(samples.person, return_counts=True)[1])
     time, classical = (samples.time - samples.time.mean())[order], None if options.berkson else options.offset
     search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, options.reporting.t.at)
-    return _Plan(search, samples.columns[order])
+    return _Scanner(search, samples.columns[order])
 
 
-def _scan_slab(plan: _Plan, slab: Slab) -> tuple[Found, np.ndarray]:
-    values = plan.values(slab)
-    return plan.search(values), np.isinf(values).sum(axis=1)
+def _scan_slab(scanner: _Scanner, slab: Slab) -> tuple[Found, np.ndarray]:
+    values = scanner.values(slab)
+    return scanner.search(values), np.isinf(values).sum(axis=1)
 
 
 @np.errstate(all="ignore")
@@ -222,8 +224,8 @@ def _less_rhythms(found: Found, time: np.ndarray, values: np.ndarray, rows: np.n
     return values - abs(coefficient) * np.cos(frequency * (time - time.mean()) - np.angle(coefficient))
 
 
-def _screen_departures(panel: Panel, plan: _Plan, found: Found, table: pd.DataFrame) -> None:
+def _screen_lack_of_fit(panel: Panel, scanner: _Scanner, found: Found, table: pd.DataFrame) -> None:
     rows = spread_over(np.flatnonzero((table["q_value"] < 0.05) & (table["status"] == "ok")), _GENES_SCREENED)
     if len(rows):
-        values = panel.subset(rows).dense()[:, plan.columns].astype(float)
-        advise_on_departures(plan.search, values, Found(*(field[rows] for field in found)))
+        values = panel.subset(rows).dense()[:, scanner.columns].astype(float)
+        advise_on_lack_of_fit(scanner.search, values, Found(*(field[rows] for field in found)))

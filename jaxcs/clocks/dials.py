@@ -1,6 +1,7 @@
-"""From the samples' readings to each person's *dial*: amplitude × (cos, sin) of their offset.
+"""From the samples' readings to each person's *dial*, z = a (cos ξ, sin ξ), for an amplitude a and an offset ξ.
 
-A reading is linear in its person's dial, so each dial is a small regression.
+A person's readings are r = B z + e, where B turns the dial to each sample's recorded time. So each dial is a small
+regression, of which B'B and B'r are kept.
 """
 
 from typing import NamedTuple
@@ -9,33 +10,35 @@ import numpy as np
 
 from jaxcs.clocks.layout import Layout
 from jaxcs.clocks.reading import Readings
+from jaxcs.core.linalg import invert
 from jaxcs.support.arrays import by_person
 
 _GENES_OF_THE_PRIOR = 20  # how far a person's own noise is drawn towards the typical
 _WEAK_READING = 0.35  # a standard error, in radians
 _DIAL_VARIANCE = 0.15  # about (1, 0), when a sample is judged by its person's other samples
+_WAVE_RIDGE = 0.25  # the precision of a sample's wave about where those put it
 
 
 class Dials(NamedTuple):
-    """By person. The log likelihood of a dial d is d' pull - d' precision d / 2, less ``misfit`` / 2."""
+    """Each person's regression, in units of their noise. Its log likelihood is -(z - ẑ)' B'B (z - ẑ) / 2."""
 
-    precision: np.ndarray
-    pull: np.ndarray
-    misfit: np.ndarray
+    precision: np.ndarray  # B'B
+    sums: np.ndarray  # B'r
+    explained: np.ndarray  # ẑ' B'B ẑ
     noise_is_measured: bool  # within people, so that it includes what all genes share
 
 
-class Model(NamedTuple):
-    """By sample, in units of the noise: point = slopes @ dial + noise."""
+class DialModel(NamedTuple):
+    """The regression r = B z + e by sample, in units of the noise. ``points`` are r, and ``slopes`` are B."""
 
     points: np.ndarray
     slopes: np.ndarray
-    parts: np.ndarray
+    parts: np.ndarray  # each gene's part in e
     gain: np.ndarray  # takes a sample's cos and sin to its point
     noise_is_measured: bool
 
     @classmethod
-    def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "Model":
+    def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "DialModel":
         # On recorded times: estimated ones could drift together, and the readings with them.
         basis = np.vstack([layout.waves, layout.basis[2:]]).T
         roots = np.sqrt(layout.trusted)[:, None]
@@ -50,8 +53,8 @@ class Model(NamedTuple):
         people = person.max() + 1
         if len(person) < 3 * people:
             return model._in_units_of(model._shape_of_noise())
-        precision, pull = model._sums(person)
-        residuals = model.points - _times(model.slopes, _times(_inverse(precision), pull)[person])
+        precision, sums = model._sums(person)
+        residuals = model.points - _times(model.slopes, _times(invert(precision)[0], sums)[person])
         return model._in_units_of(residuals.T @ residuals / (len(person) - people))._replace(noise_is_measured=True)
 
     def _shape_of_noise(self) -> np.ndarray:
@@ -61,7 +64,8 @@ class Model(NamedTuple):
         weakness = min(2 / max((self.gain**2).sum(), 1e-300) / _WEAK_READING**2, 1.0)
         return (1 - weakness) * np.eye(2) + weakness * scatter / np.linalg.eigvalsh(scatter)[0]
 
-    def _in_units_of(self, noise: np.ndarray) -> "Model":
+    def _in_units_of(self, noise: np.ndarray) -> "DialModel":
+        """The same regression, whitened by this covariance of e."""
         signal = self.gain @ self.gain.T
         whiten = np.linalg.inv(np.linalg.cholesky(noise + (1e-8 * np.trace(signal + noise) + 1e-300) * np.eye(2)))
         return self._replace(
@@ -77,13 +81,14 @@ class Model(NamedTuple):
 
     def dials(self, person: np.ndarray) -> Dials:
         """A person's noise is a sandwich over genes, which sees what their samples have in common."""
-        precision, pull = self._sums(person)
-        inverse, parts = _inverse(precision), by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
+        precision, sums = self._sums(person)
+        inverse, parts = invert(precision)[0], by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
         noise = self._steadied((parts * (inverse @ parts)).sum(axis=(1, 2)) / 2)
-        misfit = (pull * _times(inverse, pull)).sum(axis=1)
-        return Dials(precision / noise[:, None, None], pull / noise[:, None], misfit / noise, self.noise_is_measured)
+        explained = (sums * _times(inverse, sums)).sum(axis=1)
+        return Dials(precision / noise[:, None, None], sums / noise[:, None], explained / noise, self.noise_is_measured)
 
     def _steadied(self, own: np.ndarray) -> np.ndarray:
+        """Each of these variances, averaged with the typical one as if that came from 20 more genes."""
         genes, typical = self.parts.shape[-1], max(float(np.minimum(own, 4 * np.median(own)).mean()), 1e-6)
         relative = (genes * own / typical + _GENES_OF_THE_PRIOR) / (genes + _GENES_OF_THE_PRIOR)
         return relative * (max(typical, 1.0) if self.noise_is_measured else typical)
@@ -95,25 +100,26 @@ class SampleTimes(NamedTuple):
     surprise: np.ndarray  # a χ² of that gap in the plane, on 2 degrees of freedom
 
 
-def sample_times(model: Model, layout: Layout, person: np.ndarray, angles: np.ndarray) -> SampleTimes:
-    """Set each sample's wave free in turn, and see where it goes."""
-    precision, pull = model._sums(person)
-    covariance = np.linalg.inv(precision + np.eye(2) / _DIAL_VARIANCE)[person]
-    dial = _times(covariance, pull[person] + np.array([1, 0]) / _DIAL_VARIANCE)
+def sample_times(model: DialModel, layout: Layout, person: np.ndarray, angles: np.ndarray) -> SampleTimes:
+    """Where each sample lies beside its person's other samples, from its deleted residual (I - H)⁻¹ e."""
+    precision, sums = model._sums(person)
+    covariance = invert(precision + np.eye(2) / _DIAL_VARIANCE)[0][person]
+    dial = _times(covariance, sums[person] + np.array([1, 0]) / _DIAL_VARIANCE)
     visits, share = np.bincount(person)[person], np.asarray(layout.taken_off)
 
     def through_baseline(values: np.ndarray) -> np.ndarray:
         return values - (by_person(values, person)[person].T * share / visits).T
 
     slopes, residuals = through_baseline(model.slopes), through_baseline(model.points - _times(model.slopes, dial))
-    room = (1 - share * (2 - share) / visits)[:, None, None] * np.eye(2) - slopes @ covariance @ slopes.swapaxes(1, 2)
-    moved = _times(_inverse(room), residuals)
+    residual_covariance = (1 - share * (2 - share) / visits)[:, None, None] * np.eye(
+        2
+    ) - slopes @ covariance @ slopes.swapaxes(1, 2)
+    moved = _times(invert(residual_covariance)[0], residuals)
     others = dial - _times(covariance @ slopes.swapaxes(1, 2), moved)
     expected = np.exp(1j * angles) * (others[:, 0] - 1j * others[:, 1])
     # Where the genes tell only one direction of the plane, the other stays as expected.
-    wave = expected + moved @ model.gain @ np.linalg.inv(model.gain.T @ model.gain + 0.25 * np.eye(2)) @ np.array(
-        [1, 1j]
-    )
+    ridge_inverse, _ = invert(model.gain.T @ model.gain + _WAVE_RIDGE * np.eye(2))
+    wave = expected + moved @ model.gain @ ridge_inverse @ np.array([1, 1j])
     noise = np.maximum(model._steadied((model.parts**2).sum(axis=(1, 2)) / 2), 1.0)
     surprise = (moved * residuals).sum(axis=1) / noise
     # Noise that all genes share may not have been measured. The median of a χ² on 2 degrees of freedom is log 4.
@@ -123,8 +129,3 @@ def sample_times(model: Model, layout: Layout, person: np.ndarray, angles: np.nd
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("nab,nb->na", matrices, vectors)
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    size = np.trace(matrices, axis1=1, axis2=2)[:, None, None]
-    return np.linalg.inv(matrices + (1e-10 * size + 1e-100) * np.eye(2))

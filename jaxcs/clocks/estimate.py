@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.clocks.design import INSTEAD, Reach, check_folds, reach_of
-from jaxcs.clocks.dials import Model, SampleTimes, sample_times
-from jaxcs.clocks.layout import Layout, unexplained, variance_ratio
+from jaxcs.clocks.design import INSTEAD, DesignEffect, check_folds, design_effect
+from jaxcs.clocks.dials import DialModel, SampleTimes, sample_times
+from jaxcs.clocks.layout import Layout, median_ratio, unexplained
 from jaxcs.clocks.reading import Readings, read
 from jaxcs.clocks.selection import Selection, Training, select, values_in_rows
 from jaxcs.clocks.spread import FAR, Spread, spread_of
@@ -40,7 +40,7 @@ class Pass(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """In radians."""
+    """The spread, the genes that were read, and what each sample showed. Angles are in radians."""
 
     spread: Spread
     rows: np.ndarray
@@ -57,10 +57,10 @@ def estimate(
     link: str,
     level: float,
 ) -> Estimate:
-    reach = reach_of(samples, person, angles)
+    effect = design_effect(samples, person, angles)
     suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
     expected = np.ones(person.max() + 1, complex)
-    ratio = variance_ratio(surveyed, samples, person, angles, link)
+    ratio = median_ratio(surveyed, samples, person, angles, link)
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
@@ -74,7 +74,7 @@ def estimate(
             (weights * trusted[person])[kept],
             ratio,
         )
-        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles[kept], link, level, reach, usable)
+        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles[kept], link, level, effect, usable)
         found = run(layout)
         if not round_:
             found = _unmasked(found, run, layout)
@@ -142,7 +142,7 @@ def one_pass(
     angles: np.ndarray,
     link: str,
     level: float,
-    reach: Reach,
+    effect: DesignEffect,
     drawn_from: int,
     layout: Layout,
 ) -> Pass:
@@ -160,8 +160,8 @@ def one_pass(
     shares = [share] if drawn_from else [0.0, share]
     tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
     agreement, readings = max(((_agreement(one, layout, person), one) for one in tried), key=lambda pair: pair[0])
-    model = Model.of(readings, layout, person)
-    spread = spread_of(model.dials(person), reach, level)
+    model = DialModel.of(readings, layout, person)
+    spread = spread_of(model.dials(person), effect, level)
     times = sample_times(model, layout, person, angles)
     return Pass(spread, times, chosen, agreement, readings.noisiness)
 
@@ -191,12 +191,12 @@ def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
 
 
 def _trusted(spread: Spread, searching: bool) -> np.ndarray:
-    """A wrong time blurs the curves, and so hides itself. So at first, people who merely look far off teach nothing.
+    """A wrong time blurs the curves, and so hides itself. So at first, people who merely look far off train nothing.
 
     Later they do, if noise explains them: curves that were fitted without them would overstate the spread.
     """
-    distance, by_chance = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance))
-    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"), 0 if searching else by_chance)
+    distance, noise_limit = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance))
+    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"), 0 if searching else noise_limit)
 
 
 def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:

@@ -12,11 +12,13 @@ from jaxcs.core.compiling import jit_to_keep
 from jaxcs.core.people import People
 from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
+from jaxcs.model.random_intercept import whitening
 from jaxcs.support.arrays import Array, by_person, float64_on_cpu, staged
 
 # A small study leaves out one person at a time. More folds would add little to a larger one.
 _FOLDS_IF_SMALL, _FOLDS, _SMALL_STUDY = 24, 10, 250
 _MOST_VARIANCE_RATIO = 30.0
+_FEWEST_REPEATS = 5  # samples beyond each person's first; with fewer, baselines are taken for noise
 
 
 class Layout(NamedTuple):
@@ -45,7 +47,7 @@ class Layout(NamedTuple):
         ``variance_ratio`` is that of baselines to noise. The share that it gives leaves independent values.
         """
         visits = np.bincount(person)
-        taken_off = 1 - 1 / np.sqrt(1 + variance_ratio * visits[person])
+        taken_off = whitening(visits[person], variance_ratio)
         basis = np.vstack([np.cos(angles), np.sin(angles), basis_of(samples, np.exp(1j * angles) * expected)])
         basis -= taken_off * (by_person(basis.T, person) / visits[:, None])[person].T
         # People take the folds in turn, in order of their time of day, so that each fold spans the clock.
@@ -64,8 +66,8 @@ class Layout(NamedTuple):
         )
 
     @property
-    def teaching(self) -> Array:
-        """Folds × samples."""
+    def training_weights(self) -> Array:
+        """Each sample's weight in each fold's curves, as folds × samples."""
         return (1 - self.folds) * self.trusted
 
 
@@ -117,10 +119,14 @@ def prepared(values: jax.Array, layout: Layout, link: str) -> tuple[jax.Array, j
     return values / jnp.where(scale > 1e-12 * jnp.abs(mean), scale, jnp.inf), present
 
 
-def variance_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str) -> float:
-    """Of people's baselines to the noise, in the median of these genes, by analysis of variance."""
+def median_ratio(values: np.ndarray, samples: Samples, person: np.ndarray, angles: np.ndarray, link: str) -> float:
+    """The median gene's ρ = (between / σ² - (people - 1)) / n, by one-way analysis of variance of its residuals.
+
+    It only sets the whitening, which all genes share. Henderson's ρ is close to it, but a change of 1% can choose
+    another gene, and so move a person's offset by a fifth of its standard error.
+    """
     visits = np.bincount(person)
-    if len(person) - len(visits) < 5:
+    if len(person) - len(visits) < _FEWEST_REPEATS:
         return 0.0
     with kernel_settings():
         values = np.asarray(_on_link_scale(link, staged(values), samples.log_depth))

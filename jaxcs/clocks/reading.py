@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.clocks.selection import GENES_READ, Selection, Training, values_in_rows
 from jaxcs.core.compiling import jit_to_keep
-from jaxcs.inference.sandwich import capped
+from jaxcs.inference.sandwich import variance_inflation
 from jaxcs.inputs.panel import Panel
 from jaxcs.support.arrays import staged
 
@@ -30,7 +30,10 @@ class Readings(NamedTuple):
 def read(
     panel: Panel, columns: np.ndarray, layout: Layout, training: Training, chosen: Selection, share: float, link: str
 ) -> Readings:
-    """The residuals' correlation counts for ``share``, and the identity for the rest."""
+    """Read each sample as r = (C' W C)⁻¹ C' W y, from its values y and the genes' cos and sin coefficients C.
+
+    W⁻¹ is ``share`` × the residuals' correlation + (1 - ``share``) × I. On the left, C is weighed by the genes' trust.
+    """
     rows, place = np.unique(chosen.rows, return_inverse=True)
     values = values_in_rows(panel, rows, columns)
     points, parts = np.zeros((len(columns), 2)), np.zeros((len(columns), 2, GENES_READ))
@@ -61,7 +64,7 @@ def _read_fold(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Generalised least squares of each left-out sample on the genes' cos and sin coefficients."""
     values, present = prepared(values, layout, link)
-    kept, basis = layout.teaching[fold], layout.basis
+    kept, basis = layout.training_weights[fold], layout.basis
     used = present * kept
     coefficients = jnp.zeros((len(values), len(basis)))
     for _ in range(_FILLING_ROUNDS):  # a missing value is filled in from the fit
@@ -86,6 +89,6 @@ def _read_fold(
         points += reader @ whiten @ ((seen - curves @ points) * present)
     seen_share = jnp.maximum((reader**2).sum(axis=0) @ present / (reader**2).sum(), 0.02)
     # A gene that weighs much in the reading leaves a small residual.
-    leverage = capped((white * reader.T).sum(axis=1, keepdims=True))
-    errors = whiten @ ((seen - curves @ points) * present) / jnp.sqrt(1 - leverage) / seen_share
+    leverage = (white * reader.T).sum(axis=1, keepdims=True)
+    errors = whiten @ ((seen - curves @ points) * present) * jnp.sqrt(variance_inflation(leverage)) / seen_share
     return points.T, errors.T[:, None] * reader, (errors**2).mean(axis=0)

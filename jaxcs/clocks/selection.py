@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcs.clocks.layout import Layout, kernel_settings, prepared
 from jaxcs.core.compiling import jit_to_keep
+from jaxcs.core.linalg import invert
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.support.arrays import staged
 
@@ -35,10 +36,11 @@ class Training(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout) -> "Training":
-        grams = np.array([layout.basis * kept @ layout.basis.T for kept in layout.teaching])
+        grams = np.array([layout.basis * kept @ layout.basis.T for kept in layout.training_weights])
+        # A fold may hold all samples of a category. The least-norm fit still gives them a prediction.
         inverse = np.linalg.pinv(grams, 1e-10, hermitian=True)
-        df = np.count_nonzero(layout.teaching, axis=1) - len(layout.basis)
-        return cls(inverse, np.linalg.pinv(inverse[:, :2, :2], hermitian=True), df)
+        df = np.count_nonzero(layout.training_weights, axis=1) - len(layout.basis)
+        return cls(inverse, invert(inverse[:, :2, :2])[0], df)
 
 
 def _values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
@@ -105,7 +107,7 @@ def _best_of_slab(
 def _evidence(link: str, values: jax.Array, layout: Layout, training: Training) -> jax.Array:
     """Folds × genes: -log p of the F test, or -1 for a gene that is of no use."""
     values, present = prepared(values, layout, link)
-    folds, kept = len(layout.folds), layout.teaching
+    folds, kept = len(layout.folds), layout.training_weights
     sums = ((kept[:, None] * layout.basis).reshape(-1, values.shape[1]) @ values.T).reshape(
         folds, len(layout.basis), -1
     )

@@ -1,7 +1,12 @@
 """The spread of the offsets, and each person's own, from the likelihood of the dials on a grid. All in radians.
 
 Offsets are normal, but for a few that are far off. Amplitudes differ between people. And the noise may be some
-multiple of what was measured, since noise that all genes share leaves no trace in the measure.
+multiple of what was measured, since noise that all genes share leaves no trace in the measure. So for a
+spread s, a multiple c of the noise, and an SD v of the amplitudes, the likelihood is
+
+    Π_people ∫∫ N(ẑ; a (cos ξ, sin ξ), c (B'B)⁻¹) N(a; r, r² v²) p(ξ | s) da dξ
+
+The integral over a has a closed form, and that over ξ is a sum over 360 angles. The typical amplitude r comes from EM.
 """
 
 import functools
@@ -12,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxcs.clocks.design import Reach
+from jaxcs.clocks.design import DesignEffect
 from jaxcs.clocks.dials import Dials
 from jaxcs.clocks.layout import kernel_settings
 from jaxcs.core.compiling import jit_to_keep
@@ -43,9 +48,12 @@ class Spread(NamedTuple):
     expected: np.ndarray  # exp(-i offset)
 
 
-def spread_of(dials: Dials, reach: Reach, level: float) -> Spread:
-    """Readings are scaled to the recorded times, which takes some of the offsets' variance with it."""
-    people, leverage = len(dials.pull), reach.leverage
+def spread_of(dials: Dials, effect: DesignEffect, level: float) -> Spread:
+    """The spread at the top of the likelihood, summed over c and v; its profile interval; and people's posteriors.
+
+    Readings are scaled to the recorded times, which takes the ``leverage`` of the offsets' variance with it.
+    """
+    people, leverage = len(dials.sums), effect.leverage
     noises = _NOISE_IF_MEASURED if dials.noise_is_measured else _NOISE_IF_NOT
     padded = [np.pad(field, [(0, -people % _PEOPLE_AT_ONCE)] + [(0, 0)] * (field.ndim - 1)) for field in dials[:3]]
     chunks = list(zip(*(field.reshape(-1, _PEOPLE_AT_ONCE, *field.shape[1:]) for field in padded), strict=True))
@@ -68,12 +76,14 @@ def spread_of(dials: Dials, reach: Reach, level: float) -> Spread:
     profile, sd = likelihood.max(axis=(0, 1)), _top(np.log(np.maximum(by_spread, 1e-300)))
     sd *= np.sqrt(1 - 1 / people)  # only their spread about their own mean shrinks these people's rhythms
     # The likelihood takes the curves as known, and they are not with few visits, narrow times or weak readings.
-    profile = profile / (1 + reach.slack + np.median(raw_variance))
+    profile = profile / (1 + effect.inflation + np.median(raw_variance))
     low, high = _interval(profile, sd, level, people)
     usual_low, usual_high = _interval(profile, sd, 0.95, people)
     variance = variance + leverage * (weights @ SPREADS**2 / weights.sum())
     # Narrow times leave the centre of the dial in doubt, and a small amplitude can then look like the far side.
-    far_off = (1 - far_off < 0.5 * np.exp(-10 * reach.doubt)) | _outside(raw, np.sqrt(raw_variance + reach.doubt), sd)
+    far_off = (1 - far_off < 0.5 * np.exp(-10 * effect.curve_variance)) | _outside(
+        raw, np.sqrt(raw_variance + effect.curve_variance), sd
+    )
     offset, variance = np.where(far_off, raw, offset), np.where(far_off, raw_variance + leverage * sd**2, variance)
     return Spread(
         sd, low, high, (usual_high**2 - usual_low**2) / 4, offset, variance, raw, raw_variance, far_off, cos - 1j * sin
@@ -90,13 +100,13 @@ def _radii(chunks: list[Chunk], noises: np.ndarray) -> np.ndarray:
     radii = np.full(len(noises), 1.1)
     for _ in range(3):
         priors = _priors(np.sqrt(2 * np.log(np.maximum(radii, 1.05))))
-        pulls, weights = np.sum([_radius_terms(chunk, radii, noises, priors) for chunk in chunks], axis=0)
-        radii = np.clip(pulls / weights, 0.9, 2.0)
+        numerators, weights = np.sum([_radius_terms(chunk, radii, noises, priors) for chunk in chunks], axis=0)
+        radii = np.clip(numerators / weights, 0.9, 2.0)
     return radii
 
 
 def _priors(spreads: np.ndarray) -> np.ndarray:
-    """Spreads × angles. One step of the grid blurs each, so that 0 is no special case."""
+    """p(ξ | s), as spreads × angles. One step of the grid blurs each, so that 0 is no special case."""
     variance = spreads[:, None] ** 2 + _STEP**2
     near = np.exp(-(_ANGLES**2) / (2 * variance)) * (np.abs(_ANGLES) < _FARTHEST)
     return (1 - _SHARE_FAR_OFF) * near / np.sum(near, axis=1, keepdims=True) + _far_prior()
@@ -108,7 +118,7 @@ def _far_prior() -> np.ndarray:
 
 
 def _top(logs: np.ndarray) -> float:
-    """Of a parabola through the highest three."""
+    """The spread at the top of a parabola through the highest three of these log likelihoods."""
     best = int(logs.argmax())
     if not 0 < best < len(logs) - 1:
         return float(SPREADS[best])
@@ -117,7 +127,7 @@ def _top(logs: np.ndarray) -> float:
 
 
 def _interval(profile: np.ndarray, sd: float, level: float, people: int) -> tuple[float, float]:
-    """By the likelihood ratio, with Student's t in place of the normal."""
+    """The spreads that a likelihood ratio test accepts, with Student's t in place of the normal."""
     fine = np.interp(np.linspace(0, len(SPREADS) - 1, 2000), np.arange(len(SPREADS)), SPREADS)
     roots = np.interp(fine, SPREADS, np.sqrt(2 * (profile.max() - profile)))
     inside = fine[roots <= max(special.stdtrit(people - 1, 0.5 + level / 2), roots.min())]
@@ -125,36 +135,36 @@ def _interval(profile: np.ndarray, sd: float, level: float, people: int) -> tupl
 
 
 def _along(chunk: Chunk) -> tuple[jax.Array, jax.Array]:
-    """People × angles: the precision and the pull of the amplitude, for a dial that points there."""
-    precision, pull, _ = chunk
+    """u' B'B u and u' B'r for u = (cos ξ, sin ξ), as people × angles: the regression on the amplitude alone."""
+    precision, sums, _ = chunk
     pointers = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
-    return precision.reshape(-1, 4) @ (pointers[:, None] * pointers).reshape(4, -1), pull @ pointers
+    return precision.reshape(-1, 4) @ (pointers[:, None] * pointers).reshape(4, -1), sums @ pointers
 
 
 def _likelihood(
     chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """People × angles, with the amplitude integrated out; then the log of a factor that each person's row lacks."""
-    precision, pull = (part / noise for part in _along(chunk))
-    narrowing, gap = 1 / (1 + (radius * amplitude_sd) ** 2 * precision), pull - radius * precision
-    fitted = (radius * (pull + gap) + (radius * amplitude_sd * gap) ** 2 * narrowing) / 2
-    top, misfit = fitted.max(axis=1), chunk[2]
-    factor = jnp.where(misfit > 0, top - misfit / (2 * noise) - jnp.log(noise), 0.0)
+    """The integral over a, as people × angles; then the log of a factor that each person's row lacks."""
+    precision, sums = (part / noise for part in _along(chunk))
+    narrowing, gap = 1 / (1 + (radius * amplitude_sd) ** 2 * precision), sums - radius * precision
+    fitted = (radius * (sums + gap) + (radius * amplitude_sd * gap) ** 2 * narrowing) / 2
+    top, explained = fitted.max(axis=1), chunk[2]
+    factor = jnp.where(explained > 0, top - explained / (2 * noise) - jnp.log(noise), 0.0)
     return jnp.exp(fitted - top[:, None]) * jnp.sqrt(narrowing), factor
 
 
 @jit_to_keep(static=0)
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0), out_axes=1)
 def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.Array) -> jax.Array:
-    precision, pull = _along(chunk)
+    precision, sums = _along(chunk)
     joint = _likelihood(chunk, radius, noise, jnp.asarray(0.25))[0] * prior
     weights = joint / (joint.sum(axis=1, keepdims=True) * (1 + (0.25 * radius) ** 2 * precision / noise))
-    return jnp.array([(weights * pull).sum(), (weights * precision).sum()])
+    return jnp.array([(weights * sums).sum(), (weights * precision).sum()])
 
 
 @jit_to_keep(static=0)
 def _likelihoods(chunk: Chunk, radii: jax.Array, noises: jax.Array, priors: jax.Array) -> jax.Array:
-    """Logs, by noise × amplitudes' SD × spread, summed over people."""
+    """The log likelihood of these people, as c × v × s."""
     half = len(_ANGLES) // 2
 
     def by_spread(radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array) -> jax.Array:

@@ -153,12 +153,12 @@ def peak_margins(
     margin = t.at(xp.where(turns, error.df, df)) * xp.where(turns, xp.sqrt(own), se)
     turn_squared = xp.where(turns, xp.exp(2 * t.logs[0]) * added, 0.0)
     angle = xp.minimum(xp.sqrt(xp.arcsin(xp.minimum(margin, 1.0)) ** 2 + turn_squared), np.pi)
-    reach = xp.where(clear & (margin < 1), angle, np.pi)
+    half_width = xp.where(clear & (margin < 1), angle, np.pi)
     if Waves.of(waves).harmonics == 1:
-        return reach, reach
+        return half_width, half_width
     early, late = _rivals(waves, peak.value, error, t)
-    whole = 2 * reach + early + late >= TURN
-    return xp.where(whole, np.pi, reach + early), xp.where(whole, np.pi, reach + late)
+    whole = 2 * half_width + early + late >= TURN
+    return xp.where(whole, np.pi, half_width + early), xp.where(whole, np.pi, half_width + late)
 
 
 def _rivals(waves: np.ndarray, peak: np.ndarray, error: Uncertainty, t: Quantiles) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import sandwich
+from jaxcs.model.random_intercept import sums_less_baselines
 from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
 from jaxcs.solver.uncorrected import Drop, Uncorrected
@@ -101,7 +102,7 @@ def _over_people(null: LeastSquares, waves: Waves) -> _Test:
     """A baseline for each person wins back power, and the sandwich keeps the test valid for any correlation."""
     model, pooled, rows, eps = null.baselines, null.regression, waves.rows, jnp.finfo(null.sums.dtype).eps
     assert model is not None and pooled.grams is not None
-    sums, units = model.less_baselines(null.sums), small_sample.of_people(model.grams, model.inverse, rows)
+    sums, units = sums_less_baselines(model, null.sums), small_sample.of_people(model.grams, model.inverse, rows)
     coefficients, block = apply(model.inverse, sums.sum(axis=-1)), model.inverse[rows, rows]
     estimate, scores = coefficients[rows], apply(coefficients, model.grams) - sums
     covariance = sandwich(model.inverse[rows], scores, units.leverage) + eps * null.residual * block

@@ -29,18 +29,18 @@ def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> 
     """The terms for independent samples, where h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
     leverage = weights * quadratic_forms(inverse, matrix)
     share = weights * quadratic_forms(apply(inverse[rows].T, apply(precision, inverse[rows])), matrix)
-    return _from_shares(leverage, share, share**2, len(precision))
+    return from_shares(leverage, share, share**2, len(precision))
 
 
-def of_people(grams: A, inverse: A, rows: slice) -> SmallSample[A]:
-    """``grams`` has a last axis over people."""
+def of_people(grams: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample[A]:
+    """``grams`` has a last axis over people. A planned study may hold several ``copies`` of each."""
     xp, precision = namespace(grams), invert(inverse[rows, rows])[0]
     moved = apply(inverse[rows], grams)  # R G_u
     weighted = apply(precision, moved).swapaxes(0, 1)
     shares = apply(inverse[rows], weighted)
     share, fitted = xp.trace(shares), (weighted * apply(inverse, moved.swapaxes(0, 1))).sum(axis=(0, 1))
     squared_share = (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1))
-    return _from_shares(fitted / xp.where(share > 0, share, 1.0), share, squared_share, len(precision))
+    return from_shares(fitted / xp.where(share > 0, share, 1.0), share, squared_share, len(precision), copies)
 
 
 def leverage_on_each(grams: A, inverse: A, rows: slice) -> A:
@@ -55,9 +55,10 @@ def mean_leverage(bread: A, hessians: A) -> A:
     return namespace(bread).einsum("ab,uba->u", bread, hessians) / len(bread)
 
 
-def _from_shares(leverage: A, share: A, squared_share: A, q: int) -> SmallSample[A]:
-    xp, left = namespace(leverage), 1 - capped(leverage) @ share / q
-    units = q * (q + 1) / (squared_share + share**2).sum()
-    return SmallSample(
-        leverage, units, xp.maximum(units * left, 1.0), xp.maximum(q**2 / squared_share.sum() * left, 1.0)
-    )
+def from_shares(leverage: A, share: A, squared_share: A, q: int, copies: int = 1) -> SmallSample[A]:
+    """The rule itself, from h_u, tr S_u and tr S_u² in one copy. Units lie along the last axis, after any genes."""
+    xp, leverage = namespace(leverage), leverage / copies
+    left = 1 - xp.vecdot(capped(leverage), share) / q
+    units = copies * q * (q + 1) / (squared_share + share**2).sum(axis=-1)
+    size_units = copies * q**2 / squared_share.sum(axis=-1)
+    return SmallSample(leverage, units, xp.maximum(units * left, 1.0), xp.maximum(size_units * left, 1.0))

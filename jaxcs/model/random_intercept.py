@@ -5,7 +5,10 @@ gram's first row holds their totals T = Σ w x, and its first entry their *size*
 arrays too.
 """
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple
+
+import numpy as np
 
 from jaxcs.core.linalg import invert
 from jaxcs.support import tuned
@@ -15,6 +18,16 @@ from jaxcs.support.arrays import A, namespace
 def shrinkage(sizes: A, ratio: A | float) -> A:
     """The share ρ / (1 + m ρ) of a person's total that is their baseline's best linear predictor."""
     return ratio / (1 + sizes * ratio)
+
+
+def whitening(sizes: A, ratio: A | float) -> A:
+    """The share 1 - (1 + m ρ)^-½ of a person's mean whose removal leaves independent values (Fuller and Battese)."""
+    return 1 - (1 + sizes * ratio) ** -0.5
+
+
+def free_ratio(sizes: A) -> A:
+    """A ρ at which baselines are as good as free, but what is constant within people stays identified."""
+    return namespace(sizes).finfo(sizes.dtype).eps ** -0.4 / sizes.max(axis=-1)
 
 
 def less_baselines(products: A, ratio: A | float) -> A:
@@ -36,9 +49,10 @@ class RandomIntercept(NamedTuple, Generic[A]):
         reduced = less_baselines(grams, ratio)
         return cls(ratio, grams[0], shrinkage(grams[0, 0], ratio), reduced, invert(reduced.sum(axis=-1))[0])
 
-    def less_baselines(self, sums: A) -> A:
-        """Each person's Σ w x y, less what their baseline takes of it."""
-        return sums - self.shrinkage * self.totals * sums[0]
+
+def sums_less_baselines(model: RandomIntercept[A], sums: A) -> A:
+    """Each person's Σ w x y, less what their baseline takes of it."""
+    return sums - model.shrinkage * model.totals * sums[0]
 
 
 def variance_ratio(grams: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
@@ -50,22 +64,51 @@ def variance_ratio(grams: A, inverse: A, count: A | float, residual: A, residual
     Baselines that go with the time of day pass for a rhythm in the first fit. So ρ is at least what people's means
     about the second fit show, beyond the error of that fit.
     """
-    xp, totals, sizes = namespace(grams, residual), grams[0], grams[0, 0]
-    people, inverse_sizes = (sizes > 0).sum(), xp.where(sizes > 0, 1 / xp.where(sizes > 0, sizes, 1), 0)
-    eps, pooled_gram, between_gram = xp.finfo(sizes.dtype).eps, grams.sum(axis=-1), (totals * inverse_sizes) @ totals.T
-    most = eps**-0.4 / sizes.max()  # as good as free, but it keeps what is constant within people identified
-    free = RandomIntercept.of(grams, most)
-    within = free.inverse @ (pooled_gram - between_gram)  # projects on what varies within people
+    return _henderson(grams.sum(axis=-1), grams[0], inverse, count, residual, residual_totals)
 
-    change = -(residual_totals * free.shrinkage) @ totals.T @ free.inverse
-    between = (residual_totals - change @ totals) ** 2 @ inverse_sizes
-    df = count - people - xp.trace(within)
+
+@np.errstate(all="ignore")
+def variance_ratio_of_values(
+    values: np.ndarray, present: np.ndarray, matrix: np.ndarray, totals_of: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Each gene's ``variance_ratio``, from genes × samples that are 0 where they are not ``present``.
+
+    ``matrix`` is coefficients × samples, and may have a first axis over genes. ``present`` may be one row for all.
+    ``totals_of`` sums a last axis over each person's samples.
+    """
+    matrix = matrix if present.all() else matrix * present[:, None]
+    gram = matrix @ matrix.mT
+    inverse = invert(gram)[0]
+    residuals = values - _times(_times(_times(values, matrix.mT), inverse), matrix)
+    residual = np.vecdot(residuals, residuals)
+    return _henderson(gram, totals_of(matrix), inverse, present.sum(axis=-1), residual, totals_of(residuals))
+
+
+def _henderson(gram: A, totals: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
+    """Of people's grams, the method needs only their sum and their totals. Each may have first axes over genes."""
+    xp, sizes = namespace(gram, residual), totals[..., 0, :]
+    people, inverse_sizes = (sizes > 0).sum(axis=-1), xp.where(sizes > 0, 1 / xp.where(sizes > 0, sizes, 1), 0)
+    size, most = sizes.sum(axis=-1), free_ratio(sizes)
+    free_shrinkage = shrinkage(sizes, most[..., None])
+    free_inverse = invert(gram - (totals * free_shrinkage[..., None, :]) @ totals.mT)[0]
+    between_gram = (totals * inverse_sizes[..., None, :]) @ totals.mT
+    within = free_inverse @ (gram - between_gram)  # projects on what varies within people
+
+    change = -_times(_times(residual_totals * free_shrinkage, totals.mT), free_inverse)
+    between = xp.vecdot((residual_totals - _times(change, totals)) ** 2, inverse_sizes)
+    df = count - people - xp.linalg.trace(within)
     # Few degrees of freedom may give far too small a variance, so it is its inverse that is unbiased.
-    noise = (residual + (change @ pooled_gram * change).sum(axis=-1) - between) / xp.maximum(df - 2, df / 4)
-    noise = xp.maximum(noise, eps * residual / count)
+    noise = (residual + (_times(change, gram) * change).sum(axis=-1) - between) / xp.maximum(df - 2, df / 4)
+    noise = xp.maximum(noise, xp.finfo(sizes.dtype).eps * residual / count)
 
-    unabsorbed = xp.maximum(sizes.sum() - (totals * (inverse @ totals)).sum(), 1e-3 * sizes.sum())
-    henderson = (residual / noise - (count - len(totals))) / unabsorbed
-    error_of_fit = tuned.CLEAR_CONFLICT**2 * xp.trace(within @ free.inverse @ between_gram)
-    at_least = (between / noise - people - error_of_fit) / sizes.sum()
+    unabsorbed = xp.maximum(size - (totals * (inverse @ totals)).sum(axis=(-2, -1)), 1e-3 * size)
+    henderson = (residual / noise - (count - gram.shape[-1])) / unabsorbed
+    # The projection is applied twice, or its rounding would meet the huge variance of what is constant within people.
+    error_of_fit = tuned.CLEAR_CONFLICT**2 * xp.linalg.trace(within @ within @ free_inverse @ between_gram)
+    at_least = (between / noise - people - error_of_fit) / size
     return xp.where((df > 0.5) & (residual > 0), xp.clip(xp.maximum(henderson, at_least), 0, most), 0)
+
+
+def _times(vector: A, matrix: A) -> A:
+    """``vector @ matrix``, for each gene."""
+    return vector @ matrix if matrix.ndim == 2 else (vector[..., None, :] @ matrix)[..., 0, :]

@@ -29,11 +29,11 @@ _SOLVER_FAULTS = [Status.TOO_MANY_STEPS, Status.SADDLE, Status.NOT_FINITE, Statu
 
 
 class Effort(NamedTuple):
-    """What one attempt spends on a gene. Attempts with the same accelerator and room share a kernel."""
+    """What one attempt spends on a gene. Attempts with the same accelerator and capacity share a kernel."""
 
     accelerator: Accelerator
     points: int
-    room: int  # the points, with their padding
+    capacity: int  # the points, with their padding
     first: bool = False
     provisional: bool = False  # any failure of the correction may be that of the nodes
     pooling: Pooling | None = None
@@ -71,7 +71,7 @@ def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) 
     ladder = [Effort(Accelerator.NONE, size, sizes[-1] if on_cpu else size) for size in sizes]
     may_pool = options.accelerated and spec.loss.shortcuts.affine and samples.people == len(samples)
     if may_pool and (pooled := _pooled(options, samples, spec, sizes)):
-        ladder = [pooled, pooled._replace(points=pooled.room), *ladder[1 if pooled.provisional else 2 :]]
+        ladder = [pooled, pooled._replace(points=pooled.capacity), *ladder[1 if pooled.provisional else 2 :]]
     return [ladder[0]._replace(first=True), *ladder[1:]]
 
 
@@ -90,16 +90,16 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
     options, samples, top = described.options, described.samples, effort.points // 2
 
     def stencil(gains: np.ndarray, shift: float = 0.0) -> Stencil:
-        return Stencil.of(gains, options.waves, shift).padded(effort.room, skipping=on_cpu)
+        return Stencil.of(gains, options.waves, shift).padded(effort.capacity, skipping=on_cpu)
 
-    gains, changes = options.gains(top), np.zeros((direction_count(options.harmonics), effort.room))
+    gains, changes = options.gains(top), np.zeros((direction_count(options.harmonics), effort.capacity))
     copies = perturbed_copies(options.offset, options.period, options.harmonics) if options.corrects else []
     for at, copy in enumerate(copies):
         changes[at] = stencil((options.gains(top, copy) - gains) / PERTURBATION).weights
     pools = None
     if effort.pooling:
         first, second = (
-            effort.pooling.at(options.model, samples, effort.points, effort.room, it) for it in (False, True)
+            effort.pooling.at(options.model, samples, effort.points, effort.capacity, it) for it in (False, True)
         )
         pools = effort.pooling.cells(samples), first, second
     steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else NEWTON_STEPS

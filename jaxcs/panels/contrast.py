@@ -71,9 +71,13 @@ def _as_shift(
     A shift is known only as well as both peaks are: each must be clear, and without a rival.
     """
     period, widening = sides[0].options.period, np.maximum(*map(_peak_widening, sides))
-    reach = np.where((widening < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + widening, np.pi)
+    half_width = np.where((widening < np.pi) & (margin < 1), np.arcsin(np.minimum(margin, 1.0)) + widening, np.pi)
     distance = np.sin(np.clip(np.abs(wrap(angle, features.TURN)) - widening, 0.0, np.pi / 2))
-    return wrap(angle * (period / features.TURN), period), np.minimum(reach, np.pi) * (period / features.TURN), distance
+    return (
+        wrap(angle * (period / features.TURN), period),
+        np.minimum(half_width, np.pi) * (period / features.TURN),
+        distance,
+    )
 
 
 def _peak_widening(side: Side) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Each gene's period, by least squares. docs/formulas.md has the formulas."""
+"""Each gene's period, by least squares. docs/periods.md has the formulas."""

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcs.model.random_intercept import shrinkage, whitening
 from jaxcs.support.arrays import orthonormal_rows
-
-MOST_RATIO = 1e6  # keeps the mean, and what else is constant within people, identified
 
 
 class Units(NamedTuple):
@@ -49,8 +48,8 @@ class Background:
     def __init__(self, covariates: np.ndarray, present: np.ndarray, units: Units, ratio: np.ndarray | None) -> None:
         self.present, self.units, self.visits = present, units, units.totals(present)
         self.count, self.people = (one.sum(axis=1, keepdims=True) for one in (present, self.visits > 0))
-        self.shrinkage = None if ratio is None else ratio / (1 + self.visits * ratio)
-        self._taken = None if ratio is None else (1 - (1 + self.visits * ratio) ** -0.5) / self.visits.clip(1)
+        self.shrinkage = None if ratio is None else shrinkage(self.visits, ratio)
+        self._taken = None if ratio is None else whitening(self.visits, ratio) / self.visits.clip(1)
         self.span = orthonormal_rows(self.whitened(covariates[:, None]).swapaxes(0, 1)).swapaxes(0, 1)
         self.rank = (self.span**2).sum(axis=(0, 2)).round()[:, None]
 
@@ -68,12 +67,3 @@ class Background:
             flat = rows.reshape(-1, rows.shape[-1])
             return rows - np.dot(flat @ self.span[:, 0].T, self.span[:, 0]).reshape(rows.shape)
         return rows - np.einsum("...kg,kgn->...gn", np.vecdot(self.span, rows[..., None, :, :]), self.span)
-
-    def variance_ratio(self, residuals: np.ndarray) -> np.ndarray:
-        """Of the values that left these whitened residuals, from the variance between and within people."""
-        totals, visits = self.units.totals(residuals), self.visits.clip(1)
-        people, count = self.people, self.count
-        within = (dot(residuals, residuals) - dot(totals, totals / visits)) / (count - people)
-        totals = totals if self._taken is None else totals / (1 - self._taken * self.visits)
-        excess = (dot(totals, totals / visits) / within.clip(1e-300) - people) / count
-        return np.where(count > people, np.nan_to_num(excess), 0.0).clip(0.0, MOST_RATIO)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcs.inference import small_sample
+from jaxcs.inference.sandwich import variance_inflation
 from jaxcs.periods.background import Background, dot
 from jaxcs.periods.periodogram import Gram, Products
-from jaxcs.support.tuned import MAX_LEVERAGE
 
 
 def vertex(grid: np.ndarray, heights: np.ndarray, highest: np.ndarray) -> np.ndarray:
@@ -71,12 +72,12 @@ class Best(NamedTuple):
     def of(
         cls, start: np.ndarray, grid: np.ndarray, time: np.ndarray, background: Background, values: np.ndarray
     ) -> "Best":
-        """One Gauss-Newton step from the ``start``, and the sandwich of docs/formulas.md for the frequency alone."""
+        """One Gauss-Newton step from the ``start``, and the sandwich for the frequency alone."""
         wave, totals = Wave.of(start, time, background), background.units.totals
         coefficient, residuals = wave.fitted_to(values)
         drift, slope = wave.fitted_to(background.removed_from(time * _curve(-1j * coefficient, wave.values)))
-        curvature, reach = dot(slope, slope), (grid[1] - grid[0]) / 4
-        step = np.nan_to_num(dot(slope, residuals) / curvature).clip(-reach, reach)
+        curvature, longest = dot(slope, slope), (grid[1] - grid[0]) / 4
+        step = np.nan_to_num(dot(slope, residuals) / curvature).clip(-longest, longest)
         frequency = (start + step).clip(grid[0], grid[-1])
         step = frequency - start
         residuals = residuals - step * slope
@@ -84,9 +85,9 @@ class Best(NamedTuple):
         squares = totals(slope**2)
         fitted = wave.gram.explained(*totals(slope * wave.unexplained)) + (totals(slope * background.span) ** 2).sum(0)
         share = squares / curvature
-        leverage = np.minimum(share + fitted / squares.clip(1e-300), MAX_LEVERAGE)
+        units = small_sample.from_shares(share + fitted / squares.clip(1e-300), share, share**2, 1)
         scores = totals(slope * residuals)
-        se = np.sqrt(dot(scores, scores / (1 - leverage))) / curvature
-        df = np.fmax((1 - dot(leverage, share)) / dot(share, share), 1.0)
+        se = np.sqrt(dot(scores, scores * variance_inflation(units.leverage))) / curvature
+        df = np.nan_to_num(units.df[:, None], nan=1.0)
         least_seen = wave.gram.size - abs(wave.gram.square)
         return cls(frequency, coefficient - step * drift, residuals, least_seen, curvature, se, df)

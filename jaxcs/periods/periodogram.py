@@ -61,30 +61,35 @@ class Products(NamedTuple):
 
 
 class Periodogram(NamedTuple):
-    """Genes × frequencies."""
+    """The regression of each gene on each wave, beside the background. Results are genes × frequencies."""
 
+    background: Background
+    residuals: np.ndarray  # genes × samples: what the background leaves
     sums: np.ndarray  # of wave × residual
     products: Products
     of_covariates: np.ndarray  # the waves' projections on the background's span
 
     @classmethod
-    def of(cls, waves: np.ndarray, background: Background, residuals: np.ndarray) -> "Periodogram":
+    def of(cls, waves: np.ndarray, background: Background, values: np.ndarray) -> "Periodogram":
         """``waves`` is samples × frequencies."""
-        present = background.present
+        present, residuals = background.present, background.removed_from(values)
         own = Gram(present.sum(axis=1, keepdims=True), project(present, waves**2))
         if background.shrinkage is not None:
             totals = background.units.projections(present, waves)
             own = own.less(Gram.of(totals * np.sqrt(background.shrinkage.T[..., None])))
         of_covariates = project(background.whitened(background.span), waves)
         sums = project(background.whitened(residuals), waves)
-        return cls(sums, Products(own, Gram.of(of_covariates)), of_covariates)
+        return cls(background, residuals, sums, Products(own, Gram.of(of_covariates)), of_covariates)
 
     def explained(self, gram: Gram | None = None) -> np.ndarray:
         return (gram or self.products.gram()).explained(self.sums.real, self.sums.imag)
 
-    def agreement(self, waves: np.ndarray, background: Background, residuals: np.ndarray) -> np.ndarray:
-        """How far people's scores agree, from 0 to 1. On a shared schedule it is a function of Hotelling's T²."""
-        units = background.units
+    def score_share(self, waves: np.ndarray) -> np.ndarray:
+        """The share z = S' (Σ s_u s_u')⁻¹ S / people, where s_u is a person's score for the wave and S = Σ s_u.
+
+        Scores are taken with no rhythm, so z lies in 0 to 1. On a shared schedule it is a function of Hotelling's T².
+        """
+        background, residuals, units = self.background, self.residuals, self.background.units
         of_covariates = units.totals(background.span * residuals).transpose(1, 2, 0) @ self.of_covariates.swapaxes(0, 1)
         scores = units.projections(background.whitened(residuals), waves) - of_covariates.swapaxes(0, 1)
         share = self.explained(Gram.of(scores)) / background.people

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcs.core.status import Status
+from jaxcs.model.random_intercept import variance_ratio_of_values
+from jaxcs.model.regression import fewest_people
+from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
 from jaxcs.periods.background import Background, Units, dot
 from jaxcs.periods.best import Best, Wave, vertex
 from jaxcs.periods.periodogram import Periodogram, searched_p_value
 from jaxcs.support.messages import counted
 
-_FEWEST_PEOPLE = 4  # as in a fit of one harmonic
 _STEP = 0.1  # of the grid's angular frequency, times the SD of the times: 18 points across an even design's peak
 _FEWEST_POINTS, _MOST_VALUES, _SLAB_VALUES = 17, 2**25, 2**16
 _LEAST_SEEN = 0.01  # the share of a wave's information that the times and covariates must leave, in any phase
@@ -84,10 +86,8 @@ class Search:
 
         def shares(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray]:
             values, _ = _standardised(values, present)
-            background = self._background(values, present)
-            background = self._refined(values, background)
-            residuals = background.removed_from(values)
-            return (Periodogram.of(self.waves, background, residuals).explained() / dot(residuals, residuals),)
+            _, periodogram = self._periodograms(values, present)
+            return (periodogram.explained() / dot(periodogram.residuals, periodogram.residuals),)
 
         return self._in_parts(shares, values)[0]
 
@@ -95,42 +95,37 @@ class Search:
     def _in_parts(
         self, function: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray
     ) -> list[np.ndarray]:
-        """Genes with every value share what depends on the times alone. The others take more room."""
+        """Genes with every value share what depends on the times alone. The others take more memory."""
         present = np.isfinite(values)
         complete, parts = present.all(axis=1), []
         people = len(self.units.sizes) if self.units.are_people else 0
         for rows, own in ((np.flatnonzero(complete), False), (np.flatnonzero(~complete), True)):
             copies = len(self.covariates) if own or people else 0
-            room = max(len(self.time) * copies, len(self.grid) * max(copies, people), 1)
-            for some in np.array_split(rows, math.ceil(len(rows) * room / _SLAB_VALUES / 4) or 1):
+            per_gene = max(len(self.time) * copies, len(self.grid) * max(copies, people), 1)
+            for some in np.array_split(rows, math.ceil(len(rows) * per_gene / _SLAB_VALUES / 4) or 1):
                 if len(some):
                     parts.append((some, *function(values[some], 1.0 * present[some if own else some[:1]])))
         rows, *fields = map(np.concatenate, zip(*parts, strict=True))
         return [field[np.argsort(rows)] for field in fields]
 
-    def _background(self, values: np.ndarray, present: np.ndarray) -> Background:
-        """That of a gene with no rhythm."""
-        pooled = Background(self.covariates, present, self.units, None)
+    def _periodograms(self, values: np.ndarray, present: np.ndarray) -> tuple[Periodogram, Periodogram]:
+        """One for the test, whose ρ is from the fit with no rhythm; and one whose ρ is from the fit with the best."""
         if not self.units.are_people:
-            return pooled
-        return Background(self.covariates, present, self.units, pooled.variance_ratio(pooled.removed_from(values)))
+            only = Periodogram.of(self.waves, Background(self.covariates, present, self.units, None), values)
+            return only, only
 
-    def _refined(self, values: np.ndarray, background: Background) -> Background:
-        """With the rhythm no longer taken for noise within people."""
-        if not self.units.are_people:
-            return background
-        residuals = background.removed_from(values)
-        best = Periodogram.of(self.waves, background, residuals).explained().argmax(axis=1, keepdims=True)
-        _, left = Wave.of(self.grid[best], self.time, background).fitted_to(residuals)
-        return Background(self.covariates, background.present, self.units, background.variance_ratio(left))
+        def with_ratio_from(matrix: np.ndarray) -> Periodogram:
+            ratio = variance_ratio_of_values(values, present, matrix, self.units.totals)
+            return Periodogram.of(self.waves, Background(self.covariates, present, self.units, ratio[:, None]), values)
+
+        null = with_ratio_from(self.covariates)
+        best = self.waves.T[null.explained().argmax(axis=1)]
+        return null, with_ratio_from(np.stack(np.broadcast_arrays(*self.covariates, best.real, best.imag), axis=1))
 
     def _found(self, values: np.ndarray, present: np.ndarray) -> Found:
         values, unit = _standardised(values, present)
-        flat = self._background(values, present)
-        background = self._refined(values, flat)
-        residuals = background.removed_from(values)
-        periodogram = Periodogram.of(self.waves, background, residuals)
-        explained = periodogram.explained()
+        null, periodogram = self._periodograms(values, present)
+        background, residuals, explained = periodogram.background, periodogram.residuals, periodogram.explained()
         top = explained.argmax(axis=1, keepdims=True)
         best = Best.of(vertex(self.grid, explained, top), self.grid, self.time, background, residuals)
         total, left = dot(residuals, residuals), dot(best.residuals, best.residuals)
@@ -139,14 +134,14 @@ class Search:
         time_variance = present @ self.time[:, None] ** 2 / n - (present @ self.time[:, None] / n) ** 2
         width = np.ptp(self.grid) * np.sqrt(time_variance)
         if self.units.are_people:
-            p_value = searched_p_value(1 - self._agreement(values, flat), people, width)
+            p_value = searched_p_value(1 - null.score_share(self.waves).max(axis=1, keepdims=True), people, width)
         else:
             p_value = searched_p_value(left / total, n - background.rank, width)
 
         lowest, highest = self._interval(best, explained, total - left)
         frequency, coefficient = best.frequency, best.coefficient
         if self.classical is not None:
-            frequency, coefficient = self._corrected(periodogram, best.frequency, background, residuals)
+            frequency, coefficient = self._corrected(periodogram, best.frequency)
             # The correction adds noise. This widening was set by experiments/periods.py.
             widening = abs(self._kept(best.frequency)[0]) ** -2
             lowest, highest = (frequency + (end - best.frequency) * widening for end in (lowest, highest))
@@ -157,7 +152,7 @@ class Search:
             Status.TOO_FEW_SAMPLES: n <= background.rank + 3,
             Status.CONSTANT: ~(total > 1e-24 * n),
             Status.TOO_FEW_TIMES: ~(best.curvature > 1e-10 * abs(best.coefficient) ** 2 * own_size * time_variance),
-            Status.TOO_FEW_PEOPLE: people < _FEWEST_PEOPLE,
+            Status.TOO_FEW_PEOPLE: people < fewest_people(Waves(1)),
         }
         tested = {
             Status.SADDLE: np.isnan(frequency),
@@ -180,23 +175,18 @@ class Search:
         highest = np.where(near, self.grid + other * step, 0.0).max(axis=1, keepdims=True)
         return np.minimum(best.frequency - margin, lowest), np.maximum(best.frequency + margin, highest)
 
-    def _agreement(self, values: np.ndarray, flat: Background) -> np.ndarray:
-        residuals = flat.removed_from(values)
-        shares = Periodogram.of(self.waves, flat, residuals).agreement(self.waves, flat, residuals)
-        return shares.max(axis=1, keepdims=True)
-
-    def _corrected(
-        self, periodogram: Periodogram, naive: np.ndarray, background: Background, residuals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _corrected(self, periodogram: Periodogram, naive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least of the corrected loss within the naive peak, or NaN if it has none."""
         once, twice = self._kept(self.grid)
         gram = periodogram.products.gram(once, twice)
         within = abs(self.grid - naive) * self.time.std() < 1
         explained = periodogram.explained(gram)
         frequency = vertex(self.grid, explained, np.where(within, explained, -np.inf).argmax(axis=1, keepdims=True))
-        wave = Wave.of(frequency, self.time, background)
+        wave = Wave.of(frequency, self.time, periodogram.background)
         once, twice = self._kept(frequency)
-        coefficient = wave.products(background).gram(once, twice).coefficient(wave.sums(residuals))
+        coefficient = (
+            wave.products(periodogram.background).gram(once, twice).coefficient(wave.sums(periodogram.residuals))
+        )
         saddle = (within & ~(gram.roundness > _LEAST_SEEN)).any(axis=1, keepdims=True)
         return np.where(saddle, np.nan, frequency), np.where(saddle, np.nan, coefficient * abs(once) ** 2)
 

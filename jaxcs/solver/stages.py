@@ -133,7 +133,8 @@ def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, h
     if gene.loss.nuisance:  # its start value may be far off, and the noise that it implies with it
         unit = jnp.minimum(unit, _noise(fits.null.gene, fits.null.found.theta))
     statuses = history[1].status
-    return Fits(fits, unit, linked, earliest(statuses[places.naive], *statuses))
+    # The first fit with baselines only guesses their variance, in units that the nuisance may leave far behind.
+    return Fits(fits, unit, linked, earliest(statuses[places.naive], *statuses[1 if design.people else 0 :]))
 
 
 def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:

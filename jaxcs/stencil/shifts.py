@@ -46,10 +46,13 @@ class Stencil(NamedTuple):
         angles = even_angles(2 * len(gains) - 1, shift)
         return cls(staged(waves.basis(angles)), staged(stencil_weights(gains, angles)), None)
 
-    def padded(self, room: int, skipping: bool) -> "Stencil":
-        """Pad to ``room`` points. With ``skipping``, sums stop before the padding."""
+    def padded(self, capacity: int, skipping: bool) -> "Stencil":
+        """Pad to ``capacity`` points. With ``skipping``, sums stop before the padding."""
         points = len(self.weights)
-        turns, weights = np.pad(self.turns, [(0, room - points), (0, 0)]), np.pad(self.weights, (0, room - points))
+        turns, weights = (
+            np.pad(self.turns, [(0, capacity - points), (0, 0)]),
+            np.pad(self.weights, (0, capacity - points)),
+        )
         return Stencil(staged(turns), staged(weights), staged(np.int32(points)) if skipping else None)
 
     @property

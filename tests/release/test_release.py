@@ -20,6 +20,8 @@ INTERFACES, RESULTS = (
     for name in ("interface.json", "results.json")
 )
 ITERATIVE = {"poisson", "poisson, Berkson", "negative binomial", "pseudo-Huber", "a user's loss", "any model"}
+# The release added 1e-10 to the diagonal of each person's information, and so moved the ninth digit.
+RIDGED = {"estimated offsets", "offsets"}
 
 # What the release had wrong. Other tests hold the right values.
 CHANGED_DEFAULT = {"error_model": "auto"}
@@ -105,6 +107,17 @@ def assert_table_kept(current, released, rtol, corrected=None):
         np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100, err_msg=name)
 
 
+def assert_scan_over_people_kept(current, released):
+    """People's variance now comes from the method of ``fit``. A period may move by a tenth of its standard error."""
+    assert_table_kept(current, released, 0.02, TESTS)
+    now, then = (pd.DataFrame(one["columns"]) for one in (current, released))
+    assert (abs(now["period"] - then["period"]) < 0.1 * (then["period_high"] - then["period_low"]) / 4.4).all()
+
+
+def tolerance(name):
+    return 1e-6 if name in ITERATIVE else 1e-7 if name in RIDGED else 1e-9
+
+
 def assert_settings_kept(current, released):
     """Some hold estimates, whose last digits depend on the compiler."""
     current = {key: current.get(key, "absent") for key in released}
@@ -123,9 +136,11 @@ def test_results_keep_their_columns_settings_and_numbers(name):
         for part, released in RESULTS[release].get(name, {}).items():
             if part == "settings":
                 assert_settings_kept(current[part], released)
+            elif (name, part) == ("scans", "people"):
+                assert_scan_over_people_kept(current[part], released)
             else:
                 corrected = CORRECTED[release].get(name)
-                assert_table_kept(current[part], released, 1e-6 if name in ITERATIVE else 1e-9, corrected)
+                assert_table_kept(current[part], released, tolerance(name), corrected)
 
 
 def opened(path):
@@ -146,8 +161,11 @@ def test_result_files_keep_their_layout_and_numbers(run, tmp_path, name):
     table, settings = opened(tmp_path / name)
     for release in RELEASES[0 if name.startswith(("fit", "compare")) else 1 :]:
         released_table, released_settings = opened(HERE / release / name)
-        corrected = CORRECTED[release].get(name.split(".")[0])
-        assert_table_kept(recording.plain(table), recording.plain(released_table), 1e-9, corrected)
+        corrected = CORRECTED[release].get(kind := name.split(".")[0])
+        if kind == "scan":
+            assert_scan_over_people_kept(recording.plain(table), recording.plain(released_table))
+        else:
+            assert_table_kept(recording.plain(table), recording.plain(released_table), tolerance(kind), corrected)
         assert_settings_kept(settings, released_settings)
 
 

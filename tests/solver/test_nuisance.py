@@ -16,7 +16,7 @@ def normal(y, eta, own):
 NORMAL = Loss(normal, nuisance={"log_sd": 0.0})
 
 
-@pytest.mark.parametrize("scale", [1e-4, 1, 1e5])
+@pytest.mark.parametrize("scale", [1e-6, 1e-4, 1, 1e5])
 def test_a_joint_sd_leaves_the_table_of_squared_loss(rng, scale):
     y, time = helpers.panel(rng)
     options = {"offset": offsets.Empirical(rng.normal(0, 0.5, 15)), "subject": np.arange(SAMPLES) % 12}

@@ -1,17 +1,18 @@
-"""Two departures from a cosine that bend its period: a drift, and a second harmonic. Results are by gene."""
+"""Tests of each gene for a drift and for a second harmonic, either of which would give it the wrong period."""
 
 import numpy as np
-from scipy import special
 
-from jaxcs.periods.background import MOST_RATIO, Background, dot
+from jaxcs.inference.p_values import f_tail
+from jaxcs.model.random_intercept import free_ratio
+from jaxcs.periods.background import Background, dot
 from jaxcs.periods.search import Search
 from jaxcs.support.arrays import orthonormal_rows
 
 
-class Departures:
+class LackOfFit:
     def __init__(self, search: Search, values: np.ndarray, frequency: np.ndarray) -> None:
         present, self.time = np.isfinite(values), search.time
-        fixed_baselines = np.full((1, 1), MOST_RATIO) if search.units.are_people else None
+        fixed_baselines = free_ratio(1.0 * search.units.sizes) if search.units.are_people else None
         self.background = Background(search.covariates, 1.0 * present, search.units, fixed_baselines)
         self.values, self.wave = np.where(present, values, 0.0), np.exp(1j * np.outer(frequency, self.time))
 
@@ -28,7 +29,7 @@ class Departures:
             df, scatter = background.people - 1, background.people * dot(scores, scores)
         else:
             df, scatter = background.count - background.rank - 2 * len(waves) - 1, seen * dot(residuals, residuals)
-        return (total / seen)[:, 0], 2 * special.stdtr(df, -abs(total) * np.sqrt(df / (scatter - total**2)))[:, 0]
+        return (total / seen)[:, 0], f_tail(df * total**2 / (scatter - total**2), 1, df)[:, 0]
 
     @np.errstate(all="ignore")
     def bend(self, coefficient: np.ndarray) -> np.ndarray:
