@@ -124,8 +124,11 @@ def _poisson(y: jax.Array, eta: jax.Array) -> jax.Array:
 
 
 def _negative_binomial(y: jax.Array, eta: jax.Array, dispersion: jax.Array) -> jax.Array:
-    odds = dispersion * jnp.exp(eta)  # in this form large counts do not cancel, so float32 works
-    return y * jnp.log1p(1 / odds) + jnp.log1p(odds) / dispersion
+    """y log(1 + 1 / odds) + log(1 + odds) / dispersion, with one logarithm and nothing large that cancels."""
+    log_odds = eta + jnp.log(dispersion)
+    low = log_odds < 0
+    shared = jnp.log1p(jnp.exp(jnp.where(low, log_odds, -log_odds)))
+    return (y + 1 / dispersion) * shared + jnp.where(low, -y, 1 / dispersion) * log_odds
 
 
 def _gamma(y: jax.Array, eta: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, earliest, gram, invert
+from jaxcs.core.linalg import apply, earliest, gram, invert, weighted_sums
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import RandomIntercept, sums_less_baselines
@@ -45,7 +45,7 @@ def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) ->
     matrix, weights = design.recorded, fit.regression.weights
     assert matrix is not None
     if design.people is None or fit.baselines is None:
-        return invert(gram(matrix, weights))[0] @ (matrix @ weighted)
+        return invert(gram(matrix, weights))[0] @ weighted_sums(matrix, weighted)
     model = RandomIntercept.of(design.people.totals(matrix[:, None] * matrix, weights), fit.baselines.ratio)
     return apply(model.inverse, sums_less_baselines(model, design.people.totals(matrix, weighted)).sum(axis=-1))
 
@@ -76,7 +76,7 @@ class NormalEquations(NamedTuple):
         if design.unknown is None:  # all samples turn alike, so their sums do
             sums = design.waves.turned(fit.sums, self.stencil.mean_turn)
         else:
-            sums = design.people.totals(matrix, weighted) if design.people else matrix @ weighted
+            sums = design.people.totals(matrix, weighted) if design.people else weighted_sums(matrix, weighted)
         if self.of_totals is None or fit.baselines is None:
             return self.hessian, sums
         shrinkage = fit.baselines.shrinkage

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.accelerators.nodes import Cells, Nodes
-from jaxcs.core.linalg import apply, invert
+from jaxcs.core.linalg import apply, invert, weighted_sums
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.minimisers import Totals
@@ -60,7 +60,7 @@ class Pool(NamedTuple):
     def to_nodes(self, values: jax.Array) -> jax.Array:
         """Share each sample's value among its nodes."""
         tiles = [values] if len(self.shares) == 1 else values[self.cells.slots]
-        return jnp.concatenate([own @ tile for tile, own in zip(tiles, self.shares, strict=True)])
+        return jnp.concatenate([weighted_sums(own, tile) for tile, own in zip(tiles, self.shares, strict=True)])
 
     def to_samples(self, rows: jax.Array) -> jax.Array:
         """Interpolate from the nodes to each sample."""

@@ -107,9 +107,14 @@ def apply(matrix: A, array: A) -> A:
     return functools.reduce(operator.add, (by_column[k] * array[k] for k in range(len(array))))
 
 
-def total(row: jax.Array) -> jax.Array:
+def total(row: A) -> A:
     """The row's sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
-    return row @ jnp.ones_like(row)
+    return row @ namespace(row).ones(row.shape[-1], row.dtype)
+
+
+def weighted_sums(basis: A, weights: A) -> A:
+    """Σ weight x for a basis that all genes share. In this order a CPU repacks only the basis, and not the genes."""
+    return weights @ basis.T
 
 
 def cross_products(rows: A, weights: A) -> A:
@@ -125,7 +130,10 @@ def gram(basis: A, weights: A) -> A:
     """Σ weight x x' for a basis that all genes share. For a small one, it is one matrix product."""
     if len(basis) > _SHARED:
         return (basis * weights) @ basis.T
-    return (basis[:, None] * basis) @ weights
+    a, b = np.tril_indices(len(basis))
+    place = np.zeros((len(basis), len(basis)), np.int32)
+    place[a, b] = place[b, a] = np.arange(len(a))
+    return weighted_sums(basis[a] * basis[b], weights)[place]
 
 
 def quadratic_forms(matrix: A, basis: A) -> A:

@@ -13,7 +13,7 @@ For G people on one schedule, h_u = 1 / G and df = G - 1. All of this takes NumP
 
 from typing import Generic, NamedTuple
 
-from jaxcs.core.linalg import apply, invert, quadratic_forms
+from jaxcs.core.linalg import apply, invert, quadratic_forms, total
 from jaxcs.inference.sandwich import capped
 from jaxcs.support.arrays import A, namespace
 
@@ -58,7 +58,7 @@ def mean_leverage(bread: A, hessians: A) -> A:
 def from_shares(leverage: A, share: A, squared_share: A, q: int, copies: int = 1) -> SmallSample[A]:
     """The rule itself, from h_u, tr S_u and tr S_u² in one copy. Units lie along the last axis, after any genes."""
     xp, leverage = namespace(leverage), leverage / copies
-    left = 1 - xp.vecdot(capped(leverage), share) / q
-    units = copies * q * (q + 1) / (squared_share + share**2).sum(axis=-1)
+    left = 1 - total(capped(leverage) * share) / q
+    units = copies * q * (q + 1) / total(squared_share + share**2)
     size_units = copies * q**2 / squared_share.sum(axis=-1)
     return SmallSample(leverage, units, xp.maximum(units * left, 1.0), xp.maximum(size_units * left, 1.0))

@@ -41,5 +41,10 @@ class TimeScores(NamedTuple):
     def errors(self, root: Root, fits: Uncorrected, unevenness: jax.Array) -> jax.Array:
         """The root's scores, less the share of their time scores that is no error."""
         size, fixed = len(self.matrix), 1 - unevenness
-        scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size])
-        return root.scores - jnp.pad(fits.information * scores, [(0, len(root.theta) - size), (0, 0)])
+
+        def reduced() -> jax.Array:
+            scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size])
+            return root.scores - jnp.pad(fits.information * scores, [(0, len(root.theta) - size), (0, 0)])
+
+        # The branch also makes XLA store the scores, which it would compute again for each entry of the meat.
+        return jax.lax.cond(fixed > 0, reduced, lambda: root.scores)

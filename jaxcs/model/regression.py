@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, first_fault, gram, invert
+from jaxcs.core.linalg import apply, first_fault, gram, invert, total, weighted_sums
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import RandomIntercept, variance_ratio
@@ -45,7 +45,7 @@ class Regression(NamedTuple):
 
     @property
     def mean_weight(self) -> jax.Array:
-        return self.weights.sum() / self.n
+        return total(self.weights) / self.n
 
 
 class LeastSquares(NamedTuple):
@@ -64,13 +64,13 @@ class LeastSquares(NamedTuple):
     def of(cls, design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> "LeastSquares":
         """Regress y on the design. ``weighted`` is weights × y."""
         matrix, grams = design.matrix, regression.grams
-        sums = design.people.totals(matrix, weighted) if design.people else matrix @ weighted
-        total = sums.sum(axis=-1) if design.people else sums
-        coefficients = regression.inverse @ total
+        sums = design.people.totals(matrix, weighted) if design.people else weighted_sums(matrix, weighted)
+        summed = sums.sum(axis=-1) if design.people else sums
+        coefficients = regression.inverse @ summed
         waves = coefficients[design.waves.rows]
         explained = (waves * apply(regression.precision, waves)).sum()
-        residual = (y - apply(coefficients, matrix)) ** 2 @ regression.weights
-        rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * total).sum())
+        residual = total((y - apply(coefficients, matrix)) ** 2 * regression.weights)
+        rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * summed).sum())
         flat, baselines = (explained + residual <= rounding) & jnp.isfinite(rounding), None
         if grams is not None:
             residual_totals = sums[0] - apply(coefficients, grams[0])

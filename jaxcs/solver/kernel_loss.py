@@ -12,7 +12,7 @@ import numpy as np
 from jaxcs.core import proofs
 from jaxcs.core.compiling import stored
 from jaxcs.core.frozen import Frozen
-from jaxcs.core.linalg import cross_products, gram
+from jaxcs.core.linalg import cross_products, gram, total, weighted_sums
 from jaxcs.core.proofs import UNCHANGED, Change
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.solver.minimisers import Totals
@@ -48,12 +48,12 @@ class Slopes(NamedTuple):
 
     def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
         """Sum the loss, its gradient and its Hessian over samples. ``shared`` says that all genes have this basis."""
-        gradient, hessian = basis @ self.first, (gram if shared else cross_products)(basis, self.second)
+        gradient, hessian = weighted_sums(basis, self.first), (gram if shared else cross_products)(basis, self.second)
         if self.in_nuisance is not None and self.crossed is not None and self.second_in_nuisance is not None:
             crossed = basis @ self.crossed.T
             gradient = jnp.append(gradient, self.in_nuisance.sum(axis=-1))
             hessian = jnp.block([[hessian, crossed], [crossed.T, self.second_in_nuisance.sum(axis=-1)]])
-        return Totals(self.value.sum(), jnp.abs(self.value).sum(), gradient, hessian)
+        return Totals(total(self.value), total(jnp.abs(self.value)), gradient, hessian)
 
 
 def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.compiling import stored
 from jaxcs.losses import Link
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import Totals
@@ -48,15 +49,18 @@ class Classical(NamedTuple):
     gene: GeneLoss
     stencil: Stencil
 
+    def _shifted(self, turn: jax.Array) -> Plain:
+        return Plain(self.gene, stored(self.gene.design.at(turn)))
+
     def totals(self, theta: jax.Array) -> Totals:
         def term(turn: jax.Array, weight: jax.Array) -> Totals:
-            totals = jax.tree.map(lambda part: weight * part, Plain(self.gene, self.gene.design.at(turn)).totals(theta))
+            totals = jax.tree.map(lambda part: weight * part, self._shifted(turn).totals(theta))
             return totals._replace(size=jnp.abs(totals.size))
 
         return self.stencil.sum(term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.stencil.sum(lambda turn, weight: weight * Plain(self.gene, self.gene.design.at(turn)).scores(theta))
+        return self.stencil.sum(lambda turn, weight: weight * self._shifted(turn).scores(theta))
 
 
 def mean_and_gradient(link: Link, eta: jax.Array, matrix: jax.Array) -> jax.Array:

@@ -25,7 +25,7 @@ class Drop(NamedTuple):
     explained: jax.Array  # twice the fall in the loss
     left: jax.Array  # Pearson's statistic for an identity link, and the deviance for one that bends
     at_boundary: jax.Array | float = 0.0  # how many values are, as a count of 0 is
-    bend: jax.Array | float = 0.0  # of the link: the mean of (μ'' / μ')²
+    bend: jax.Array | float = 0.0  # of the link: (μ'' / μ')² at the gene's mean eta
 
 
 class Uncorrected(NamedTuple):
@@ -107,13 +107,13 @@ def _deviances(null: Fit, alternative: Fit, flat: Working) -> Drop:
     assert link is not None
     perfect, fitted = gene.slopes(null.found.theta, saturated.eta).value, _losses(alternative)
     rounding = 1e3 * jnp.finfo(perfect.dtype).eps * total(jnp.abs(perfect)) / len(perfect)
-    information, ones = flat.information @ weights / weights.sum(), jnp.ones_like(weights)
-    slope, curvature = jax.jvp(lambda eta: jax.jvp(link.mean, (eta,), (ones,))[1], (null.eta,), (ones,))
+    information, level = flat.information @ weights / weights.sum(), null.eta @ weights / weights.sum()
+    slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
     return Drop(
         explained=2 * total(_losses(null) - fitted) / information,
         left=2 * jnp.maximum(total(fitted - perfect), rounding) / information,
-        at_boundary=total(jnp.where(saturated.at_boundary & (weights > 0), ones, 0.0)),
-        bend=(curvature / slope) ** 2 @ weights / weights.sum(),
+        at_boundary=total((saturated.at_boundary & (weights > 0)).astype(weights.dtype)),
+        bend=(curvature / slope) ** 2,
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcs.core.linalg import apply, gram
+from jaxcs.core.linalg import apply, gram, weighted_sums
 from jaxcs.model.waves import Waves
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import namespace, staged
@@ -45,7 +45,8 @@ class Moments(NamedTuple):
 
     def hessian(self, weights: jax.Array) -> jax.Array:
         """The weighted sum of those products."""
-        return self._with_excess(gram(self.mean, weights), self.excess @ weights)
+        excess = weighted_sums(self.excess.reshape(-1, len(weights)), weights).reshape(self.excess.shape[:-1])
+        return self._with_excess(gram(self.mean, weights), excess)
 
     def scores(self, y: jax.Array, theta: jax.Array) -> jax.Array:
         """Each unit's corrected score for squared loss."""
