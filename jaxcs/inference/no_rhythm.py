@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import sandwich
-from jaxcs.model.random_intercept import sums_less_baselines
+from jaxcs.model.random_intercept import sums_less_baselines, unbiasing_df
 from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
 from jaxcs.solver.uncorrected import Drop, Uncorrected
@@ -85,7 +85,7 @@ def _drop_test(drop: Drop, score: _Test, waves: Waves) -> _Test:
     value at the boundary, so that value tells nothing of the noise (Lun and Smyth 2017).
     """
     df, noise = score.df, drop.left / score.df
-    skew, informative = 1 + tuned.SKEW_COST * score.noise * drop.bend / df, 1 - drop.at_boundary / df
+    skew, informative = 1 + tuned.SKEW_COST * score.noise * drop.bend / unbiasing_df(df), 1 - drop.at_boundary / df
     return _Test(jnp.maximum(drop.explained, 0.0) / waves.count / noise * informative / skew, df, noise)
 
 

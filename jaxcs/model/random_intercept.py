@@ -55,6 +55,11 @@ def sums_less_baselines(model: RandomIntercept[A], sums: A) -> A:
     return sums - model.shrinkage * model.totals * sums[0]
 
 
+def unbiasing_df(df: A) -> A:
+    """The divisor d - 2, which makes the inverse of a variance on d degrees of freedom unbiased. It stays positive."""
+    return namespace(df).maximum(df - 2, df / 4)
+
+
 def variance_ratio(grams: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
     """ρ by Henderson's method III: ρ = (RSS / σ² - (n - p)) / (Σ m - tr[(X'X)⁻¹ Σ T T']).
 
@@ -97,8 +102,7 @@ def _henderson(gram: A, totals: A, inverse: A, count: A | float, residual: A, re
     change = -_times(_times(residual_totals * free_shrinkage, totals.mT), free_inverse)
     between = xp.vecdot((residual_totals - _times(change, totals)) ** 2, inverse_sizes)
     df = count - people - xp.linalg.trace(within)
-    # Few degrees of freedom may give far too small a variance, so it is its inverse that is unbiased.
-    noise = (residual + (_times(change, gram) * change).sum(axis=-1) - between) / xp.maximum(df - 2, df / 4)
+    noise = (residual + (_times(change, gram) * change).sum(axis=-1) - between) / unbiasing_df(df)
     noise = xp.maximum(noise, xp.finfo(sizes.dtype).eps * residual / count)
 
     unabsorbed = xp.maximum(size - (totals * (inverse @ totals)).sum(axis=(-2, -1)), 1e-3 * size)

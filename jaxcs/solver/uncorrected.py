@@ -47,7 +47,7 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
     (naive, best, null, alternative), linked = fits.by_role, fits.linked
     gene, design, weights = best.gene, best.gene.design, regression.weights
     fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
-    information, scores = weights * fitted.information, _null_regression(null, flat, linked, regression.n)
+    information, (scores, damping) = weights * fitted.information, _null_regression(null, flat, linked, regression.n)
     baselines = drop = None
     if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
         grams = Regression.of(design, information, regression.n).grams
@@ -55,7 +55,9 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
     elif gene.loss.link and not gene.loss.nuisance:
         drop = (
-            _deviances(null, alternative, flat) if gene.loss.bends else _drop_in_dispersion(null, alternative, scores)
+            _deviances(null, alternative, flat, damping)
+            if gene.loss.bends
+            else _drop_in_dispersion(null, alternative, scores)
         )
         drop = drop._replace(explained=jnp.where(linked, drop.explained, jnp.nan))
     constant = jnp.where(scores.flat | flat.exact, Status.CONSTANT, Status.OK)
@@ -74,18 +76,22 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
     )
 
 
-def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> LeastSquares:
-    """Regress the working residuals of the fit without a rhythm, which gives Rao's score test."""
+def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> tuple[LeastSquares, jax.Array]:
+    """Regress the working residuals of the fit without a rhythm, which gives Rao's score test.
+
+    Overdispersion makes deep samples count for less than the loss believes. So under a log link each weight has the
+    *damping* 1 / (1 + φ I), with φ from Pearson's statistic (Breslow 1984). That is returned too.
+    """
     gene, theta, values, information = null.gene, null.found.theta, working.residuals, working.information
     if gene.baselines is not None and gene.design.people is not None:
         values += gene.design.people.spread(gene.baselines.values)
         # Weights that followed the baselines would leave few people to test over.
         information = Working.of(gene, theta, gene.eta(theta), linked).information
-    weights = gene.weights * information
+    weights, damping = gene.weights * information, jnp.ones_like(information)
     if gene.loss.link == LINKS["log"]:
-        # Overdispersion makes deep samples count for less than the loss believes (Breslow 1984).
-        weights /= 1 + jnp.maximum((working.pearson(gene.weights) - n) / total(weights), 0.0) * information
-    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values)
+        damping /= 1 + jnp.maximum((working.pearson(gene.weights) - n) / total(weights), 0.0) * information
+    weights *= damping
+    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values), damping
 
 
 def _losses(fit: Fit) -> jax.Array:
@@ -101,17 +107,17 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
     return Drop(2 * total(_losses(null) - _losses(alternative)) / information, left)
 
 
-def _deviances(null: Fit, alternative: Fit, flat: Working) -> Drop:
-    """The fall in the deviance and what is left of it, over the mean information without a rhythm."""
+def _deviances(null: Fit, alternative: Fit, flat: Working, damping: jax.Array) -> Drop:
+    """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
     gene, weights, link, saturated = null.gene, null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
     assert link is not None
     perfect, fitted = gene.slopes(null.found.theta, saturated.eta).value, _losses(alternative)
-    rounding = 1e3 * jnp.finfo(perfect.dtype).eps * total(jnp.abs(perfect)) / len(perfect)
-    information, level = flat.information @ weights / weights.sum(), null.eta @ weights / weights.sum()
+    rounding = 1e3 * jnp.finfo(perfect.dtype).eps * total(damping * jnp.abs(perfect)) / len(perfect)
+    information, level = (damping * flat.information) @ weights / weights.sum(), null.eta @ weights / weights.sum()
     slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
     return Drop(
-        explained=2 * total(_losses(null) - fitted) / information,
-        left=2 * jnp.maximum(total(fitted - perfect), rounding) / information,
+        explained=2 * total(damping * (_losses(null) - fitted)) / information,
+        left=2 * jnp.maximum(total(damping * (fitted - perfect)), rounding) / information,
         at_boundary=total((saturated.at_boundary & (weights > 0)).astype(weights.dtype)),
         bend=(curvature / slope) ** 2,
     )

@@ -9,8 +9,8 @@ MAX_LEVERAGE = 0.75
 UNEVENNESS_FACTOR = 2.0
 # The fit within people overrules the one without baselines if they differ by this many standard errors.
 CLEAR_CONFLICT = 3.0
-# The deviance's F is divided by 1 + SKEW_COST × noise × bend / df, as in Bartlett's correction.
-SKEW_COST = 4.0
+# The deviance's F is divided by 1 + SKEW_COST × noise × bend / (df - 2), as in Bartlett's correction.
+SKEW_COST = 1.5
 # From this many degrees of freedom on, a gene's own noise is well enough known to need no floor.
 DF_WITHOUT_FLOOR = 30
 

@@ -145,11 +145,16 @@ def gap_to_solve(study, result):
     return gaps[result.table["status"] == "ok"].max()
 
 
+def seeds(quick, slow, long):
+    marks = {seed: [pytest.mark.slow, *[pytest.mark.long] * (seed in long)] for seed in (*slow, *long)}
+    return [quick, *(pytest.param(seed, marks=own) for seed, own in marks.items())]
+
+
 def has_same_model_in_solve(study):
     return study.options["error_model"] == "classical" and "subject" not in study.options
 
 
-@pytest.mark.parametrize("seed", [6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12) if seed != 6)])
+@pytest.mark.parametrize("seed", seeds(quick=6, slow=range(1, 6), long=[0, *range(7, 18)]))
 def test_a_drawn_study_has_one_answer(seed):
     built_in, others = by_route(study := drawn(seed))
     for route, result in others.items():
@@ -158,7 +163,7 @@ def test_a_drawn_study_has_one_answer(seed):
         assert gap_to_solve(study, built_in) < 1e-5
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4, 5))])
+@pytest.mark.parametrize("seed", seeds(quick=2, slow=[0, 3], long=[1, 4, 5]))
 def test_a_known_offset_of_zero_changes_no_test(seed):
     loss, y, time, options = drawn(seed)
     known = np.where(options.get("subject", np.arange(len(time))) == 0, 0.0, np.nan)

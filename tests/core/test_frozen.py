@@ -72,14 +72,14 @@ class Robust:
 @pytest.mark.slow
 def test_fit_sees_a_changed_attribute_and_an_earlier_result_does_not(rng, compilations):
     (y, time), loss = helpers.panel(rng), Robust()
-    first = jaxcs.fit(y, time, offset=OFFSET, loss=loss)
+    fit = functools.partial(jaxcs.fit, y, time, offset=OFFSET, order=2)
+    first = fit(loss=loss)
     compilations.clear()
-    assert_same(jaxcs.fit(y, time, offset=OFFSET, loss=loss).table, first.table)
+    assert_same(fit(loss=loss).table, first.table)
     assert not compilations
     loss.delta = 3.0
-    for delta, result in ((0.3, first), (3.0, jaxcs.fit(y, time, offset=OFFSET, loss=loss))):
-        built_in = jaxcs.fit(y, time, offset=OFFSET, loss=jaxcs.losses.pseudo_huber(delta))
-        assert_same(result.table, built_in.table, rtol=1e-3)
+    for delta, result in ((0.3, first), (3.0, fit(loss=loss))):
+        assert_same(result.table, fit(loss=jaxcs.losses.pseudo_huber(delta)).table, rtol=1e-3)
     np.testing.assert_allclose(first.sensitivity([OFFSET])["amplitude_ratio"], 1)
 
 

@@ -24,7 +24,7 @@ def test_a_log_link_has_the_larger_of_the_score_and_the_quasi_likelihood_test(rn
     for row in y:
         glm, working = sm.GLM(row, basis, sm.families.Poisson()).fit(), sm.OLS(row / row.mean(), basis).fit()
         scores.append(working.fvalue)
-        corrections = (1 - (row == 0).sum() / df) / (1 + 4 * working.scale / df)
+        corrections = (1 - (row == 0).sum() / df) / (1 + 1.5 * working.scale / (df - 2))
         deviances.append((glm.null_deviance - glm.deviance) / 2 / (glm.deviance / df) * corrections)
     statistic = fit(y, time, offset=None, loss="poisson").table["statistic"]
     np.testing.assert_allclose(statistic, np.maximum(scores, deviances), rtol=1e-6)

@@ -39,7 +39,7 @@ def test_dask_shows_progress_chunk_by_chunk(tall, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheduler", ["cluster", "processes"])
+@pytest.mark.parametrize("scheduler", ["cluster", pytest.param("processes", marks=pytest.mark.long)])
 def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, scheduler):
     log, steps = tmp_path / "compiled", []
 

@@ -3,11 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import statsmodels.api as sm
 from jax.scipy import special, stats
 
 import jaxcs
-from experiments import studies, zoo
+from experiments import zoo
 from jaxcs import Loss, losses
 from jaxcs.solver.kernel_loss import Shortcuts, kernel_loss
 from jaxcs.solver.smoothness import check_smooth
@@ -116,7 +115,13 @@ def test_a_loss_changed_at_one_value_of_y_is_the_one_that_is_fitted(seed, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "covariate"), [(name, at % 2 == 1) for at, name in enumerate(zoo.ZOO)])
+@pytest.mark.parametrize(
+    ("name", "covariate"),
+    [
+        pytest.param(name, at % 2 == 1, marks=[pytest.mark.long] * name.startswith("beta"))
+        for at, name in enumerate(zoo.ZOO)
+    ],
+)
 def test_a_loss_of_the_zoo_equals_nested_grad_and_recovers_the_truth(rng, optimised, name, covariate):
     """experiments/zoo.py runs each both with and without the covariate."""
     genes = 1 if name.startswith("beta") else 8  # it has little noise, and polygamma is slow
@@ -172,14 +177,4 @@ def test_a_mass_function_gets_the_built_in_losss_table(rng):
     options = {"offset": OFFSET, "size_factors": depth, "order": 2}
     own = jaxcs.fit(y, time, loss=zoo.ZOO["poisson.logpmf"].loss, **options)
     built_in = jaxcs.fit(y, time, loss="poisson", **options)
-    helpers.assert_same(own.table, built_in.table, rtol=1e-5, columns=helpers.ESTIMATES[:-1])
-    # It is not proved to be a loss for counts, so its own deviance, discounted, competes with the score test.
-    for counts, statistic in zip(y, own.table["statistic"], strict=True):
-        flat, full = (
-            sm.GLM(counts, basis, sm.families.Poisson(), exposure=depth).fit()
-            for basis in (np.ones(SAMPLES), studies.cosinor(time))
-        )
-        discount = 0.9 / (1 + (noise := full.deviance / full.df_resid) / counts.mean() / 3)
-        weights = flat.mu / (1 + max(flat.pearson_chi2 - SAMPLES, 0) / counts.sum() * flat.mu)
-        score = sm.WLS(flat.resid_working, studies.cosinor(time), weights).fit().fvalue
-        assert statistic == pytest.approx(max(score, discount * (flat.deviance - full.deviance) / 2 / noise), rel=1e-5)
+    helpers.assert_same(own.table, built_in.table, rtol=1e-5)
