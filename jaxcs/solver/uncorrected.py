@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import earliest, total
+from jaxcs.core.linalg import apply, earliest, total
 from jaxcs.core.status import Status
 from jaxcs.losses import LINKS
 from jaxcs.model.random_intercept import RandomIntercept
@@ -55,7 +55,7 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
     elif gene.loss.link and not gene.loss.nuisance:
         drop = (
-            _deviances(null, alternative, flat, damping)
+            _deviances(null, alternative, flat, scores, damping)
             if gene.loss.bends
             else _drop_in_dispersion(null, alternative, scores)
         )
@@ -94,8 +94,19 @@ def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Arra
     return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values), damping
 
 
-def _losses(fit: Fit) -> jax.Array:
-    return fit.gene.slopes(fit.found.theta, fit.eta).value
+def _losses(fit: Fit, eta: jax.Array | None = None) -> jax.Array:
+    return fit.gene.slopes(fit.found.theta, fit.eta if eta is None else eta).value
+
+
+def _damped_eta(null: Fit, scores: LeastSquares) -> jax.Array:
+    """The fit without a rhythm, moved to where the damped weights put it. Else a rhythm would get credit for that."""
+    if null.gene.loss.link != LINKS["log"]:
+        return null.eta
+    design, regression = null.gene.design, scores.regression
+    waves = apply(regression.precision, scores.coefficients[design.waves.rows])
+    step = scores.coefficients - apply(regression.inverse[:, design.waves.rows], waves)
+    factor = 1 + step[0]  # by which the mean grows, since a working residual is y / mean - 1
+    return null.eta + apply((step / factor).at[0].set(jnp.log(factor)), design.matrix)
 
 
 def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
@@ -107,7 +118,7 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
     return Drop(2 * total(_losses(null) - _losses(alternative)) / information, left)
 
 
-def _deviances(null: Fit, alternative: Fit, flat: Working, damping: jax.Array) -> Drop:
+def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares, damping: jax.Array) -> Drop:
     """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
     gene, weights, link, saturated = null.gene, null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
     assert link is not None
@@ -116,7 +127,7 @@ def _deviances(null: Fit, alternative: Fit, flat: Working, damping: jax.Array) -
     information, level = (damping * flat.information) @ weights / weights.sum(), null.eta @ weights / weights.sum()
     slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
     return Drop(
-        explained=2 * total(damping * (_losses(null) - fitted)) / information,
+        explained=2 * total(damping * (_losses(null, _damped_eta(null, scores)) - fitted)) / information,
         left=2 * jnp.maximum(total(damping * (fitted - perfect)), rounding) / information,
         at_boundary=total((saturated.at_boundary & (weights > 0)).astype(weights.dtype)),
         bend=(curvature / slope) ** 2,

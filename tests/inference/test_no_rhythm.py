@@ -30,6 +30,15 @@ def test_a_log_link_has_the_larger_of_the_score_and_the_quasi_likelihood_test(rn
     np.testing.assert_allclose(statistic, np.maximum(scores, deviances), rtol=1e-6)
 
 
+@pytest.mark.parametrize("dispersion", [0.05, 0.5])
+def test_a_few_deep_samples_make_no_rhythm_of_overdispersion(rng, dispersion):
+    time = np.arange(helpers.SAMPLES) / 2
+    depth = np.where(time < 4, 10.0, 1.0)
+    counts = rng.poisson(100 * depth * rng.gamma(1 / dispersion, dispersion, (4000, len(time))))
+    p_values = fit(counts, time, offset=None, loss="poisson", size_factors=depth).table["p_value"]
+    assert 0.03 < (p_values < 0.05).mean() < 0.07 and (p_values < 0.001).mean() < 0.003
+
+
 def test_a_robust_loss_has_the_drop_in_dispersion_test(rng):
     y, time = helpers.panel(rng)
     basis, loss = helpers.basis(time), losses.pseudo_huber(0.4)
