@@ -34,9 +34,13 @@ def _same_groups(loss: str, schedule: str, figure: str, **kind: float) -> Callab
 
 
 def _lone_sample(genes: int, rng: Rng) -> float:
-    time = np.append(np.repeat([0.0, 8.0], 10), 16.0)
-    table = jaxcs.fit(rng.normal(size=(genes, len(time))), time, offset=None).table
-    return float(100 * (table["status"] == "ok").mean())
+    """Its leverage is 1, give or take rounding, so the times are drawn anew for each study."""
+    shares = []
+    for _ in range(40):
+        time = np.repeat([0, 8, 16] + rng.uniform(0, 4, 3), [10, 10, 1])
+        table = jaxcs.fit(rng.normal(size=(max(genes // 40, 1), len(time))), time, offset=None).table
+        shares.append((table["status"] == "ok").mean())
+    return float(100 * np.mean(shares))
 
 
 def _random_times(genes: int, rng: Rng) -> float:
