@@ -1,6 +1,7 @@
 """``jax.jit``, with the options that suit our kernels, and a place to keep them."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,12 +19,17 @@ class Decorator(Protocol):
 
 _SETTING_UP = threading.Lock()
 # Options of XLA for a CPU, which other devices ignore. Where XLA still has its older emitters, they take half the time.
-QUICK_TO_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+QUICK_TO_COMPILE: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),  # each part has its own start-up cost
+)
 SIDE_BY_SIDE: Options = (
     *QUICK_TO_COMPILE,
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # each call has a core to itself
     ("xla_cpu_prefer_vector_width", 512),  # if the processor has them
 )
+# On a CPU, LLVM's first level compiles a tenth to a fifth sooner than its third, and the kernels run as fast.
+_FIRST_LEVEL: Options = (("xla_backend_optimization_level", 1),)
 
 
 class Store(Protocol):
@@ -66,13 +72,14 @@ def jit_to_keep(static: int, options: Options = ()) -> Decorator:
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         @functools.cache
-        def jitted() -> jax.stages.Wrapped:
-            known = {name: value for name, value in options if _is_known(name, value)}
+        def jitted(lightly: bool) -> jax.stages.Wrapped:
+            known = {name: value for name, value in options + _FIRST_LEVEL * lightly if _is_known(name, value)}
             return jax.jit(function, static_argnums=range(static), compiler_options=known)
 
         def shared() -> jax.stages.Wrapped:
             with _SETTING_UP:  # so that threads share one jit, which compiles once for them all
-                return jitted()
+                optimising = not jax.config.read("jax_disable_most_optimizations")
+                return jitted(bool(options) and optimising and jax.default_backend() == "cpu")
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Output:
