@@ -77,6 +77,8 @@ class Loss:
         name: What results call the loss.
         nuisance: Start values, by name, of parameters that are fitted together with the curve in the corrected
             loss. The function gets a dict of them. They are not bounded, so use logs and logits.
+        likelihood: The function is minus a log likelihood, scale and all. Under Berkson error it is then integrated
+            over the offset, which is right for a censored or zero-inflated model too.
     """
 
     function: LossFunction
@@ -87,6 +89,7 @@ class Loss:
     parameter: ArrayLike | Estimator | None = None
     name: str | None = None
     nuisance: Mapping[str, float] | None = None
+    likelihood: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -97,6 +100,8 @@ class Loss:
                 f"link must be one of {', '.join(LINKS)}, or a pair of functions (mean to eta, eta to mean); "
                 f"got {self.link!r}."
             )
+        if not isinstance(self.likelihood, bool | np.bool_):
+            raise ValueError(f"likelihood must be True or False, not {self.likelihood!r}.")
         if np.shape(self.y_range) != (2,) or not self.y_range[0] < self.y_range[1]:
             raise ValueError(f"y_range must be (lowest, highest), not {self.y_range!r}.")
         if self.nuisance is not None and not (

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from jaxcs import offsets, read_study
 
@@ -53,6 +54,17 @@ def assert_same(first, second, rtol=1e-9, columns=ESTIMATES):
 def schedule(times=6):
     """Fixed times, with replicates."""
     return np.repeat(np.arange(times) * 24 / times, SAMPLES // times)
+
+
+def thinned(cases, step, kept=lambda case: False):
+    """Parameters of which .ci/run takes one in ``step``, and the ``kept``. The others are marked long."""
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=[pytest.mark.long] * bool(at % step and not kept(case)),
+        )
+        for at, case in enumerate(cases)
+    ]
 
 
 def case(name, sheet=None):

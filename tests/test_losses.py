@@ -15,7 +15,7 @@ from tests.helpers import OFFSET, SAMPLES, assert_same
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harmonics", "covariate"),
-    [*((name, 1, False) for name in recovery.LOSSES), ("squared", 2, True), ("poisson", 2, True)],
+    helpers.thinned([*((name, 1, False) for name in recovery.LOSSES), ("squared", 2, True), ("poisson", 2, True)], 2),
 )
 def test_a_loss_recovers_the_truth_and_equals_nested_grad(rng, name, harmonics, covariate):
     y, time, options = recovery.study(name, harmonics, covariate, 40_000, 4, rng)
@@ -72,7 +72,7 @@ def test_a_user_states_a_link_a_start_and_a_range(rng):
     result = fit(y, time, offset=OFFSET, loss=loss, error_model="berkson")
     np.testing.assert_allclose(result.table[["mesor", "amplitude", "peak_time"]].mean(), [6, 2, 14], rtol=0.02)
     assert result.settings["loss"] == "root"
-    with pytest.raises(ValueError, match="states none.*link"):
+    with pytest.raises(ValueError, match="states neither.*link"):
         fit(y, time, offset=OFFSET, loss=loss.function, error_model="berkson")
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcs.analyses.clocks import Clocks, clocks_for, is_to_be_estimated
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
+from jaxcs.core.status import Status
 from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Matrix, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
@@ -21,15 +22,16 @@ from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.collecting import collect
-from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, same_rhythm
+from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, overall_p_value
 from jaxcs.panels.contrast_errors import Side
 from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
 from jaxcs.panels.groups import Group, split_into_groups
+from jaxcs.panels.noise_by_time import weighed_by_noise
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.screening import screen_depth, screen_fit_series
+from jaxcs.panels.screening import screen_depth, screen_fit
 from jaxcs.solver.minimisers import SolverLike, as_solver
-from jaxcs.support.messages import listing, noting, warn
+from jaxcs.support.messages import counted, listing, noting, warn
 
 GroupOffset: TypeAlias = Offset | Literal["estimate"] | None
 
@@ -78,6 +80,7 @@ def compare(
     max_gain: float | None = None,
     weights: PerSample | Matrix | None = None,
     moderate: bool = False,
+    noise_by_time: bool = False,
 ) -> Comparison:
     """Test whether each group's rhythm, on internal time, is that of the reference group.
 
@@ -92,7 +95,18 @@ def compare(
     """
     minimiser = as_solver(solver, np.zeros(3))
     options = Options(
-        None, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
+        None,
+        order,
+        error_model,
+        period,
+        harmonics,
+        as_loss(loss),
+        minimiser,
+        level,
+        dtype,
+        max_gain,
+        moderate,
+        noise_by_time,
     )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
@@ -105,12 +119,13 @@ def compare(
         }
         offsets = {name: clocks[name].offset if isinstance(one, str) else one for name, one in asked.items()}
         _check_origins(clocks, offsets)
+        whole = weighed_by_noise(whole)
         groups = split_into_groups(whole, labels, offsets)
         compared = _compared(whole, groups)
         warn_about_genes(panel.genes, compared.infinite)
         for one in groups:
             advise(one.panel_fit.options, one.panel_fit.samples)
-            screen_fit_series(one.panel_fit)
+            screen_fit(one.panel_fit)
         if size_factors is None:
             screen_depth(whole)
         table = _table(compared, groups, panel.genes)
@@ -199,8 +214,17 @@ def _contrasts(fitters: list[BlockFitter], fitted: list[tuple[GeneFit[np.ndarray
         sides.append(Side.of(fits, fitter.options, people, fitter.spec.loss.bends))
     contrasts = [contrast(sides[0], side) for side in sides[1:]]
     return _Compared(
-        contrasts, same_rhythm(sides) if sides[2:] else None, np.sum([count for _, count in fitted], axis=0)
+        contrasts, overall_p_value(sides) if sides[2:] else None, np.sum([count for _, count in fitted], axis=0)
     )
+
+
+def _warn_of_groups_left_out(contrasts: list[Contrast], overall: np.ndarray, genes: pd.Index) -> None:
+    failed = np.array([one.status for one in contrasts]) != Status.OK
+    if (partly := failed.any(axis=0) & np.isfinite(overall)).any():
+        warn(
+            f"Some groups have no fit for {counted(int(partly.sum()), 'gene')}, as when a gene is constant there, so "
+            f"overall_p_value compares the other groups: {listing(genes[partly], 4)}. The column status has the reason."
+        )
 
 
 def _table(compared: _Compared, groups: list[Group], genes: pd.Index) -> pd.DataFrame:
@@ -211,4 +235,6 @@ def _table(compared: _Compared, groups: list[Group], genes: pd.Index) -> pd.Data
             part[[name for name in COLUMNS if name.startswith("mesor")]] = np.nan
         if compared.overall is not None:
             part["overall_p_value"], part["overall_q_value"] = compared.overall, q_values(compared.overall)
+    if compared.overall is not None:
+        _warn_of_groups_left_out(compared.contrasts, compared.overall, genes)
     return tables.by_gene(parts, "group", [group.name for group in groups[1:]])

@@ -13,9 +13,10 @@ from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.advice import advise
 from jaxcs.panels.findings import advise_on_fits
+from jaxcs.panels.noise_by_time import weighed_by_noise
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.screening import screen_depth, screen_fit_series
+from jaxcs.panels.screening import screen_depth, screen_fit
 from jaxcs.solver.minimisers import SolverLike, as_solver
 from jaxcs.support.messages import noting
 
@@ -40,6 +41,7 @@ def fit(
     max_gain: float | None = None,
     weights: PerSample | Matrix | None = None,
     moderate: bool = False,
+    noise_by_time: bool = False,
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
@@ -69,11 +71,23 @@ def fit(
         weights: Each sample's weight, or genes × samples of them: precisions, or binomial trials. They
             multiply the loss, so only their ratios matter. 0 leaves a value out.
         moderate: Share variances between genes in the test, which finds more rhythms in a small study.
+        noise_by_time: Estimate from the panel how the noise changes with the time of day, and weigh samples by it.
     """
     minimiser, estimating = as_solver(solver, np.zeros(3)), is_to_be_estimated(offset)
     given = None if estimating else cast(Offset | None, offset)
     options = Options(
-        given, order, error_model, period, harmonics, as_loss(loss), minimiser, level, dtype, max_gain, moderate
+        given,
+        order,
+        error_model,
+        period,
+        harmonics,
+        as_loss(loss),
+        minimiser,
+        level,
+        dtype,
+        max_gain,
+        moderate,
+        noise_by_time,
     )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
@@ -82,11 +96,12 @@ def fit(
         clocks = clocks_for(panel_fit, subject) if estimating else None
         if clocks:
             panel_fit = panel_fit.changed(offset=clocks.offset)
+        panel_fit = weighed_by_noise(panel_fit)
         fitted = panel_fit.run()
         advise(panel_fit.options, samples)
         advise_on_fits(panel_fit, fitted)
         fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:
             screen_depth(panel_fit)
-        screen_fit_series(panel_fit)
+        screen_fit(panel_fit)
     return Result(panel_fit, fitted, notes, clocks)

@@ -15,6 +15,7 @@ from jaxcs.kernels.roots import Solved, roots, scores_at
 from jaxcs.solver.any_model import Target
 from jaxcs.solver.minimisers import NEWTON, Solver
 from jaxcs.solver.solve_inputs import Inputs
+from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.series import Correction, Series, term_sizes
 from jaxcs.support.arrays import Number, PyTree, namespace
 from jaxcs.support.limits import checked_order
@@ -40,8 +41,8 @@ class Call:
             return roots(self.target, self.solver, correction or self.correction, self.inputs, self.max_steps)
 
     def by_order(self, orders: list[int | None]) -> list[Solved]:
-        if self.series.offset is None:
-            raise ValueError("Only a fit with an offset sums a series, so only it has orders to compare.")
+        if self.series.offset is None or isinstance(self.correction, Quadrature):
+            raise ValueError("Only a classical fit with an offset sums a series, so only it has orders to compare.")
         with jax.enable_x64(self.x64), jax.debug_nans(False):
             return [jax.device_get(self.root(correction)) for correction in self.series.for_orders(orders)]
 

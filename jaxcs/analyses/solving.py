@@ -1,26 +1,31 @@
 """Solve the corrected score equation, for one gene or many."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcs.analyses.solution import Call, Solution, solution_of
+from jaxcs.analyses.solve_advice import advise_on_solution
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import TRIALS
 from jaxcs.core.people import warn_if_few
 from jaxcs.core.status import Status
-from jaxcs.kernels.roots import Solved, scores_at
+from jaxcs.kernels.roots import Solved
 from jaxcs.offsets import Offset
 from jaxcs.solver import minimisers
 from jaxcs.solver.any_model import Target
 from jaxcs.solver.minimisers import NEWTON, SolverLike
 from jaxcs.solver.solve_inputs import Inputs
 from jaxcs.stencil.assumptions import check_assumptions
+from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
 from jaxcs.stencil.series import CycleSum, Series
 from jaxcs.support.arrays import PyTree, is_traced
 from jaxcs.support.limits import whole_number
-from jaxcs.support.messages import warn
+
+_QUADRATURE_SIZES = (129, 1025)
 
 
 def solve(
@@ -39,6 +44,7 @@ def solve(
     max_gain: float | None = None,
     subject: ArrayLike | None = None,
     equation: bool = False,
+    error_model: str = "classical",
 ) -> Solution:
     """Find theta at which the corrected score sums to zero over samples.
 
@@ -60,13 +66,32 @@ def solve(
         subject: Each sample's person, by position, so that the covariance allows for repeated samples.
         equation: ``loss`` is an estimating equation, and returns one number for each parameter. Its
             derivative need only be invertible.
+        error_model: "classical", or "integrated" if a schedule fixed the recorded times. The loss must then be minus
+            a log likelihood, scale and all, and is integrated over the offset. No series is summed.
     """
-    series = Series(offset, order, center, period, max_gain)
+    if error_model not in ("classical", "integrated"):
+        raise ValueError(
+            f"error_model must be 'classical' or 'integrated', not {error_model!r}. For Berkson error, write the loss "
+            "as minus a log likelihood, and give 'integrated'."
+        )
+    if (integrated := error_model == "integrated") and equation:
+        raise ValueError("error_model='integrated' integrates a likelihood, and an estimating equation is none.")
+    series = Series(offset, 0 if integrated else order, center, period, max_gain)
     call = checked_call(loss, Inputs.of(theta0, x, y, args, subject), series, solver, max_steps, equation)
-    root = call.root()
+    call, root = _integrated(call, offset) if integrated and offset is not None else (call, call.root())
     if not is_traced(root):
-        _warn_if_terms_remain(call, root)
+        advise_on_solution(call, root)
     return solution_of(call, root)
+
+
+def _integrated(call: Call, offset: Offset) -> tuple[Call, Solved]:
+    """Little noise makes the integrand narrow. Outside jit, that earns more points."""
+    for points in _QUADRATURE_SIZES:
+        with jax.numpy_rank_promotion("allow"):
+            call = replace(call, correction=Quadrature.of(offset, points, call.series.period))
+        if is_traced(root := call.root()) or Status.UNRESOLVED not in np.ravel(root.status):
+            break
+    return call, root
 
 
 def checked_call(
@@ -84,41 +109,10 @@ def checked_call(
     advice = " Mark a start value or an argument that differs by gene with jaxcs.ByGene." * (len(inputs.shape) == 2)
     check_output(function.output, theta0, equation, advice)
     scalar, theta = (projected(loss), with_direction(theta0)) if equation else (loss, theta0)
-    check_assumptions(scalar, correction.depth, series.period, theta, samples)
+    fine = series.resolving(check_assumptions(scalar, correction.depth, series.period, theta, samples))
+    if fine.points > series.points:
+        series, correction = fine, fine.correction()
     if inputs.people:
         warn_if_few(len(inputs.people.labels))
     correction = correction.summed() if isinstance(correction, CycleSum) else correction
     return Call(Target(function, equation), inputs, series, correction, minimiser, max_steps, jax.enable_x64.value)
-
-
-def _warn_if_terms_remain(call: Call, root: Solved) -> None:
-    """One Newton step with the next two terms shows whether the series has settled."""
-    order, fitted = call.series.order, np.ravel(root.status) == Status.OK
-    if call.series.offset is None or order is None or order < 2 or not fitted.any():
-        return
-    try:
-        following = call.series.next_terms()
-    except ValueError:
-        return  # this offset has no further terms that can be computed
-    if following is None:
-        return
-    size = len(call.names)
-    score = np.reshape(scores_at(call.target, True, following, call.inputs, root.theta), (-1, size))[fitted]
-    theta, bread, covariance = (
-        np.reshape(part, (len(fitted), size, -1))[fitted] for part in (root.theta, root.bread, root.covariance)
-    )
-    change = -np.einsum("gab,gb->ga", bread, score)
-    with np.errstate(all="ignore"):
-        in_errors = np.nan_to_num(np.abs(change) / np.sqrt(np.einsum("gaa->ga", covariance)))
-    # In a very large study any change is many standard errors, so it must also be 2% of the parameter.
-    in_errors = np.where(np.abs(change) > 0.02 * np.abs(theta[..., 0]), in_errors, 0.0)
-    if (moved := in_errors.max(axis=1) > 0.5).mean() < 0.1:
-        return
-    gene, at = np.unravel_index(in_errors.argmax(), in_errors.shape)
-    where = f" in {moved.sum():,} of {len(moved):,} genes" if len(fitted) > 1 else ""
-    warn(
-        f"The series has not settled at order {order}{where}: its next two terms would move {call.names[at]} from "
-        f"{theta[gene, at, 0]:.4g} by about {change[gene, at]:+.2g}, which is over half a standard error. See whether "
-        "the terms fall or grow with solution.convergence(). Then raise the order, use center=True, or sum the "
-        "whole series with order=None and period=."
-    )

@@ -63,6 +63,8 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "error_model_from_times": options.automatic,
         "moderate": bool(options.moderate),
         "estimated_offsets": None,
+        "likelihood": bool(options.loss.likelihood),
+        "noise_by_time": bool(options.noise_by_time),
     }
 
 
@@ -79,6 +81,7 @@ class Summarised:
         made = self.settings
         series = "whole series" if made["order"] is None else f"order {made['order']}"
         method = "Berkson error" if made["error_model"] == "berkson" else f"classical error, {series}"
+        method += ", with the likelihood integrated" * (made["error_model"] == "berkson" and made["likelihood"])
         shared = ", with variances shared" if made["moderate"] else ""
         return [
             f"{self._size()}: {made['loss']} loss, "

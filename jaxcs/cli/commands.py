@@ -103,6 +103,7 @@ _FITTING = [
         "--weights", metavar="COLUMN|FILE", help="Precisions or binomial trials: a column, or a file like EXPRESSION."
     ),
     click.option("--moderate", is_flag=True, help="Share variances between genes, for more power in a small study."),
+    click.option("--noise-by-time", is_flag=True, help="Weigh samples by how the noise changes with the time of day."),
     click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
 ]
 _REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")

@@ -54,6 +54,7 @@ class Job(ReadingOptions):
     max_gain: float | None = None
     error_model: str = "auto"
     moderate: bool = False
+    noise_by_time: bool = False
     level: float = 0.95
     dtype: str = "float64"
 
@@ -74,7 +75,17 @@ class Job(ReadingOptions):
         days_for = SCAN if self.periods else TREND if trend else ""
         self._reading = replace(reading, timing=replace(reading.timing, days_for=days_for))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
-        names = ("order", "error_model", "period", "harmonics", "level", "dtype", "max_gain", "moderate")
+        names = (
+            "order",
+            "error_model",
+            "period",
+            "harmonics",
+            "level",
+            "dtype",
+            "max_gain",
+            "moderate",
+            "noise_by_time",
+        )
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
         Options(
             offset=None if isinstance(self._stated_offset, str) else self._stated_offset, solver=NEWTON, **self._options

@@ -9,17 +9,17 @@ import pandas as pd
 
 from jaxcs.clocks.design import INSTEAD, DesignEffect, check_folds, design_effect
 from jaxcs.clocks.dials import DialModel, SampleTimes, sample_times
-from jaxcs.clocks.layout import Layout, median_ratio, unexplained
+from jaxcs.clocks.layout import Layout, marks_of, median_ratio, unexplained
 from jaxcs.clocks.reading import Readings, read
-from jaxcs.clocks.selection import Selection, Training, select, values_in_rows
+from jaxcs.clocks.selection import Selection, Training, select, values_in_rows, values_of
 from jaxcs.clocks.spread import FAR, Spread, spread_of
-from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
-from jaxcs.support.arrays import by_person
+from jaxcs.support.arrays import by_person, spread_over
 from jaxcs.support.messages import counted
 
 _FEWEST_GENES = 3
-_GENES_SURVEYED = 256
+_GENES_SURVEYED, _SLAB_VALUES = 256, 2**17
 _LEAST_AGREEMENT = 4.0
 _WIDEST_SPREAD = 4 / 24 * 2 * np.pi
 _DOUBTFUL, _DOUBTFUL_IN_ERRORS = np.pi / 2, 4.0
@@ -60,7 +60,7 @@ def estimate(
     effect = design_effect(samples, person, angles)
     suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
     expected = np.ones(person.max() + 1, complex)
-    ratio = median_ratio(surveyed, samples, person, angles, link)
+    ratio, marks = median_ratio(surveyed, samples, person, angles, link), marks_of(surveyed)
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
@@ -73,6 +73,7 @@ def estimate(
             expected[person[kept]],
             (weights * trusted[person])[kept],
             ratio,
+            marks[kept],
         )
         run = functools.partial(one_pass, panel, samples.columns[kept], own, angles[kept], link, level, effect, usable)
         found = run(layout)
@@ -167,9 +168,26 @@ def one_pass(
 
 
 def survey(panel: Panel, samples: Samples) -> np.ndarray:
-    """The values of some genes, from all over the panel."""
-    rows = np.arange(0, len(panel.genes), -(-len(panel.genes) // _GENES_SURVEYED))
+    """The values of some genes. They are evenly spaced in order of their spread, so the rows' order does not matter."""
+    rows = np.arange(len(panel.genes))
+    if len(rows) > _GENES_SURVEYED:
+        slab_rows = max(_SLAB_VALUES // panel.width, 1)
+        # Unequal weights part the genes that have the same values at other times, as low counts do.
+        weights = np.exp((samples.time - samples.time.mean()) / (np.ptp(samples.time) or 1.0))
+        on_slab = functools.partial(_spreads, samples.columns, weights)
+        spreads = np.concatenate(list(panel.slabs(on_slab, slab_rows, threads=3)))
+        rows = np.sort(spread_over(np.argsort(spreads, kind="stable"), _GENES_SURVEYED))
     return values_in_rows(panel, rows, samples.columns)
+
+
+def _spreads(columns: np.ndarray, weights: np.ndarray, slab: Slab) -> np.ndarray:
+    values = values_of(slab, columns)
+    present = np.isfinite(values)
+    if not present.all():
+        values = np.where(present, values, 0.0)
+    mean = values.sum(axis=1, keepdims=True, dtype=float) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    values = values - mean if present.all() else (values - mean) * present
+    return np.square(values, out=values) @ weights
 
 
 def blank_samples(surveyed: np.ndarray) -> np.ndarray:

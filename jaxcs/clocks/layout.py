@@ -41,6 +41,7 @@ class Layout(NamedTuple):
         expected: np.ndarray,
         trusted: np.ndarray,
         variance_ratio: float,
+        marks: np.ndarray,
     ) -> "Layout":
         """``expected`` is each sample's exp(-i offset), as far as is known.
 
@@ -52,9 +53,9 @@ class Layout(NamedTuple):
         basis -= taken_off * (by_person(basis.T, person) / visits[:, None])[person].T
         # People take the folds in turn, in order of their time of day, so that each fold spans the clock.
         count = min(len(visits), _FOLDS_IF_SMALL if len(person) <= _SMALL_STUDY else _FOLDS)
-        first_angle = np.full(len(visits), np.inf)
-        np.minimum.at(first_angle, person, angles)
-        fold = np.argsort(np.argsort(first_angle, kind="stable")) % count
+        first_turn = np.full(len(visits), np.inf)
+        np.minimum.at(first_turn, person, np.round((angles - angles[marks.argmax()]) / (2 * np.pi), 7) % 1)
+        fold = np.argsort(np.lexsort([np.bincount(person, marks), first_turn.round(7)])) % count
         return cls(
             People.of(person),
             taken_off,
@@ -69,6 +70,15 @@ class Layout(NamedTuple):
     def training_weights(self) -> Array:
         """Each sample's weight in each fold's curves, as folds × samples."""
         return (1 - self.folds) * self.trusted
+
+
+def marks_of(values: np.ndarray) -> np.ndarray:
+    """A number for each sample, from some genes × samples. It stands in for its position, and for an origin of time."""
+    values = np.ma.masked_invalid(values)
+    centred = values - values.mean(axis=1, keepdims=True)
+    sizes = np.abs(centred).mean(axis=1, keepdims=True)
+    varies = (sizes > 1e-12 * np.abs(values).max(axis=1, keepdims=True)).filled(False)
+    return np.ma.filled(centred / sizes, 0.0).sum(axis=0, where=varies)
 
 
 def basis_of(samples: Samples, waves: np.ndarray) -> np.ndarray:

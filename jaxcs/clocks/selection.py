@@ -43,7 +43,7 @@ class Training(NamedTuple):
         return cls(inverse, invert(inverse[:, :2, :2])[0], df)
 
 
-def _values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
+def values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
     """NaN where the weight is 0."""
     values = slab.values if slab.weights is None else np.where(slab.weights == 0, np.nan, slab.values)
     return values if len(columns) == values.shape[1] else values[:, columns]
@@ -51,7 +51,7 @@ def _values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
 
 def values_in_rows(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     some = panel.subset(rows)
-    return _values_of(Slab(some.dense(), some.dense_weights(), 0), columns).astype(float)
+    return values_of(Slab(some.dense(), some.dense_weights(), 0), columns).astype(float)
 
 
 def select(
@@ -86,7 +86,7 @@ def _best(evidence: np.ndarray, rows: np.ndarray, count: int) -> Ranking:
 def _best_of_slab(
     columns: np.ndarray, layout: Layout, training: Training, link: str, block_rows: int, length: int, slab: Slab
 ) -> tuple[Ranking, Ranking, int, np.ndarray]:
-    values, parts = _values_of(slab, columns), []
+    values, parts = values_of(slab, columns), []
     with kernel_settings():
         for start in range(0, len(values), block_rows):
             block = np.asarray(values[start : start + block_rows], float)

@@ -56,6 +56,12 @@ class Frozen:
         outputs = jaxpr_as_fun(self.traced)(*(jnp.asarray(leaf, aval.dtype) for leaf, aval in pairs))
         return jax.tree.unflatten(jax.tree.structure(self.output), outputs)
 
+    def closed_over(self, change: Callable[[jax.Array], jax.Array]) -> "Frozen":
+        """The same function, with this change to each traced value that it closes over."""
+        other, constants = object.__new__(Frozen), [change(c) if is_traced(c) else c for c in self.traced.consts]
+        vars(other).update(vars(self), _traced=ClosedJaxpr(self.traced.jaxpr, constants))
+        return other
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -32,20 +32,20 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
+_IF_SCHEDULED = "If sampling was scheduled, use error_model='berkson' in fit, or 'integrated' in solve."
 _MESSAGES = {
     Status.OK: "The corrected score is zero at a minimum of the corrected loss.",
     Status.TOO_MANY_STEPS: "The solver stopped short of a solution. Allow more steps, start closer, or "
     "change the optimiser's step size.",
     Status.SADDLE: "The corrected Hessian is indefinite, so this is no minimum. Try other start values or a "
-    "lower order, or error_model='berkson' if sampling was scheduled.",
+    f"lower order. {_IF_SCHEDULED}",
     Status.SINGULAR: "The Hessian is singular: the data do not identify every parameter. Simplify the model.",
     Status.RUNAWAY: "The estimate grows without bound, as when counts are zero for most of the cycle or the "
-    "corrected loss has no minimum. Filter sparse genes; use error_model='berkson' if sampling was scheduled; "
-    "or lower the order.",
+    f"corrected loss has no minimum. Filter sparse genes, or lower the order. {_IF_SCHEDULED}",
     Status.NOT_FINITE: "The loss or a derivative is NaN or infinite. Check the data and start values, and, "
     "if a period was given, that the loss has it and is smooth enough for the order.",
-    Status.UNRESOLVED: "The loss changes too sharply over the cycle for this order. Lower the order, use the "
-    "whole series or float64, or use a smoother loss.",
+    Status.UNRESOLVED: "The loss changes too sharply over the cycle for this order, or for its integral. Lower "
+    "the order, use the whole series or float64, give a shorter period, or use a smoother loss.",
     Status.NO_DATA: "Every value is missing.",
     Status.TOO_FEW_SAMPLES: "The gene has no more values than the model has coefficients.",
     Status.TOO_FEW_TIMES: "The gene's values cover too few distinct times, or covariate values, for the model.",

@@ -15,6 +15,7 @@ class Reporting(NamedTuple):
     t: Quantiles
     period: float
     offset_df: float
+    turns: bool  # see Uncertainty
 
 
 class CurveColumns(NamedTuple):
@@ -34,7 +35,7 @@ class CurveColumns(NamedTuple):
 
 
 def curve_columns(waves: np.ndarray, error: Uncertainty, reporting: Reporting) -> CurveColumns:
-    xp, (t, period, _), shape = namespace(waves), reporting, features.shape_of(waves)
+    xp, t, period, shape = namespace(waves), reporting.t, reporting.period, features.shape_of(waves)
     (mesor_se, mesor_df), (amplitude_se, amplitude_df), (peak_se, _) = (error.of(one.gradient) for one in shape)
     amplitude, margin = shape.amplitude.value, t.at(amplitude_df) * amplitude_se
     before, after = features.peak_margins(waves, shape.peak, amplitude > margin, error, t)

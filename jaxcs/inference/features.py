@@ -37,6 +37,7 @@ class Uncertainty(NamedTuple):
     df: np.ndarray
     offset_influence: np.ndarray
     offset_df: float
+    turns: bool  # a few people's mean offset turns their curve, which is as clear as before
 
     def variances(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance of a feature from the samples, and that from the offset."""
@@ -148,10 +149,8 @@ def peak_margins(
     The arcsine of t × SE is the angle that the coefficients' interval subtends (Fieller).
     """
     xp, (se, df), (own, added) = namespace(waves), error.of(peak.gradient), error.variances(peak.gradient)
-    # A few people's mean offset turns their curve, which is as clear as before.
-    turns = error.offset_df == np.inf
-    margin = t.at(xp.where(turns, error.df, df)) * xp.where(turns, xp.sqrt(own), se)
-    turn_squared = xp.where(turns, xp.exp(2 * t.logs[0]) * added, 0.0)
+    margin = t.at(xp.where(error.turns, error.df, df)) * xp.where(error.turns, xp.sqrt(own), se)
+    turn_squared = xp.where(error.turns, t.at(xp.full_like(own, error.offset_df)) ** 2 * added, 0.0)
     angle = xp.minimum(xp.sqrt(xp.arcsin(xp.minimum(margin, 1.0)) ** 2 + turn_squared), np.pi)
     half_width = xp.where(clear & (margin < 1), angle, np.pi)
     if Waves.of(waves).harmonics == 1:

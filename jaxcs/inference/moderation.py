@@ -63,7 +63,7 @@ def squeezed(own: Variance, level: np.ndarray, training_genes: int = _TRAINING_G
     if len(usable) < FEWEST_GENES:
         return own
     # Evenly spaced in order of level, so that the order of the genes does not matter.
-    training = spread_over(usable[np.argsort(level[usable], kind="stable")], training_genes)
+    training = spread_over(usable[np.lexsort([value[usable], level[usable]])], training_genes)
     knots = np.unique(np.quantile(level[training], _knot_places(len(training))))
     logs = np.log(value[training] * df[training] / 2) - special.digamma(df[training] / 2)
     trend = np.exp(np.interp(level, knots, _robust_heights(level[training], logs, knots)))

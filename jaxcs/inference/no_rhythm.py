@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, invert
-from jaxcs.inference import small_sample
+from jaxcs.inference import small_sample, unequal_noise
 from jaxcs.inference.sandwich import sandwich
+from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import sums_less_baselines, unbiasing_df
 from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
@@ -41,6 +42,7 @@ class Evidence(NamedTuple, Generic[A]):
     level: A  # the gene's mean eta
     least_noise: A  # what counting alone would give; 0 for values that are not counts
     over_people: OverPeople[A] | None
+    noise_score: A | None  # see unequal_noise.py; None over people, whose test allows for any noise
 
     @property
     def explained(self) -> A:
@@ -59,7 +61,9 @@ class _Test(NamedTuple):
     over_people: OverPeople[jax.Array] | None = None
 
 
-def no_rhythm_test(fits: Uncorrected, waves: Waves, link_bends: bool) -> Evidence[jax.Array]:
+def no_rhythm_test(fits: Uncorrected, design: Design, link_bends: bool) -> Evidence[jax.Array]:
+    """One gene's F statistic and its degrees of freedom, by whichever test above suits its loss and its units."""
+    waves, noise_score = design.waves, None if fits.null.baselines else unequal_noise.score(fits.null, design)
     test = _over_people(fits.null, waves) if fits.null.baselines else _score_test(fits.null, waves)
     if fits.drop:
         other = _drop_test(fits.drop, test, waves)
@@ -67,7 +71,7 @@ def no_rhythm_test(fits: Uncorrected, waves: Waves, link_bends: bool) -> Evidenc
         # The score test takes the bends of a strong rhythm for noise, and the deviance is unsure of sparse counts.
         chosen = usable & (other.statistic > test.statistic) if link_bends else usable
         test = jax.tree.map(lambda new, old: jnp.where(chosen, new, old), other, test)
-    return Evidence(test.statistic, test.df, test.noise, fits.level, fits.least_noise, test.over_people)
+    return Evidence(test.statistic, test.df, test.noise, fits.level, fits.least_noise, test.over_people, noise_score)
 
 
 def _score_test(null: LeastSquares, waves: Waves) -> _Test:
@@ -99,7 +103,10 @@ def hotelling(squared_distance: A, q: int, df: A, known_shape: A | float = 0.0) 
 
 
 def _over_people(null: LeastSquares, waves: Waves) -> _Test:
-    """A baseline for each person wins back power, and the sandwich keeps the test valid for any correlation."""
+    """Hotelling's F from b' V⁻¹ b, for the waves b of a random-intercept regression and their sandwich V over people.
+
+    The baselines win back power, and the sandwich keeps the test valid for any correlation within a person.
+    """
     model, pooled, rows, eps = null.baselines, null.regression, waves.rows, jnp.finfo(null.sums.dtype).eps
     assert model is not None and pooled.grams is not None
     sums, units = sums_less_baselines(model, null.sums), small_sample.of_people(model.grams, model.inverse, rows)

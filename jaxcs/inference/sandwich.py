@@ -10,11 +10,12 @@ from jaxcs.support.arrays import A, namespace
 
 
 def capped(leverage: A) -> A:
+    """The leverage, held below 1: a unit that alone fixes a coefficient has no residual to scale up."""
     return namespace(leverage).clip(leverage, 0.0, tuned.MAX_LEVERAGE)
 
 
 def variance_inflation(leverage: A) -> A:
-    """The fit leans towards each unit, and so shrinks the variance of its score by 1 - h. This undoes that."""
+    """The factor 1 / (1 - h). The fit leans towards each unit, and so shrinks the variance of its score by 1 - h."""
     return 1 / (1 - capped(leverage))
 
 

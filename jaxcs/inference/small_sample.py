@@ -19,21 +19,23 @@ from jaxcs.support.arrays import A, namespace
 
 
 class SmallSample(NamedTuple, Generic[A]):
+    """The results of the formulas above: h_u for each unit, and three numbers for them all."""
+
     leverage: A
     effective_units: A
     df: A
-    size_df: A  # of the covariance when it is summed up in one number
+    size_df: A  # of the covariance summed up in one number: df, with q² / Σ tr S_u² for the effective units
 
 
 def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> SmallSample[A]:
-    """The terms for independent samples, where h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
+    """The leverage and df for independent samples, where h_u is the usual w x' A⁻¹ x. ``precision`` is P."""
     leverage = weights * quadratic_forms(inverse, matrix)
     share = weights * quadratic_forms(apply(inverse[rows].T, apply(precision, inverse[rows])), matrix)
     return from_shares(leverage, share, share**2, len(precision))
 
 
 def of_people(grams: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample[A]:
-    """``grams`` has a last axis over people. A planned study may hold several ``copies`` of each."""
+    """The leverage and df for people, from their G_u along a last axis. A plan may hold several ``copies`` of each."""
     xp, precision = namespace(grams), invert(inverse[rows, rows])[0]
     moved = apply(inverse[rows], grams)  # R G_u
     weighted = apply(precision, moved).swapaxes(0, 1)

@@ -25,7 +25,7 @@ Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 @dataclass(frozen=True)
 class Samples:
-    """The samples that are fitted. Every field has one entry for each."""
+    """The samples that are fitted. Every array has one entry for each."""
 
     columns: np.ndarray  # positions in the expression
     time: np.ndarray
@@ -34,6 +34,7 @@ class Samples:
     covariates: pd.DataFrame
     log_depth: np.ndarray
     weights: np.ndarray | None  # with a mean of 1
+    expected_offset: float = 0.0  # what stands in for an unknown one in the best time
 
     @classmethod
     def plain(cls, time: np.ndarray, subject: np.ndarray) -> "Samples":
@@ -49,8 +50,8 @@ class Samples:
 
     @property
     def best_time(self) -> np.ndarray:
-        """Internal time where the offset is known, and recorded time elsewhere."""
-        return self.time - np.nan_to_num(self.known_offset)
+        """Internal time where the offset is known, and elsewhere recorded time less the expected offset."""
+        return self.time - np.where(self.unknown, self.expected_offset, self.known_offset)
 
     @property
     def people(self) -> int:
@@ -66,7 +67,7 @@ class Samples:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def subset(self, keep: np.ndarray) -> "Samples":
-        return replace(self, **{name: field[keep] for name, field in vars(self).items() if field is not None})
+        return replace(self, **{name: field[keep] for name, field in vars(self).items() if np.ndim(field)})
 
 
 def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:

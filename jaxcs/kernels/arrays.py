@@ -45,7 +45,7 @@ class OffsetError(NamedTuple):
 
     present: jax.Array  # whether there are any, as there are for an Empirical offset
     of_weights: jax.Array  # directions × points: the derivatives of the stencil's weights
-    of_curve: jax.Array  # directions × curve × curve: how a few people's own offsets move their curve
+    of_curve: jax.Array  # 2 × curve × curve: how a few people's own offsets turn and shrink their curve
 
 
 class Attempt(NamedTuple):

@@ -19,6 +19,7 @@ from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, Keep, Ke
 from jaxcs.kernels.gene import Kernel
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
+from jaxcs.support.arrays import namespace
 
 Output = TypeVar("Output")
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
@@ -128,7 +129,8 @@ def _made_ready(
         shift = typical_value(y, spec.accelerator is not Accelerator.CLOSED_FORM, None if spec.complete else present)
         y = y - shift[:, None]
     if not spec.complete:
-        given = batch.weights if batch.weights is not None else design.weights if spec.weighted else jnp.ones_like(y)
+        given = design.weights if spec.weighted else jnp.ones_like(y)
+        given = given if batch.weights is None else given * batch.weights
         y, weights = jnp.where(present, y, 0.0), jnp.where(present, given, 0.0)
         weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
     return Gene(y, batch.parameter, batch.shift + shift, starts), weights, shift
@@ -136,10 +138,11 @@ def _made_ready(
 
 def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: GeneFit) -> GeneFit:
     curve, rows, reporting = fits.theta[:, design.waves.curve], design.waves.rows, attempt.reporting
-    influence = fits.errors.offset_influence + (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
+    of_people = (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
+    influence = namespace(of_people).concatenate([fits.errors.offset_influence, of_people], axis=1)
     fits = fits._replace(errors=fits.errors._replace(offset_influence=influence))
     if spec.keep is not Keep.COLUMNS:  # a comparison has columns of its own
         return fits
-    error = Uncertainty(fits.errors.covariance, fits.errors.df, influence, reporting.offset_df)
+    error = Uncertainty(fits.errors.covariance, fits.errors.df, influence, reporting.offset_df, reporting.turns)
     naive = fits.naive._replace(columns=naive_columns(fits.naive.theta[:, rows], reporting.period))
     return fits._replace(naive=naive, columns=curve_columns(fits.theta[:, rows], error, reporting))

@@ -39,7 +39,7 @@ class _Solved(NamedTuple):
 
 
 class Kernel:
-    """Each step computes once what its genes have in common: first all genes, then those with the same weights."""
+    """It makes the function that fits one gene. What all genes share is computed once, here."""
 
     def __init__(self, spec: KernelSpec, design: Design, attempt: Attempt) -> None:
         self.spec, self.design, self.attempt, self._classical = spec, design, attempt, spec.sum_over is SumOver.LOSS
@@ -49,7 +49,7 @@ class Kernel:
         self._pools = [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]] if attempt.pools else None
 
     def with_weights(self, weights: jax.Array) -> GeneFitter:
-        """A missing value has the weight 0. The others get a mean of 1, so that their unit does not matter."""
+        """The fitter for genes with these weights. A missing value has the weight 0, and the others get a mean of 1."""
         design, n = self.design, (weights > 0).sum(dtype=weights.dtype)
         if self.spec.weighted:
             weights = weights * n / jnp.where(n > 0, weights.sum(), 1.0)
@@ -62,6 +62,7 @@ class Kernel:
         return lambda gene: infer(solve(gene))
 
     def _by_solver(self, regression: Regression, gene: Gene) -> _Solved:
+        """The uncorrected fits by Newton's method, and from them the root of the corrected score."""
         spec, attempt, y, weights = self.spec, self.attempt, gene.y, regression.weights
         if not spec.complete:  # the loss need not be finite at 0
             y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
@@ -89,6 +90,7 @@ class Kernel:
         return jnp.append(guess, jnp.where(informed, found.theta[size:], gene.loss.nuisance_start(guess.dtype)))
 
     def _in_closed_form(self, regression: Regression, equations: NormalEquations, gene: Gene) -> _Solved:
+        """The same for squared loss, from its normal equations."""
         design, y, weights = self.design, gene.y, regression.weights
         weighted = weights * y if self.spec.weighted else y  # y is 0 already where it is missing
         uncorrected = closed_form.uncorrected_fits(design, regression, y, weighted)
@@ -102,16 +104,20 @@ class Kernel:
         return _Solved(uncorrected._replace(parameter=gene.parameter), root, summed_score, jnp.zeros(0, y.dtype))
 
     def _inference(self, regression: Regression) -> Callable[[_Solved], GeneFit[jax.Array]]:
+        """The function that turns a root and the uncorrected fits into errors and a test."""
         spec, design, rows, weights = self.spec, self.design, self.design.waves.rows, regression.weights
-        samples = small_sample.of_samples(design.matrix, weights, regression.inverse, regression.precision, rows)
         unevenness = self._time_scores.unevenness(weights) if self._time_scores else None
 
         def infer(solved: _Solved) -> GeneFit[jax.Array]:
             fits, root, people = solved.uncorrected, solved.root, solved.uncorrected.baselines
             if self._time_scores and unevenness is not None:
                 root = root._replace(scores=self._time_scores.errors(root, fits, unevenness))
-            units = small_sample.of_people(people.grams, people.inverse, rows) if people else samples
-            evidence = no_rhythm_test(fits, design.waves, spec.loss.bends)
+            if people:
+                units = small_sample.of_people(people.grams, people.inverse, rows)
+            else:  # a value's leverage follows its information, as a large count's does
+                own = Regression.of(design, fits.information, regression.n) if spec.loss.bends else regression
+                units = small_sample.of_samples(design.matrix, own.weights, own.inverse, own.precision, rows)
+            evidence = no_rhythm_test(fits, design, spec.loss.bends)
             curvature, noise = fits.information.sum() / regression.n, evidence.noise if people else fits.pearson_noise
             return GeneFit(
                 theta=apply(design.to_user, root.theta[: design.size]),
@@ -132,10 +138,11 @@ class Kernel:
         """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""
         stencil, error, theta = self.attempt.stencil, self.attempt.offset_error, solved.root.theta
 
+        def score_at(weights: jax.Array) -> jax.Array:
+            return solved.summed_score(stencil._replace(weights=weights))
+
         def along(change: jax.Array) -> jax.Array:
-            return jax.jvp(lambda at: solved.summed_score(stencil._replace(weights=at)), (stencil.weights,), (change,))[
-                1
-            ]
+            return jax.jvp(score_at, (stencil.weights,), (change,))[1]
 
         none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
         return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)

@@ -11,9 +11,10 @@ from jaxcs.core.linalg import first_fault
 from jaxcs.core.status import Status
 from jaxcs.inference.sandwich import sandwich
 from jaxcs.inference.small_sample import mean_leverage
-from jaxcs.solver.any_model import GeneEquation, Target, find_root, find_root_differentiably
+from jaxcs.solver.any_model import GeneEquation, Target, find_root, find_root_differentiably, gene_equation
 from jaxcs.solver.minimisers import Solver
 from jaxcs.solver.solve_inputs import Inputs
+from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.series import Correction, CycleSum, Differences
 from jaxcs.support.arrays import Number, PyTree, is_traced
 
@@ -41,7 +42,7 @@ def _solved(gene: GeneEquation, solver: Solver, max_steps: Number, differentiabl
     covariance = sandwich(bread, scores, mean_leverage(bread, hessians) if people else jnp.zeros_like(scores[0]))
     status = first_fault(
         (units == 0, Status.NO_DATA),
-        ((status == Status.NOT_FINITE) & gene.too_sharp(jax.lax.stop_gradient(theta)), Status.UNRESOLVED),
+        (gene.unresolved(jax.lax.stop_gradient(theta), status), Status.UNRESOLVED),
         (status != Status.OK, status),
         ((units < 2) & (people is not None), Status.TOO_FEW_PEOPLE),
         (~jnp.isfinite(covariance).all(), Status.NOT_FINITE),
@@ -59,7 +60,7 @@ def _over_genes(
         if len(inputs.shape) == 1:
             return function(inputs, theta)
         genes, samples = inputs.shape
-        evaluations = samples * (correction.weights.shape[-1] if isinstance(correction, CycleSum) else 8)
+        evaluations = samples * (correction.weights.shape[-1] if isinstance(correction, CycleSum | Quadrature) else 8)
         batches = -(-genes * evaluations // (_CPU_BATCH if jax.default_backend() == "cpu" else _GPU_BATCH))
         size = -(-genes // batches)
         padded = jnp.minimum(jnp.arange(-(-genes // size) * size), genes - 1).reshape(-1, size)
@@ -71,7 +72,7 @@ def _roots(
     target: Target, solver: Solver, differentiable: bool, correction: Correction, inputs: Inputs, max_steps: Number
 ) -> Solved:
     def of_gene(own: Inputs, _: object) -> Solved:
-        return _solved(GeneEquation(target, correction, own), solver, max_steps, differentiable)
+        return _solved(gene_equation(target, correction, own), solver, max_steps, differentiable)
 
     return _over_genes(of_gene, correction, inputs)
 
@@ -82,7 +83,7 @@ def _scores_at(
     """Genes × samples × parameters, or their sum over samples, in which a NaN counts for nothing."""
 
     def of_gene(own: Inputs, theta: jax.Array | None) -> jax.Array:
-        scores = GeneEquation(target, correction, own).scores(theta)[1].T
+        scores = gene_equation(target, correction, own).scores(theta)[1].T
         return jnp.nansum(scores, axis=0) if summed else scores
 
     return _over_genes(of_gene, correction, inputs, theta)

@@ -16,7 +16,7 @@ from jaxcs.support.messages import counted
 
 class Design(NamedTuple):
     waves: Waves
-    matrix: jax.Array  # at the best time: recorded time, less a sample's offset where that is known
+    matrix: jax.Array  # at the samples' best time
     recorded: jax.Array | None  # the matrix at recorded time; None if no offset is known
     unknown: jax.Array | None  # whether a sample's offset is unknown; None if none is known
     log_depth: jax.Array

@@ -55,7 +55,8 @@ class LeastSquares(NamedTuple):
     sums: jax.Array  # X'Wy: of everyone, or with a last axis over people
     coefficients: jax.Array
     explained: jax.Array  # the sum of squares that the waves add
-    residual: jax.Array  # the sum of squares that is left; never under ``rounding``
+    squares: jax.Array  # each value's weight × residual²
+    residual: jax.Array  # their sum; never under ``rounding``
     rounding: jax.Array
     flat: jax.Array  # whether the covariates leave nothing to explain
     baselines: RandomIntercept[jax.Array] | None  # what the residuals show of people's baselines
@@ -69,13 +70,13 @@ class LeastSquares(NamedTuple):
         coefficients = regression.inverse @ summed
         waves = coefficients[design.waves.rows]
         explained = (waves * apply(regression.precision, waves)).sum()
-        residual = total((y - apply(coefficients, matrix)) ** 2 * regression.weights)
+        squares = (y - apply(coefficients, matrix)) ** 2 * regression.weights
+        residual = total(squares)
         rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * summed).sum())
         flat, baselines = (explained + residual <= rounding) & jnp.isfinite(rounding), None
         if grams is not None:
             residual_totals = sums[0] - apply(coefficients, grams[0])
             ratio = variance_ratio(grams, regression.inverse, regression.n, residual, residual_totals)
             baselines = RandomIntercept.of(grams, ratio)
-        return cls(
-            regression, sums, coefficients, explained, jnp.maximum(residual, rounding), rounding, flat, baselines
-        )
+        residual = jnp.maximum(residual, rounding)
+        return cls(regression, sums, coefficients, explained, squares, residual, rounding, flat, baselines)

@@ -61,6 +61,11 @@ class Waves:
     def joined(self, sines: A, cosines: A) -> A:
         return namespace(sines, cosines).stack([sines, cosines], axis=-1).reshape(*sines.shape[:-1], self.count)
 
+    def first_two(self, rows: A) -> A:
+        """The rows of sin1, cos1, sin2 and cos2, from those of a design matrix with any number of harmonics."""
+        sin, cos = rows[self.rows][:2]
+        return namespace(rows).stack([sin, cos, 2 * sin * cos, cos**2 - sin**2])
+
     def slope(self, waves: A) -> A:
         """The waves of a curve's derivative in the angle."""
         sines, cosines = self.split(waves)

@@ -18,8 +18,11 @@ from jaxcs.support.plausibility import check_offset_unit
 Size = int | tuple[int, ...]
 Seed = int | np.random.Generator | None
 
+# A larger number has no digit left for a unit of time, and its powers overflow.
+_LARGEST = 1e15
 
-def parameter(name: str, value: object, *, signed: bool = True) -> Array:
+
+def parameter(name: str, value: object, *, signed: bool = True, largest: float = _LARGEST) -> Array:
     """A distribution's parameter, checked unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -30,6 +33,8 @@ def parameter(name: str, value: object, *, signed: bool = True) -> Array:
         raise ValueError(f"The offset's {name} must be numeric, not {value!r}.") from None
     if not np.isfinite(number).all():
         raise ValueError(f"The offset's {name} must be finite; remove NaN and infinite values.")
+    if (size := np.abs(number).max(initial=0.0)) > largest:
+        raise ValueError(f"The offset's {name} is too large ({size:g}). Give it in the unit of the times.")
     if not signed and (number < 0).any():
         raise ValueError(f"The offset's {name} cannot be negative ({number.min():g}); give 0 or more.")
     return number[()]
@@ -114,6 +119,15 @@ class Offset:
         """``characteristic``, for frequencies that are 0, 1, 2, ... times one base frequency."""
         return self.characteristic(frequency)
 
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of the offset's own error. Infinite if it counts as exact."""
+        return math.inf
+
+    def perturbed_copies(self, period: float, harmonics: int) -> list["Offset"]:
+        """Each is moved in an independent direction of that error. They give its influence on an estimate."""
+        return []
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{n}={shown(getattr(self, n))}' for n in self._data)})"
 
@@ -160,12 +174,23 @@ class Narrowed(Offset):
         turn = namespace(self, frequency).exp(1j * frequency * (1 - self.share) * mean_of(self.offset))
         return turn * self.offset.characteristic(frequency * self.share)
 
+    @property
+    def error_df(self) -> float:
+        return self.offset.error_df
+
+    def perturbed_copies(self, period: float, harmonics: int) -> list[Offset]:
+        return [Narrowed(copy, self.share) for copy in self.offset.perturbed_copies(period, harmonics)]
+
     def __repr__(self) -> str:
         return repr(self.offset)  # messages should name what the user gave
 
 
 def mean_of(offset: Offset) -> Number:
     return offset.log_mgf_series(1)[1]
+
+
+def offset_df(offset: Offset | None) -> float:
+    return math.inf if offset is None else offset.error_df
 
 
 def shown(value: object) -> str:

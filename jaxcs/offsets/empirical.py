@@ -14,6 +14,9 @@ from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.times import clock_times
 from jaxcs.support.timing import Source
 
+# In standard errors: small enough for a difference to stand for a derivative.
+PERTURBATION = 0.02
+
 
 class Empirical(Offset):
     """Measured offsets, one value a person, taken as given.
@@ -80,6 +83,25 @@ class Empirical(Offset):
         values = self.values - self._average(self.values) if self.mean_removed else self.values
         return namespace(self, frequency).exp(1j * frequency[:, None] * values[None])
 
+    @property
+    def error_df(self) -> float:
+        return max(self.people - 1, 1)
+
+    def perturbed_copies(self, period: float, harmonics: int) -> list[Offset]:
+        """Each has the people reweighted, along a principal component of their exp(iωξ). So a few stand for all."""
+        if self.people < 2:
+            return []
+        people, multiples = self.people, np.arange(1, 2 * harmonics + 3)
+        angles = 2 * np.pi / period * np.outer(self.values - self.values.mean(), multiples)
+        bearing = 0.2 ** np.maximum(multiples - harmonics, 0)  # multiples beyond the model's move a fit less
+        waves = np.hstack([np.cos(angles) * bearing, np.sin(angles) * bearing])
+        directions, sizes, _ = np.linalg.svd(waves - waves.mean(axis=0), full_matrices=False)
+        directions = directions.T[sizes > 1e-9][: direction_count(harmonics)]
+        # A direction's sign is arbitrary; fixing it makes the result independent of the people's order.
+        directions *= np.where(directions**3 @ np.ones(people) + directions @ angles[:, 0] < 0, -1, 1)[:, None]
+        step = PERTURBATION / math.sqrt(people * (people - 1))
+        return [_Reweighted(self, 1 / people + step * direction) for direction in directions]
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.values) != 1:
             return super().__repr__()
@@ -98,30 +120,6 @@ class _Reweighted(Empirical):
 
     def at_multiples(self, frequency: Array) -> Array:
         return self.characteristic(frequency)
-
-
-# In standard errors: small enough for a difference to stand for a derivative.
-PERTURBATION = 0.02
-
-
-def reweighted_copies(offset: Empirical, period: float, harmonics: int) -> list[Offset]:
-    """Copies of an Empirical offset, each with its people reweighted in an independent direction.
-
-    They give the offset's influence on an estimate, as in docs/formulas.md. The directions are the principal
-    components of exp(iωξ) over people, so a few stand for all.
-    """
-    if offset.people < 2:
-        return []
-    people, multiples = offset.people, np.arange(1, 2 * harmonics + 3)
-    angles = 2 * np.pi / period * np.outer(offset.values - offset.values.mean(), multiples)
-    bearing = 0.2 ** np.maximum(multiples - harmonics, 0)  # multiples beyond the model's move a fit less
-    waves = np.hstack([np.cos(angles) * bearing, np.sin(angles) * bearing])
-    directions, sizes, _ = np.linalg.svd(waves - waves.mean(axis=0), full_matrices=False)
-    directions = directions.T[sizes > 1e-9][: direction_count(harmonics)]
-    # A direction's sign is arbitrary; fixing it makes the result independent of the people's order.
-    directions *= np.where(directions**3 @ np.ones(people) + directions @ angles[:, 0] < 0, -1, 1)[:, None]
-    step = PERTURBATION / math.sqrt(people * (people - 1))
-    return [_Reweighted(offset, 1 / people + step * direction) for direction in directions]
 
 
 def direction_count(harmonics: int) -> int:

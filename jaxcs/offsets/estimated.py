@@ -1,10 +1,10 @@
-"""A normal offset that was estimated, and what a fit needs to know of any offset that is not exact."""
+"""A normal offset that was estimated."""
 
 import math
 from typing import ClassVar
 
 from jaxcs.offsets.base import Offset, shown
-from jaxcs.offsets.empirical import PERTURBATION, Empirical, reweighted_copies
+from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.offsets.families import Normal
 from jaxcs.support.arrays import Number
 
@@ -21,18 +21,13 @@ class Estimated(Normal):
     def _centred(self) -> "Estimated":
         return Estimated(0 * self.sd, self.sd, 0.0, self.variance_se, self.people)
 
+    @property
+    def error_df(self) -> float:
+        return max(self.people - 1, 1)
+
+    def perturbed_copies(self, period: float, harmonics: int) -> list[Offset]:
+        wider = math.sqrt(self.sd**2 + PERTURBATION * self.variance_se)
+        return [Normal(self.mean, wider), Normal(self.mean + PERTURBATION * self.mean_se, self.sd)]
+
     def __repr__(self) -> str:
         return f"Estimated({self.people} people, mean={shown(self.mean)}, sd={shown(self.sd)})"
-
-
-def offset_df(offset: Offset | None) -> float:
-    """The degrees of freedom of an offset's own error. Infinite if it counts as exact."""
-    return max(offset.people - 1, 1) if isinstance(offset, Empirical | Estimated) else math.inf
-
-
-def perturbed_copies(offset: Offset | None, period: float, harmonics: int) -> list[Offset]:
-    """Each is moved in an independent direction of the offset's error. They give its influence on an estimate."""
-    if isinstance(offset, Estimated):
-        wider = math.sqrt(offset.sd**2 + PERTURBATION * offset.variance_se)
-        return [Normal(offset.mean, wider), Normal(offset.mean + PERTURBATION * offset.mean_se, offset.sd)]
-    return reweighted_copies(offset, period, harmonics) if isinstance(offset, Empirical) else []

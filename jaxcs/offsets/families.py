@@ -160,7 +160,7 @@ class Kappa(Offset):
     _rank = 1
 
     def __init__(self, derivatives: Array | Sequence[Number]) -> None:
-        self.derivatives = parameter("derivatives", derivatives)
+        self.derivatives = parameter("derivatives", derivatives, largest=math.inf)
         if np.ndim(self.derivatives) == 0:
             raise ValueError("Kappa takes a list of derivatives: [κ'(0), κ''(0), ...].")
 

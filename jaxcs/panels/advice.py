@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxcs.core.people import warn_if_few
 from jaxcs.inputs.samples import Samples
-from jaxcs.offsets.base import Centred
+from jaxcs.offsets.base import Centred, mean_of
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
 from jaxcs.panels.berkson_bias import BerksonBias
+from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
+from jaxcs.panels.waves_of_time import advise_on_waves_of_time
 from jaxcs.stencil.gains import frequencies
 from jaxcs.stencil.series import GROWING_TERMS, terms_grow
 from jaxcs.support.messages import counted, warn
@@ -20,7 +22,12 @@ _TOLERATED_BIAS = 0.15
 
 ANSWERS_DISAGREE = (
     "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
-    "If a protocol or clinic hours fixed the times, use error_model='berkson' (--error-model berkson)."
+    "If a protocol or clinic hours fixed the times, use error_model='berkson' (--error-model berkson). If they "
+    "followed each person's own clock, the classical one is right but unsteady, and measured known_offsets steady it."
+)
+_TO_SERVE_BERKSON = (
+    "Give the loss as jaxcs.Loss(function, link='identity'), with its own link; or, if it is minus a log likelihood, "
+    "with likelihood=True."
 )
 
 
@@ -45,19 +52,27 @@ def advise(options: Options, samples: Samples) -> None:
     if not options.corrects or not samples.unknown.any():
         return
     advise_on_cohort(options)
+    _advise_on_mean(options, samples)
+    advise_on_waves_of_time(options, samples)
     if options.berkson:
         if options.automatic:
             warn("The times follow a schedule, which rules out classical error, so the fit assumes Berkson error.")
-        if options.loss.nuisance:
+        if options.loss.nuisance and not options.integrated:
             warn(
                 "A Berkson fit averages the mean alone, so its nuisance parameters describe the scatter about that "
-                "average, error in time included. The classical model takes that error out of them."
+                "average, error in time included. The classical model takes that error out of them, and so does "
+                "jaxcs.Loss(function, likelihood=True)."
             )
         return
     if (fitted := Described.of(options, samples).options).berkson:
         return
-    if _answers_disagree(fitted, samples):
-        warn(ANSWERS_DISAGREE)
+    if options.automatic and options.order is None and rules_out_classical(options, samples):
+        warn(
+            "The times follow a schedule, which rules out classical error. The fit assumes it all the same, since the "
+            f"loss '{options.loss}' does not say how to take Berkson error. {_TO_SERVE_BERKSON}"
+        )
+    elif answers_disagree(fitted, samples):
+        warn(ANSWERS_DISAGREE if options.loss_serves_berkson else f"{ANSWERS_DISAGREE} {_TO_SERVE_BERKSON}")
     if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
         effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"
         warn(
@@ -68,6 +83,14 @@ def advise(options: Options, samples: Samples) -> None:
         np.abs(options.filter.term_gains(options.harmonics))[:, options.harmonics]
     ):
         warn(GROWING_TERMS)
+
+
+def _advise_on_mean(options: Options, samples: Samples) -> None:
+    assert options.offset is not None
+    if abs(mean := float(mean_of(options.offset))) > np.abs(samples.time).max() + max(options.period, 24):
+        warn(
+            f"The offset's mean, {mean:g}, is more than a whole period beyond the times. Check that it has their unit."
+        )
 
 
 def advise_on_cohort(options: Options) -> None:
@@ -87,7 +110,7 @@ def advise_on_cohort(options: Options) -> None:
         )
 
 
-def _answers_disagree(options: Options, samples: Samples) -> bool:
+def answers_disagree(options: Options, samples: Samples) -> bool:
     """Whether the two error models give different answers for one harmonic, whatever the noise is."""
     try:
         whole = replace(options, order=None, harmonics=1)

@@ -10,14 +10,15 @@ from jaxcs.core.status import Status
 from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.arrays import Attempt, GeneFit, KernelSpec, OffsetError
 from jaxcs.losses import is_squared
+from jaxcs.offsets import Offset
 from jaxcs.offsets.empirical import PERTURBATION, direction_count
-from jaxcs.offsets.estimated import perturbed_copies
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.minimisers import NEWTON, NEWTON_STEPS
 from jaxcs.solver.objectives import SumOver
 from jaxcs.solver.search import Limits
+from jaxcs.stencil import quadrature
 from jaxcs.stencil.gains import rounding_limit
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import staged
@@ -49,13 +50,15 @@ class Effort(NamedTuple):
 
 
 def _in_closed_form(options: Options) -> bool:
-    return options.accelerated and is_squared(options.loss) and options.solver is NEWTON
+    return options.accelerated and is_squared(options.loss) and options.solver is NEWTON and not options.integrated
 
 
 def sum_over(options: Options, samples: Samples, loss: KernelLoss) -> SumOver:
     # The closed form has one kernel with and without an offset, since a sum over the loss costs it nothing.
     if not _in_closed_form(options) and not (options.corrects and samples.unknown.any()):
         return SumOver.DESIGN
+    if options.integrated:
+        return SumOver.LIKELIHOOD
     return SumOver.LOSS if not options.berkson else SumOver.MEAN if loss.bends else SumOver.DESIGN
 
 
@@ -66,11 +69,12 @@ def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) 
         return [Effort(Accelerator.CLOSED_FORM, exact, exact, first=True)]
     if spec.sum_over is SumOver.DESIGN:
         return [Effort(Accelerator.NONE, exact, exact, first) for first in (True, False)]
-    sizes = [size for size in _STENCIL_SIZES if size >= 12 * options.harmonics + 5]
+    fewest = max(12 * options.harmonics + 5, quadrature.FEWEST_POINTS * options.integrated)
+    sizes = [size for size in _STENCIL_SIZES if size >= fewest]
     # A CPU's loop skips the padding, so one kernel serves every stencil. A GPU's loop must have a fixed length.
     ladder = [Effort(Accelerator.NONE, size, sizes[-1] if on_cpu else size) for size in sizes]
     may_pool = options.accelerated and spec.loss.shortcuts.affine and samples.people == len(samples)
-    if may_pool and (pooled := _pooled(options, samples, spec, sizes)):
+    if may_pool and not options.integrated and (pooled := _pooled(options, samples, spec, sizes)):
         ladder = [pooled, pooled._replace(points=pooled.capacity), *ladder[1 if pooled.provisional else 2 :]]
     return [ladder[0]._replace(first=True), *ladder[1:]]
 
@@ -87,15 +91,14 @@ def _pooled(options: Options, samples: Samples, spec: KernelSpec, sizes: list[in
 
 
 def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu: bool) -> Attempt:
-    options, samples, top = described.options, described.samples, effort.points // 2
+    options, samples = described.options, described.samples
 
-    def stencil(gains: np.ndarray, shift: float = 0.0) -> Stencil:
-        return Stencil.of(gains, options.waves, shift).padded(effort.capacity, skipping=on_cpu)
+    def padded(shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
+        return options.stencil(effort.points, shift, perturbed).padded(effort.capacity, skipping=on_cpu)
 
-    gains, changes = options.gains(top), np.zeros((direction_count(options.harmonics), effort.capacity))
-    copies = perturbed_copies(options.offset, options.period, options.harmonics) if options.corrects else []
-    for at, copy in enumerate(copies):
-        changes[at] = stencil((options.gains(top, copy) - gains) / PERTURBATION).weights
+    stencil, changes = padded(), np.zeros((direction_count(options.harmonics), effort.capacity))
+    for at, copy in enumerate(copies := options.perturbed_offsets):
+        changes[at] = (padded(perturbed=copy).weights - stencil.weights) / PERTURBATION
     pools = None
     if effort.pooling:
         first, second = (
@@ -104,8 +107,8 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
         pools = effort.pooling.cells(samples), first, second
     steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else NEWTON_STEPS
     return Attempt(
-        stencil=stencil(gains),
-        halfway=stencil(gains, shift=0.5),
+        stencil=stencil,
+        halfway=padded(shift=0.5),
         even_correction=staged(_even_correction(options, samples.unknown.mean())),
         offset_error=OffsetError(staged(copies != []), staged(changes), staged(described.offset_moves())),
         limits=Limits(staged(np.int32(steps)), *map(staged, _tolerances(options, spec.sum_over, effort))),
@@ -127,10 +130,10 @@ def _tolerances(options: Options, sum_over: SumOver, effort: Effort) -> tuple[fl
     """The tolerances for Newton's step and for the gap between the two stencils, as parts of the noise."""
     if np.dtype(options.dtype) == np.float32:
         return 1e-3, 1e-3
-    # A series that the cap has cut is itself good to about 1%, and a finite order must be exact.
+    # A finite order must be exact. A series that the cap has cut is not, and nor is a smoothed offset's integral.
     capped = options.reach(effort.points // 2) < effort.points // 2
     sums_each = sum_over is SumOver.LOSS and effort.accelerator is Accelerator.NONE  # where a step is dear
-    step, gap = (3e-3 if sums_each else 3e-4, 1e-4) if capped else (1e-4, 5e-7)
+    step, gap = (3e-3 if sums_each else 3e-4, 1e-4) if capped or options.integrated else (1e-4, 5e-7)
     if sum_over is SumOver.MEAN or (not effort.first and options.solver is NEWTON):
         step = 1e-7  # Gauss-Newton converges only linearly, and a second try can afford more steps
     # Near a boundary, a nuisance parameter keeps nudging the curve, and its derivatives lose their digits.

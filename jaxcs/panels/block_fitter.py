@@ -17,7 +17,8 @@ from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
 from jaxcs.model.design import Design
-from jaxcs.offsets.estimated import offset_df
+from jaxcs.offsets.base import offset_df
+from jaxcs.offsets.empirical import direction_count
 from jaxcs.panels import absent_levels
 from jaxcs.panels.attempts import Effort, build_attempt, efforts, sum_over
 from jaxcs.panels.block_values import Sent, check_values, send
@@ -50,7 +51,7 @@ class BlockFitter:
     def _bind(self, described: Described, loss: KernelLoss) -> None:
         options, samples = self.options, self.samples = described.options, described.samples
         self.described, self.design = described, Design.of(options.model, samples)
-        if options.whole_series:
+        if options.corrects and samples.unknown.any():
             options.filter.check_rhythm_survives()
         self.spec = KernelSpec(loss, sum_over(options, samples, loss), options.solver, self._keep, self._weighted)
         self._efforts: list[Effort] = []
@@ -118,15 +119,19 @@ class BlockFitter:
         packed, rows = self._fitted(sent, np.flatnonzero(status == Status.OK)), np.flatnonzero(status)
         fits = packed.unpacked()
         fits.status[rows], fits.naive.status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
+        if not self.options.moderate:  # Hotelling's test needs more than one effective person for each wave
+            few = (fits.naive.status == Status.OK) & (fits.naive.evidence.df < 0.5)
+            fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
         covariates = self.given[1].covariates.shape[1]
         asked, estimated = self.options.waves.curve.stop + covariates, offset_df(self.options.offset) < np.inf
-        directions = 2 if self.described.turn_sd else None if self.options.corrects and estimated else 0
+        wanted = [self.options.corrects and estimated, self.options.of_few_people]
+        directions = np.repeat(wanted, [direction_count(self.options.harmonics), 2])
         errors = fits.errors._replace(
-            offset_influence=fits.errors.offset_influence[:, :directions],
+            offset_influence=fits.errors.offset_influence[:, directions],
             of_covariates=fits.errors.of_covariates[:, :covariates],
         )
         naive = fits.naive._replace(theta=fits.naive.theta[:, :asked])
@@ -233,8 +238,6 @@ def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
     fits = packed.unpacked()
     n, status, naive = fits.n.round().astype(np.int64), fits.status.astype(np.int8), fits.naive
     status[(status == Status.OK) & ~_all_finite(fits._replace(columns=None))] = Status.NOT_FINITE
-    # The test over people needs more than one effective person for each wave.
-    status[(naive.status == Status.OK) & (naive.evidence.df < 0.5)] = Status.TOO_FEW_PEOPLE
     failed, naive_status = np.flatnonzero(status), status.copy()
     tested = failed[corrects & (naive.status[failed] == Status.OK) & (status[failed] != Status.TOO_FEW_PEOPLE)]
     kept = jax.tree.map(lambda field: field[tested], naive)

@@ -14,7 +14,7 @@ from jaxcs.kernels.blocks import sharding, survey_block
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.kernels.survey import Survey, typical_value
 from jaxcs.losses import Loss
-from jaxcs.support.arrays import Array, staged
+from jaxcs.support.arrays import Array, rounding_of, staged
 
 _THREAD = threading.local()
 
@@ -30,15 +30,12 @@ class Sent(NamedTuple):
     survey: Survey
     shift: np.ndarray  # taken off the values before they were sent
     overflows: np.ndarray  # whether a value was too large for float32
+    varies: np.ndarray  # by more than the rounding of the values as they were given
 
     @property
     def complete(self) -> np.ndarray:
         """Whether each gene has every value, with the weights that all genes share."""
         return (self.survey.n == self.block.values.shape[1]) & (self.block.weights is None)
-
-    @property
-    def varies(self) -> np.ndarray:
-        return self.survey.lowest < self.survey.highest
 
     def suspects(self, loss: Loss) -> np.ndarray:
         """The rows that ``check_values`` should see."""
@@ -77,7 +74,8 @@ def send(
     if narrows and (rows := np.flatnonzero(survey.infinite)).size:
         infinite = np.isinf(slab.taken(rows).on_host().values).sum(axis=1)
         overflows[rows], survey.infinite[rows] = survey.infinite[rows] > infinite, infinite
-    return Sent(block, survey, shift, overflows)
+    varies = survey.highest > survey.lowest + rounding_of(np.nan_to_num(survey.lowest) + shift, slab.values.dtype)
+    return Sent(block, survey, shift, overflows, varies)
 
 
 @np.errstate(all="ignore")

@@ -63,6 +63,17 @@ def same_rhythm(sides: Sequence[Side]) -> np.ndarray:
     return p_value_of(difference, error_of(sides, maps))
 
 
+def overall_p_value(sides: Sequence[Side]) -> np.ndarray:
+    """``same_rhythm`` among the groups in which a gene has a fit. It is NaN unless there are two."""
+    fitted, p_values = np.array([side.fits.status == Status.OK for side in sides]), same_rhythm(sides)
+    partly = np.flatnonzero(~fitted.all(axis=0) & (fitted.sum(axis=0) > 1))
+    patterns, pattern_of = np.unique(fitted[:, partly], axis=1, return_inverse=True)
+    for at, pattern in enumerate(patterns.T):
+        rows = partly[pattern_of.ravel() == at]
+        p_values[rows] = same_rhythm([side.rows(rows) for side, kept in zip(sides, pattern, strict=True) if kept])
+    return p_values
+
+
 def _as_shift(
     sides: Sequence[Side], angle: np.ndarray, margin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ A function is given by one *map* for each group: genes × outputs × curve.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcs.core.linalg import invert
@@ -16,7 +17,8 @@ from jaxcs.inference.moderation import Variance
 from jaxcs.inference.p_values import Tested, own_test
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets import Empirical
-from jaxcs.offsets.estimated import Estimated, offset_df
+from jaxcs.offsets.base import Narrowed, offset_df
+from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.options import Options
 from jaxcs.support import tuned
 
@@ -46,6 +48,12 @@ class Side(NamedTuple):
             return cls(fits, options, people, error, own_test(evidence, waves), None)
         noise = moderation.moderated_noise(evidence) if evidence.over_people else None
         return cls(fits, options, people, error, moderation.moderated_test(evidence, waves), noise)
+
+    def rows(self, rows: np.ndarray) -> "Side":
+        """Some of the genes."""
+        by_gene = self.fits, self.error, self.tested, self.noise
+        fits, error, tested, noise = jax.tree.map(lambda field: field[rows] if np.ndim(field) else field, by_gene)
+        return Side(fits, self.options, self.people, error, tested, noise)
 
 
 def _equal_noise(fits: GeneFit[np.ndarray]) -> EqualNoise[np.ndarray]:
@@ -140,8 +148,11 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
     """One measured offset errs alike in all the groups that use it."""
     sources: dict[object, tuple[np.ndarray, float]] = {}
     for at, (side, by) in enumerate(zip(sides, maps, strict=True)):
-        if side.fits.errors.offset_influence.size:
-            offset, influence = side.options.offset, by @ side.fits.errors.offset_influence.swapaxes(1, 2)
+        offset, influence = side.options.offset, by @ side.fits.errors.offset_influence.swapaxes(1, 2)
+        if isinstance(offset, Narrowed):  # the last two directions are those of a few people's own offsets
+            sources["people", at] = influence[..., -2:], offset.error_df
+            offset, influence = offset.offset, influence[..., :-2]
+        if influence.size:
             key: object = id(offset) if isinstance(offset, Estimated) else at
             if isinstance(offset, Empirical):
                 key = offset.mean_removed, np.asarray(offset.values).tobytes()

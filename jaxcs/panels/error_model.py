@@ -20,13 +20,16 @@ _ROUNDINGS = (1, 1 / 2, 1 / 4, 1 / 6, 1 / 12, 1 / 60)
 
 
 def could_be_berkson(options: Options) -> bool:
-    return options.offset is not None and options.order is None and options.loss.link is not None
+    return options.offset is not None and options.order is None and options.loss_serves_berkson
+
+
+def calls_for_berkson(options: Options, samples: Samples) -> bool:
+    return could_be_berkson(options) and rules_out_classical(options, samples)
 
 
 def rules_out_classical(options: Options, samples: Samples) -> bool:
-    if not could_be_berkson(options) or not samples.unknown.any():
+    if options.offset is None or not samples.unknown.any():
         return False
-    assert options.offset is not None
     time = samples.time[samples.unknown]
     person = np.arange(len(time)) if samples.subject is None else samples.subject[samples.unknown]
     step = _rounding_step(time, options.period) / options.period

@@ -14,8 +14,7 @@ from jaxcs.inputs.covariates import needed_columns
 from jaxcs.inputs.samples import Samples
 from jaxcs.model.regression import fewest_people
 from jaxcs.offsets import Empirical
-from jaxcs.offsets.base import Narrowed
-from jaxcs.offsets.empirical import direction_count
+from jaxcs.offsets.base import Narrowed, mean_of
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.options import Options
 
@@ -34,6 +33,10 @@ class Described(NamedTuple):
 
     @classmethod
     def of(cls, options: Options, samples: Samples) -> "Described":
+        if options.offset is not None and options.corrects and not samples.unknown.all():
+            # Beside known offsets, the others are best taken at their mean. Else the two kinds would lie hours apart.
+            centre = float(mean_of(options.offset))
+            options, samples = replace(options, centre=centre), replace(samples, expected_offset=centre)
         if not are_few(options, samples):
             return cls(options, samples)
         assert samples.subject is not None
@@ -51,15 +54,16 @@ class Described(NamedTuple):
         unknown, overlap = shares.sum(), shares @ shares
         narrowed = Narrowed(offset, np.sqrt(max(1 - overlap / unknown**2, 0.0)))
         max_gain = options.filter.cap if options.whole_series else options.max_gain
-        sd = float(np.nan_to_num(offset.moments().sd)) * 2 * np.pi / options.period
+        # A spread that was measured about its own people's mean is too small by Bessel's factor.
+        sd = float(np.nan_to_num(offset.moments().sd)) * np.sqrt(1 + 1 / offset.error_df) * 2 * np.pi / options.period
         spread = np.diag(shares) - np.outer(shares, shares) / unknown
         options = replace(options, offset=narrowed, max_gain=max_gain)
         return cls(options, independent, sd * np.sqrt(overlap), sd**2 * np.sqrt((spread**2).sum() / 2))
 
     def offset_moves(self) -> np.ndarray:
-        """Matrices that take a curve to how far one SD of each would move it, padded to an offset's directions."""
+        """Matrices that take a curve to how far one SD of each would move it."""
         waves = self.options.waves
-        moves = np.zeros((direction_count(waves.harmonics), waves.curve.stop, waves.curve.stop))
+        moves = np.zeros((2, waves.curve.stop, waves.curve.stop))
         moves[0, waves.rows, waves.rows] = waves.slope(np.eye(waves.count)).T * self.turn_sd
         moves[1, waves.rows, waves.rows] = np.diag(waves.multiples**2) * self.shrink_sd
         return moves

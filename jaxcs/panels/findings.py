@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcs.core.linalg import invert
 from jaxcs.core.status import Status
+from jaxcs.inference.features import quadratic
 from jaxcs.inference.moderation import FEWEST_GENES, moderated_test
 from jaxcs.inference.no_rhythm import Evidence
 from jaxcs.inference.p_values import own_test, q_values
@@ -13,6 +15,7 @@ from jaxcs.panels.advice import ANSWERS_DISAGREE
 from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.few_people import are_few
+from jaxcs.panels.noise_by_time import advise_on_noise
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.tables import Estimates
@@ -23,6 +26,7 @@ _STRONGEST_GENES = 32
 _GENES_FOR_BERKSON_BIAS, _NEGLIGIBLE_BIAS = 200, 0.005
 _GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 50_000, 100, 20
 _TRAINING_GENES_FOR_A_HINT = 1000
+_WRONG_SCALE = 2.0
 
 
 def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
@@ -32,7 +36,10 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
     advise_on_moderation(options, np.isfinite(p_values).sum())
     if not options.moderate and fitted.evidence:
         _hint_at_moderation(fitted.evidence, options.waves.count)
+    advise_on_noise(panel_fit, fitted)
     _advise_on_people(estimates.status)
+    if options.integrated and panel_fit.samples.unknown.any():
+        _advise_on_likelihood(estimates.rows(np.flatnonzero(estimates.status == Status.OK)), options)
     if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
         clear = np.flatnonzero((p_values < 1e-3) & (estimates.status == Status.OK))
         _advise_on_berkson_bias(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_BERKSON_BIAS)))
@@ -80,14 +87,34 @@ def _remedy(options: Options) -> str:
         return "Try a lower order; or, for scheduled times, error_model='berkson' in place of an order."
     if could_be_berkson(options):
         return "Try error_model='berkson' (--error-model berkson), which holds for scheduled times, or order=2."
-    return "Try order=2; or, for scheduled times, state the loss's link and use error_model='berkson'."
+    return "Try order=2; or, for scheduled times, state the loss's link or likelihood=True, with error_model='berkson'."
+
+
+def _advise_on_likelihood(estimates: Estimates, options: Options) -> None:
+    """``published`` is Wald's statistic under the inverse Hessian. Under the sandwich, it should be about the same."""
+    rows, theta = options.waves.rows, estimates.theta[:, options.waves.rows]
+    under_sandwich = quadratic(invert(estimates.errors.covariance[:, rows, rows])[0], theta, theta)
+    advise_on_scale(estimates.published / np.maximum(under_sandwich, np.finfo(float).tiny), estimates.errors.df)
+
+
+def advise_on_scale(ratios: np.ndarray, df: np.ndarray) -> None:
+    """A true likelihood's sandwich equals its inverse Hessian (White 1982). These are the genes' ratios of the two."""
+    if not len(ratios) or np.median(df) < 5 or df.sum() < 30:
+        return
+    if not 1 / _WRONG_SCALE < (ratio := np.median(ratios)) < _WRONG_SCALE:
+        warn(
+            f"The loss was integrated as a likelihood, but its scores have {ratio:.2g} times the variance that it "
+            "implies. So its scale is wrong, and the estimates may be biased. Write the whole of minus the log "
+            "likelihood, with the noise's SD or dispersion as a parameter to be fitted."
+        )
 
 
 def _advise_on_people(status: np.ndarray) -> None:
     if (failed := np.count_nonzero(status == Status.TOO_FEW_PEOPLE)) > np.count_nonzero(status == Status.OK):
         warn(
-            f"In {counted(int(failed), 'gene')}, too few people hold nearly all the values for a test over people. "
-            "Fit the people with many samples on their own, or use fewer of their samples."
+            f"In {counted(int(failed), 'gene')}, too few people count for a test over people: a few hold nearly all "
+            "the values, or the model uses them up. Give moderate=True (--moderate), drop a covariate, or fit the "
+            "people with many samples on their own."
         )
 
 

@@ -11,7 +11,7 @@ from jaxcs.inputs.covariates import needed_columns, standardise
 from jaxcs.kernels.arrays import Keep
 from jaxcs.offsets import Offset
 from jaxcs.panels.block_fitter import BlockFitter
-from jaxcs.panels.error_model import rules_out_classical
+from jaxcs.panels.error_model import calls_for_berkson
 from jaxcs.panels.few_people import are_few
 from jaxcs.panels.panel_fit import PanelFit
 
@@ -53,11 +53,11 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
 def _scheduled(whole: PanelFit, members: list[np.ndarray], offsets: list[Offset | None]) -> bool:
     """All groups get one error model: Berkson if the times of any group, or of all together, call for it."""
     options = [replace(whole.options, offset=offset) for offset in offsets]
-    in_one = (rules_out_classical(one, whole.samples.subset(own)) for one, own in zip(options, members, strict=True))
+    in_one = (calls_for_berkson(one, whole.samples.subset(own)) for one, own in zip(options, members, strict=True))
     corrected = whole.samples.subset(
         np.any([own & (offset is not None) for own, offset in zip(members, offsets, strict=True)], axis=0)
     )
-    in_all = [rules_out_classical(one, corrected) for one in options if one.offset is not None]
+    in_all = [calls_for_berkson(one, corrected) for one in options if one.offset is not None]
     return any(in_one) or (bool(in_all) and all(in_all))
 
 

@@ -11,12 +11,13 @@ from jaxcs.losses import Loss
 from jaxcs.model.linear import Model
 from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
-from jaxcs.offsets.base import checked_offset
-from jaxcs.offsets.estimated import offset_df
+from jaxcs.offsets.base import Narrowed, checked_offset, offset_df
 from jaxcs.solver.minimisers import Solver
 from jaxcs.stencil.gains import Filter, frequencies
+from jaxcs.stencil.quadrature import Quadrature
+from jaxcs.stencil.shifts import Stencil
 from jaxcs.support import limits
-from jaxcs.support.arrays import refuse_tracing
+from jaxcs.support.arrays import refuse_tracing, staged
 
 # The finest stencil has 513 points, so no higher multiple of the base frequency is ever asked for.
 _TOP_MULTIPLE = 256
@@ -35,8 +36,10 @@ class Options:
     dtype: str
     max_gain: float | None
     moderate: bool = False
+    noise_by_time: bool = False
     automatic: bool = False  # error_model was "auto", and has been settled from the times
     past_cap: int = 0  # see Filter
+    centre: float = 0.0  # of the offset: what the samples' best time has already taken off
     accelerated: bool = field(default_factory=switch.are_on)
 
     def __post_init__(self) -> None:
@@ -51,17 +54,33 @@ class Options:
             limits.number_between("max_gain", self.max_gain, 1)
         if self.error_model not in ("auto", "classical", "berkson"):
             raise ValueError(f"error_model must be 'auto', 'classical' or 'berkson', not {self.error_model!r}.")
-        if not isinstance(self.moderate, bool | np.bool_):
-            raise ValueError(f"moderate must be True or False, not {self.moderate!r}.")
+        for name in ("moderate", "noise_by_time"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.dtype not in ("float64", "float32", np.float64, np.float32):
             raise ValueError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
         if self.berkson and self.order is not None:
             raise ValueError("A Berkson fit averages over the offset and sums no series. Leave order out.")
-        if self.berkson and self.loss.link is None:
+        if self.berkson and not self.loss_serves_berkson:
             raise ValueError(
-                "error_model='berkson' averages the mean function, and this loss states none. Wrap it as "
-                "jaxcs.Loss(function, link='identity'), with its own link, or use the classical model."
+                "error_model='berkson' integrates a likelihood or averages a mean function, and this loss states "
+                "neither. If it is minus a log likelihood, wrap it as jaxcs.Loss(function, likelihood=True). Otherwise "
+                "give its link, as in jaxcs.Loss(function, link='identity'), or use the classical model."
             )
+
+    @property
+    def loss_serves_berkson(self) -> bool:
+        return self.loss.link is not None or self.loss.likelihood
+
+    @property
+    def integrated(self) -> bool:
+        """Whether the likelihood is integrated over the offset."""
+        return self.berkson and self.loss.likelihood and self.corrects
+
+    @property
+    def of_few_people(self) -> bool:
+        """Whether ``few_people.py`` has narrowed the offset to the people's spread about their own mean."""
+        return isinstance(self.offset, Narrowed)
 
     @property
     def berkson(self) -> bool:
@@ -92,7 +111,12 @@ class Options:
 
     @property
     def reporting(self) -> Reporting:
-        return Reporting(quantiles(float(self.level)), float(self.period), float(offset_df(self.offset)))
+        t, df = quantiles(float(self.level)), float(offset_df(self.offset))
+        return Reporting(t, float(self.period), df, self.of_few_people)
+
+    @property
+    def perturbed_offsets(self) -> list[Offset]:
+        return self.offset.perturbed_copies(self.period, self.harmonics) if self.offset and self.corrects else []
 
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
         """The last multiple of the base frequency, up to ``top``, that is corrected in full."""
@@ -104,9 +128,20 @@ class Options:
             return np.ones(top + 1, complex)
         if self.berkson:
             return self.averaging(top, perturbed)
-        return np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0))
+        return self._from_centre(np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0)))
 
     def averaging(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
         """The gains of Berkson error."""
         assert self.offset is not None
-        return np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top)))
+        return self._from_centre(np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top))))
+
+    def _from_centre(self, gains: np.ndarray) -> np.ndarray:
+        return gains * np.exp(1j * self.centre * frequencies(self.period, len(gains) - 1))
+
+    def stencil(self, points: int, shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
+        """The shifts and weights of the correction. The first of its points is ``shift`` steps on."""
+        if self.offset is None or not self.integrated:
+            return Stencil.of(self.gains(points // 2, perturbed), self.waves, shift)
+        shifts, weights, _ = Quadrature.of(self.offset, points, self.period, shift, perturbed)
+        turns = self.waves.basis(self.model.angles(np.asarray(shifts + self.centre)))
+        return Stencil(staged(turns), staged(weights), None)

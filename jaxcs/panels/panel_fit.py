@@ -19,7 +19,7 @@ from jaxcs.model.linear import Model
 from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.collecting import collect
-from jaxcs.panels.error_model import rules_out_classical
+from jaxcs.panels.error_model import calls_for_berkson
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.solver.objectives import SumOver
@@ -78,8 +78,9 @@ class PanelFit:
     def run(self) -> Fitted:
         fitter = self.fitter()
         fitted = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
-        if self.options.moderate and fitted.evidence:
-            tables.add_test(fitted.columns, moderated_test(fitted.evidence, self.options.waves.count), self.options)
+        assert fitted.evidence is not None
+        test = moderated_test if self.options.moderate else own_test
+        tables.add_test(fitted.columns, test(fitted.evidence, self.options.waves.count), self.options)
         return fitted
 
 
@@ -101,15 +102,15 @@ def _settled(options: Options, samples: Samples) -> Options:
     if options.error_model != "auto":
         return options
     return replace(
-        options, error_model="berkson" if rules_out_classical(options, samples) else "classical", automatic=True
+        options, error_model="berkson" if calls_for_berkson(options, samples) else "classical", automatic=True
     )
 
 
 def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
     fits, infinite = fitter(slab)
-    options, evidence, columns = fitter.options, fits.naive.evidence, tables.fitted_columns(fits)
-    if not options.moderate:
-        tables.add_test(columns, own_test(evidence, options.waves.count), options)
+    evidence, columns = fits.naive.evidence, tables.fitted_columns(fits)
+    if evidence.noise_score is not None:  # only its mean over genes matters, so it need not take the room of float64
+        evidence = evidence._replace(noise_score=evidence.noise_score.astype(np.float32))
     return Fitted(tables.Estimates.of(fits), evidence, columns, infinite)
 
 

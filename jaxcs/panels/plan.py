@@ -17,7 +17,6 @@ from jaxcs.inference.no_rhythm import hotelling
 from jaxcs.model.random_intercept import less_baselines
 from jaxcs.model.regression import fewest_people
 from jaxcs.offsets.empirical import PERTURBATION
-from jaxcs.offsets.estimated import perturbed_copies
 from jaxcs.panels.options import Options
 from jaxcs.stencil.shifts import even_angles, stencil_weights
 from jaxcs.support.arrays import by_person
@@ -92,7 +91,7 @@ class PlannedStudy:
             for way in (mean, self.options.waves.slope(mean))
         )
         # An offset that was measured on some people adds their error.
-        others = perturbed_copies(self.options.offset, self.options.period, 1)
+        others = self.options.perturbed_offsets
         errors = np.array([self.options.gains(1, other)[1] / self.gain - 1 for other in others]) / PERTURBATION
         with np.errstate(divide="ignore"):
             peak_se = np.sqrt(across / amplitudes**2 + (errors.imag**2).sum()) * self.options.period / TURN

@@ -9,9 +9,10 @@ from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
-from jaxcs.panels.few_people import are_few
+from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.solver.affinity import is_seen_to_bend
 from jaxcs.support.arrays import orthonormal_rows
 from jaxcs.support.messages import warn
 
@@ -52,13 +53,32 @@ def screen_depth(panel_fit: PanelFit) -> None:
         )
 
 
-def screen_fit_series(panel_fit: PanelFit) -> None:
+def screen_fit(panel_fit: PanelFit) -> None:
+    _screen_slope(panel_fit)
+
     def on_link_scale(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if panel_fit.loss.link != LINKS["log"]:
             return values
         return np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - panel_fit.samples.log_depth
 
     screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, on_link_scale)
+
+
+def _screen_slope(panel_fit: PanelFit) -> None:
+    """Averaging the mean function is right only for a loss whose slope is affine in y."""
+    options, loss = Described.of(panel_fit.options, panel_fit.samples).options, panel_fit.loss
+    averages = options.berkson and options.corrects and not options.integrated and panel_fit.samples.unknown.any()
+    if (
+        averages
+        and not loss.shortcuts.affine
+        and is_seen_to_bend(loss, _first_genes(panel_fit.panel, panel_fit.samples))
+    ):
+        warn(
+            f"A Berkson fit averages the mean function, but the slope of the loss '{options.loss}' is not affine in y. "
+            "So amplitudes and mesors may be biased: by a few percent for a robust loss, and by a quarter for a "
+            "censored one. If it is minus a log likelihood, declare that with jaxcs.Loss(function, likelihood=True). "
+            "Otherwise compare with loss='squared' or, on a dense and even schedule, with error_model='classical'."
+        )
 
 
 def screen_series(

@@ -13,7 +13,6 @@ from jaxcs.inference.errors import Errors
 from jaxcs.inference.features import TURN, Uncertainty
 from jaxcs.inference.p_values import Tested, q_values
 from jaxcs.kernels.arrays import GeneFit
-from jaxcs.offsets.estimated import offset_df
 from jaxcs.panels.options import Options
 
 FEATURES = ("mesor", "amplitude", "peak_time")
@@ -52,8 +51,8 @@ class Estimates(NamedTuple):
         )
 
     def uncertainty(self, options: Options) -> Uncertainty:
-        errors = self.errors
-        return Uncertainty(errors.covariance, errors.df, errors.offset_influence, offset_df(options.offset))
+        errors, (_, _, offset_df, turns) = self.errors, options.reporting
+        return Uncertainty(errors.covariance, errors.df, errors.offset_influence, offset_df, turns)
 
     def rows(self, rows: slice | np.ndarray) -> "Estimates":
         return jax.tree.map(lambda field: field[rows], self)

@@ -16,6 +16,7 @@ from jaxcs.offsets import Offset
 from jaxcs.periods.background import Background, Units, dot
 from jaxcs.periods.best import Best, Wave, vertex
 from jaxcs.periods.periodogram import Periodogram, searched_p_value
+from jaxcs.support.arrays import rounding_of
 from jaxcs.support.messages import counted
 
 _STEP = 0.1  # of the grid's angular frequency, times the SD of the times: 18 points across an even design's peak
@@ -198,7 +199,7 @@ class Search:
 
 def _standardised(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Less a gene's first value, so that a baseline costs no digits, and in units that cannot overflow."""
-    values = values - np.take_along_axis(values, present.argmax(axis=1, keepdims=True), axis=1)
-    values = values if present.all() else np.where(present, values, 0.0)
+    first = np.take_along_axis(values, present.argmax(axis=1, keepdims=True), axis=1)
+    values = values - first if present.all() else np.where(present, values - first, 0.0)
     unit = abs(values).max(axis=1, keepdims=True).clip(1e-300)
-    return values / unit, unit
+    return values / np.where(unit > rounding_of(first, float), unit, np.inf), unit

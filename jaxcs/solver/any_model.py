@@ -1,5 +1,6 @@
 """A user's ``loss(theta, x, y)`` as a problem for the solver. This is what ``solve`` runs for one gene."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -14,6 +15,7 @@ from jaxcs.core.status import Status
 from jaxcs.solver import redundancy
 from jaxcs.solver.minimisers import NEWTON, Outcome, Point, Problem, Root, Solver, Tolerance, Totals, minimise
 from jaxcs.solver.solve_inputs import Inputs
+from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.sample_loss import projected, with_direction
 from jaxcs.stencil.series import Correction, CycleSum, Differences
 from jaxcs.support.arrays import Number, PyTree
@@ -39,8 +41,26 @@ class GeneEquation:
         # A missing sample stands in for a present one, with weight 0, so that no NaN reaches a gradient.
         self._stand_ins = jnp.where(self.present, jnp.arange(len(y)), self.present.argmax())
         # Under jit, so that the nested derivatives are traced once.
-        self._sample_loss = jax.jit(lambda *given: correction.terms(*self._in_time(*given)).sum())
+        self._sample_loss = jax.jit(self._summed_terms)
         self.scores, self.derivatives = jax.jit(self._scores), jax.jit(self._derivatives)
+
+    def differentiable_if(self, wanted: jax.Array | bool) -> "GeneEquation":
+        """The same equation, through which no derivative passes unless it is wanted: not even a NaN."""
+
+        def gated(leaf: jax.Array) -> jax.Array:
+            if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+                return leaf
+            return (
+                jax.lax.stop_gradient(leaf) if wanted is False else jnp.where(wanted, leaf, jax.lax.stop_gradient(leaf))
+            )
+
+        inputs = dataclasses.replace(self.inputs, leaves=jax.tree.map(gated, self.inputs.leaves))
+        target = self.target._replace(function=self.target.function.closed_over(gated))
+        return type(self)(target, jax.tree.map(gated, self.correction), inputs)
+
+    def _summed_terms(self, *given: jax.Array) -> jax.Array:
+        assert not isinstance(self.correction, Quadrature)
+        return self.correction.terms(*self._in_time(*given)).sum()
 
     def _in_time(
         self, direction: jax.Array, theta: jax.Array, sample: jax.Array
@@ -85,11 +105,57 @@ class GeneEquation:
 
         return self._over_samples(one, theta) * self.present
 
-    def too_sharp(self, theta: jax.Array) -> jax.Array:
-        """Whether the points of the cycle are near the limit of what they resolve."""
+    def unresolved(self, theta: jax.Array, status: jax.Array) -> jax.Array:
+        """Whether the fit ended in NaN because the points of the cycle are near the limit of what they resolve."""
         if not isinstance(correction := self.correction, CycleSum):
             return jnp.bool_(False)
-        return self._over_samples(lambda *given: correction.relative_error(*self._in_time(*given)), theta).max() > 0.5
+        errors = self._over_samples(lambda *given: correction.relative_error(*self._in_time(*given)), theta)
+        return (status == Status.NOT_FINITE) & (errors.max() > 0.5)
+
+
+class IntegratedEquation(GeneEquation):
+    """Berkson error: a unit's loss is -log Σ_q w_q exp(-Σ loss(θ, x + s_q, y)), with the inner sum over its samples."""
+
+    correction: Quadrature
+
+    def _at_shifts(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each sample's loss and score at each shift: shifts × samples, and parameters × shifts × samples."""
+
+        def one(direction: jax.Array, theta: jax.Array, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def loss(theta: jax.Array, shift: jax.Array) -> jax.Array:
+                loss_at, x = self._in_time(direction, theta, sample)
+                return loss_at(x + shift)
+
+            return jax.vmap(jax.value_and_grad(loss), (None, 0))(theta, self.correction.shifts)
+
+        values, scores = self._over_samples(one, theta)
+        return values.T * self.present, scores.T * self.present
+
+    def _over_unit(self, values: jax.Array) -> jax.Array:
+        """Each sample gets the total of its unit."""
+        people = self.inputs.people
+        return people.totals(values)[..., people.of_sample] if people else values
+
+    def _log_joint(self, values: jax.Array) -> jax.Array:
+        return jnp.log(self.correction.weights)[:, None] - self._over_unit(values)
+
+    def _scores(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each sample's share of its unit's loss, and its mean score under the posterior of the unit's shift."""
+        values, scores = self._at_shifts(theta)
+        logs, share = self._log_joint(values), self.present / jnp.maximum(self._over_unit(1.0 * self.present), 1)
+        return -jax.nn.logsumexp(logs, axis=0) * share, (jax.nn.softmax(logs, axis=0) * scores).sum(axis=1)
+
+    def mean_loss(self, theta: jax.Array) -> jax.Array:
+        return self.scores(theta)[0].sum() / self.present.sum()
+
+    def unresolved(self, theta: jax.Array, status: jax.Array) -> jax.Array:
+        """The odd shifts and the even ones each make a rule of half as many, whose error is the fourth root of ours."""
+        chances = jax.nn.softmax(self._log_joint(self._at_shifts(theta)[0]), axis=0)
+        return jnp.abs(chances[::2].sum(axis=0) - chances[1::2].sum(axis=0)).max() > 0.2
+
+
+def gene_equation(target: Target, correction: Correction | Differences, inputs: Inputs) -> GeneEquation:
+    return (IntegratedEquation if isinstance(correction, Quadrature) else GeneEquation)(target, correction, inputs)
 
 
 class _Search(Problem):
@@ -173,17 +239,18 @@ def find_root(gene: GeneEquation, solver: Solver, max_steps: Number) -> Found:
 
 
 def find_root_differentiably(gene: GeneEquation, solver: Solver, max_steps: Number) -> Found:
-    """Gradients of the solution come from the implicit function theorem, not from the solver's steps."""
+    """Gradients of the solution come from the implicit function theorem, not from the solver's steps.
 
-    def search(_: object, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        outcome = _searched(gene, start, solver, max_steps)
-        return outcome.theta, jnp.stack([outcome.status, outcome.steps]).astype(start.dtype)
-
-    theta, (status, steps) = jax.lax.custom_root(
+    A gene that fails passes none on. They would be NaN, and spoil those of all that it shares with other genes.
+    """
+    fixed = gene.differentiable_if(False)
+    outcome = _searched(fixed, fixed.start, solver, max_steps)
+    found = (outcome.status == Status.OK) | (outcome.status == Status.UNIDENTIFIED)
+    gene = gene.differentiable_if(found & jnp.isfinite(jnp.square(outcome.kept[0]).sum()))  # or the meat overflows
+    theta = jax.lax.custom_root(
         lambda theta: gene.scores(theta)[1].sum(axis=1),
-        gene.start,
-        search,
+        outcome.theta,
+        lambda _, theta: theta,
         lambda linear, target: jnp.linalg.solve(jax.jacfwd(linear)(target), target),
-        has_aux=True,
     )
-    return Found.of(gene, theta, status, steps, _Search(gene, gene.start, NEWTON).assess(theta))
+    return Found.of(gene, theta, outcome.status, outcome.steps, _Search(gene, gene.start, NEWTON).assess(theta))

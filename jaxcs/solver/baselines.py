@@ -48,6 +48,17 @@ class Profile(NamedTuple):
         hessian = totals.hessian - (yielding * curvature) @ yielding.T
         return Totals(totals.value + cost, totals.size + cost, totals.gradient - yielding @ slope, hessian)
 
+    @property
+    def by_unit(self) -> jax.Array:
+        """Each person's loss. The last term is what one more Newton step in their baseline would take off."""
+        slope, curvature = self.in_baselines()
+        return self.people.totals(self.slopes.value) + (self.penalty * self.values**2 - slope**2 / curvature) / 2
+
+    def hessian(self, basis: jax.Array, shares: jax.Array) -> jax.Array:
+        """The sum of each person's Hessian times their share."""
+        yielding, curvature = self._yielding(basis), self.in_baselines()[1]
+        return self.slopes.hessian(basis, self.people.spread(shares)) - (yielding * curvature * shares) @ yielding.T
+
     def scores(self, basis: jax.Array) -> jax.Array:
         """Each person's gradient in theta."""
         return self.people.totals(self.slopes.scores(basis)) - self._yielding(basis) * self.in_baselines()[0]

@@ -55,6 +55,15 @@ class Slopes(NamedTuple):
             hessian = jnp.block([[hessian, crossed], [crossed.T, self.second_in_nuisance.sum(axis=-1)]])
         return Totals(total(self.value), total(jnp.abs(self.value)), gradient, hessian)
 
+    @property
+    def by_unit(self) -> jax.Array:
+        """Each sample's loss."""
+        return self.value
+
+    def hessian(self, basis: jax.Array, shares: jax.Array) -> jax.Array:
+        """The sum of each sample's Hessian times its share."""
+        return jax.tree.map(lambda part: part * shares, self).totals(basis).hessian
+
 
 def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:
     return rows if more is None else jnp.concatenate([rows, more])

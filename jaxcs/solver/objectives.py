@@ -1,4 +1,4 @@
-"""One gene's corrected loss and its derivatives. The three kinds differ in what the stencil's sum is taken over."""
+"""One gene's corrected loss and its derivatives. The kinds differ in what the stencil's sum is taken over."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.compiling import stored
+from jaxcs.core.linalg import cross_products, total
 from jaxcs.losses import Link
+from jaxcs.solver.baselines import Profile
 from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.minimisers import Totals
 from jaxcs.stencil.shifts import Stencil
 
@@ -18,6 +21,7 @@ class SumOver(Enum):
     LOSS = auto()  # classical error: Theorem 1
     MEAN = auto()  # Berkson error
     DESIGN = auto()  # Berkson error with an identity link, or no correction
+    LIKELIHOOD = auto()  # Berkson error, for a loss that is minus a log likelihood
 
 
 class Objective(Protocol):
@@ -100,8 +104,43 @@ class Berkson(NamedTuple):
         return self.gene.at(theta, eta).scores(gradient)
 
 
+class Integrated(NamedTuple):
+    """-Σ_u log Σ_q w_q exp(-loss_uq), where loss_uq is a unit's loss at the shift s_q.
+
+    With π_uq the posterior chance of that shift, a unit's score is the mean of its scores under π (Fisher's identity).
+    Its Hessian is the mean of its Hessians, less the covariance of those scores (Louis 1982).
+    """
+
+    gene: GeneLoss
+    stencil: Stencil
+
+    def _shifted(self, theta: jax.Array, turn: jax.Array) -> tuple[Slopes | Profile, jax.Array]:
+        matrix = stored(self.gene.design.at(turn))
+        return self.gene.at(theta, self.gene.eta(theta, matrix)), matrix
+
+    def _by_unit(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each unit's loss and score, and the Hessian of their sum."""
+        logs = self.stencil.sum(lambda turn, w: jnp.log(w) - self._shifted(theta, turn)[0].by_unit, in_logs=True)
+
+        def term(turn: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+            loss, matrix = self._shifted(theta, turn)
+            chances, scores = jnp.exp(jnp.log(weight) - loss.by_unit - logs), loss.scores(matrix)
+            return chances * scores, loss.hessian(matrix, chances) - cross_products(scores, chances)
+
+        scores, hessian = self.stencil.sum(term)
+        return -logs, scores, hessian + scores @ scores.T
+
+    def totals(self, theta: jax.Array) -> Totals:
+        losses, scores, hessian = self._by_unit(theta)
+        return Totals(total(losses), total(jnp.abs(losses)), total(scores), hessian)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        return self._by_unit(theta)[1]
+
+
 OBJECTIVES: dict[SumOver, Callable[[GeneLoss, Stencil], Objective]] = {
     SumOver.LOSS: Classical,
     SumOver.MEAN: Berkson,
+    SumOver.LIKELIHOOD: Integrated,
     SumOver.DESIGN: lambda gene, stencil: Plain(gene, gene.design.at(stencil.mean_turn)),
 }

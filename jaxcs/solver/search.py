@@ -11,7 +11,7 @@ from jaxcs.core.status import Status
 from jaxcs.losses import LINKS
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import NEWTON, OPTAX_STEPS, Point, Problem, Root, Solver, Tolerance, Totals, minimise
-from jaxcs.solver.objectives import Objective
+from jaxcs.solver.objectives import Integrated, Objective
 
 _LONGEST_LOG_STEP = 3.0
 _PATIENCE = 30
@@ -54,7 +54,7 @@ class Search(Problem):
         self.gene = self.objective.gene
         # Slopes alone guide Newton safely through the usual likelihoods, which spares their logarithms.
         usual = self.gene.loss.shortcuts.affine and self.gene.loss.link in (LINKS["log"], LINKS["logit"])
-        self._by_slopes = usual and self.solver is NEWTON
+        self._by_slopes = usual and self.solver is NEWTON and not isinstance(self.objective, Integrated)
         self.radius, self.patience = _LONGEST_LOG_STEP if self._by_slopes else jnp.inf, _PATIENCE
 
     def _totals(self, theta: jax.Array) -> Totals:

@@ -13,6 +13,8 @@ from jaxcs.core.status import Status
 from jaxcs.losses import LINKS
 from jaxcs.model.random_intercept import RandomIntercept
 from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.solver import overdispersion
+from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.stages import Fit, Fits
 from jaxcs.solver.working import Saturated, Working
 
@@ -79,34 +81,42 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
 def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> tuple[LeastSquares, jax.Array]:
     """Regress the working residuals of the fit without a rhythm, which gives Rao's score test.
 
-    Overdispersion makes deep samples count for less than the loss believes. So under a log link each weight has the
-    *damping* 1 / (1 + φ I), with φ from Pearson's statistic (Breslow 1984). That is returned too.
+    Each weight is multiplied by the damping for overdispersion, which is returned too.
     """
     gene, theta, values, information = null.gene, null.found.theta, working.residuals, working.information
     if gene.baselines is not None and gene.design.people is not None:
         values += gene.design.people.spread(gene.baselines.values)
         # Weights that followed the baselines would leave few people to test over.
         information = Working.of(gene, theta, gene.eta(theta), linked).information
-    weights, damping = gene.weights * information, jnp.ones_like(information)
-    if gene.loss.link == LINKS["log"]:
-        damping /= 1 + jnp.maximum((working.pearson(gene.weights) - n) / total(weights), 0.0) * information
-    weights *= damping
+    damping = overdispersion.damping(gene, working, information, n)
+    weights = gene.weights * information * damping
     return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values), damping
 
 
-def _losses(fit: Fit, eta: jax.Array | None = None) -> jax.Array:
-    return fit.gene.slopes(fit.found.theta, fit.eta if eta is None else eta).value
+def _falls(other: Fit, eta: jax.Array, fit: Fit, slopes: Slopes) -> jax.Array:
+    """How far each value's loss falls from another eta to a fit, at which it has these slopes.
+
+    At counts of 1e10 the two losses share nearly all their digits. So Taylor's series gives the fall, wherever it is
+    within the rounding of their difference.
+    """
+    difference, step = other.gene.slopes(other.found.theta, eta).value - slopes.value, eta - fit.eta
+    series = step * (slopes.first + step * slopes.second / 2)
+    rounding = 8 * jnp.finfo(eta.dtype).eps * (jnp.abs(slopes.value) + jnp.abs(slopes.second) * (1 + jnp.abs(eta)))
+    return jnp.where(jnp.abs(series - difference) < rounding, series, difference)
 
 
 def _damped_eta(null: Fit, scores: LeastSquares) -> jax.Array:
     """The fit without a rhythm, moved to where the damped weights put it. Else a rhythm would get credit for that."""
-    if null.gene.loss.link != LINKS["log"]:
+    design, regression, link = null.gene.design, scores.regression, null.gene.loss.link
+    if link is None or not overdispersion.is_damped(null.gene):
         return null.eta
-    design, regression = null.gene.design, scores.regression
     waves = apply(regression.precision, scores.coefficients[design.waves.rows])
     step = scores.coefficients - apply(regression.inverse[:, design.waves.rows], waves)
-    factor = 1 + step[0]  # by which the mean grows, since a working residual is y / mean - 1
-    return null.eta + apply((step / factor).at[0].set(jnp.log(factor)), design.matrix)
+    # Working residuals are linear in the mean, so the intercept's step is taken on that scale.
+    level = null.eta @ regression.weights / regression.weights.sum()
+    mean, slope = jax.value_and_grad(link.mean)(level)
+    moved, stretch = jax.value_and_grad(link.of_mean)(mean + slope * step[0])
+    return null.eta + apply((step * slope * stretch).at[0].set(moved - level), design.matrix)
 
 
 def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
@@ -114,21 +124,30 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
     gene, weights = alternative.gene, alternative.gene.weights
     working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
     information = working.information @ weights / weights.sum()
-    left = jnp.maximum(working.pearson(weights) / information, scores.rounding / scores.regression.mean_weight)
-    return Drop(2 * total(_losses(null) - _losses(alternative)) / information, left)
+    pearson = working.pearson(weights)
+    if gene.weighted:
+        # A robust loss bounds ψ in the noisy values, but the precise ones lead the fit. ψ's variance goes as (E ψ')².
+        second = gene.unweighted_slopes(alternative.found.theta, alternative.eta).second
+        unweighted = jnp.mean(second, where=weights > 0)
+        pearson *= jnp.maximum(information / jnp.where(unweighted > 0, unweighted, information), 1.0) ** 2
+    left = jnp.maximum(pearson / information, scores.rounding / scores.regression.mean_weight)
+    falls = _falls(null, null.eta, alternative, gene.slopes(alternative.found.theta, alternative.eta))
+    return Drop(2 * total(falls) / information, left)
 
 
 def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares, damping: jax.Array) -> Drop:
     """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
-    gene, weights, link, saturated = null.gene, null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
+    weights, link, saturated = null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
     assert link is not None
-    perfect, fitted = gene.slopes(null.found.theta, saturated.eta).value, _losses(alternative)
-    rounding = 1e3 * jnp.finfo(perfect.dtype).eps * total(damping * jnp.abs(perfect)) / len(perfect)
     information, level = (damping * flat.information) @ weights / weights.sum(), null.eta @ weights / weights.sum()
     slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
+    slopes = alternative.gene.slopes(alternative.found.theta, alternative.eta)
+    explained = _falls(null, _damped_eta(null, scores), alternative, slopes)
+    left = -_falls(null, saturated.eta, alternative, slopes)
+    rounding = jnp.finfo(level.dtype).eps * (scores.explained + scores.residual) / scores.regression.mean_weight
     return Drop(
-        explained=2 * total(damping * (_losses(null, _damped_eta(null, scores)) - fitted)) / information,
-        left=2 * jnp.maximum(total(damping * (fitted - perfect)), rounding) / information,
+        explained=2 * total(damping * explained) / information,
+        left=jnp.maximum(2 * total(damping * left) / information, rounding),
         at_boundary=total((saturated.at_boundary & (weights > 0)).astype(weights.dtype)),
         bend=(curvature / slope) ** 2,
     )

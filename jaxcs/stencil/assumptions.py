@@ -16,17 +16,20 @@ from jaxcs.stencil.sample_loss import SampleLoss
 from jaxcs.support.arrays import Array, Number, PyTree, has_random_key, is_traced
 from jaxcs.support.messages import warn
 
+_SPECTRUM_POINTS = 4099
 
-def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta: PyTree, samples: PyTree) -> None:
+
+def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta: PyTree, samples: PyTree) -> int:
     """Raise for a wrong period, and warn if one of the first ``depth`` derivatives in x jumps.
 
+    It returns the highest multiple of the base frequency that the loss is seen to hold, or 0.
     ``samples`` is (x, y, args), each leaf with a first axis over a few samples.
     """
     x, y, args = samples
     # The period may be one of the args, so made-up args say nothing about it.
     cycle = None if period is None or is_traced((period, args)) else float(period)
     if (not depth and cycle is None) or has_random_key((theta, samples)):  # NumPy cannot make trials of a key
-        return
+        return 0
     rng = np.random.default_rng(0)
     start = rng.uniform(0.0, 1.0, TRIALS) * (cycle or 1.0) + (0.0 if is_traced(x) else np.resize(x, TRIALS))
     trials = (
@@ -34,30 +37,31 @@ def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta
         *jax.tree.map(lambda leaf: _drawn(leaf, rng), (y, args)),
     )
 
-    def examine() -> tuple[bool, bool]:
+    def examine() -> tuple[int | None, bool]:
         one_theta, one_y, one_args = jax.tree.map(lambda leaf: leaf[0], trials)
         with jax.enable_x64(True):
             frozen = Frozen(loss, one_theta, start[0], one_y, *one_args)
         if is_traced(frozen.traced.consts):
-            return True, False  # the loss closes over a traced value, so it cannot be run on its own
-        periodic = cycle is None or _has_period(frozen, trials, start, cycle)
+            return 0, False  # the loss closes over a traced value, so it cannot be run on its own
+        top = 0 if cycle is None else _top_multiple(frozen, trials, start, cycle)
         spans = cycle or np.resize([6.5, 25.0], TRIALS)  # a cycle in radians, or in hours
         suspect = depth > 0 and may_branch(frozen, len(jax.tree.leaves(theta)))
-        return periodic, suspect and has_kink(frozen, trials, start, start + spans, depth)
+        return top, suspect and has_kink(frozen, trials, start, start + spans, depth)
 
     try:
         # A fresh thread is outside the caller's jit or vmap, so its results are plain numbers.
         with ThreadPoolExecutor(1) as fresh:
-            periodic, kinked = fresh.submit(examine).result()
+            top, kinked = fresh.submit(examine).result()
     except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError):
-        return
-    if not periodic:
+        return 0
+    if top is None:
         raise ValueError(
             f"The loss does not have period {cycle:g} in x. Give its true period, in the unit of x, or leave "
             "period out and give a finite order."
         )
     if kinked:
         warn(NOT_SMOOTH)
+    return top
 
 
 def _is_float(leaf: Array) -> bool:
@@ -80,7 +84,13 @@ def _drawn(leaf: Array, rng: np.random.Generator) -> np.ndarray:
     return np.resize(np.asarray(leaf, float if _is_float(leaf) else None), shape)
 
 
-def _has_period(loss: Frozen, trials: PyTree, start: np.ndarray, period: float) -> bool:
-    values = scanned(loss, 0, trials, start[:, None] + period * np.arange(16) / 8)[..., 0]
+def _top_multiple(loss: Frozen, trials: PyTree, start: np.ndarray, period: float) -> int | None:
+    """The last in the typical trial's spectrum that has a thousandth of the largest. None if the period is wrong."""
+    turns = np.append(np.arange(16) / 8, np.arange(_SPECTRUM_POINTS) / _SPECTRUM_POINTS)
+    values, cycle = np.split(scanned(loss, 0, trials, start[:, None] + period * turns)[..., 0], [16], axis=1)
     # The margin allows for a frequency that the loss holds in float32.
-    return not (np.abs(values[:, 8:] - values[:, :8]).max(axis=1) > 1e-4 * np.abs(values).max(axis=1)).any()
+    if (np.abs(values[:, 8:] - values[:, :8]).max(axis=1) > 1e-4 * np.abs(values).max(axis=1)).any():
+        return None
+    sizes = np.abs(np.fft.rfft(cycle))
+    held = sizes > 1e-3 * sizes[:, 1:].max(axis=1, keepdims=True) + 1e-9 * sizes[:, :1]
+    return int(np.median((held * np.arange(sizes.shape[1])).max(axis=1)))

@@ -21,8 +21,8 @@ _NAN_IN_A_DERIVATIVE = _NAN + (
     "jnp.where are finite."
 )
 _NAN_ON_THE_CYCLE = _NAN + (
-    "The loss is too sharp for this order at this precision, is not finite all round the cycle, or lacks the "
-    "period. Use float64 or a lower order, or leave period out."
+    "The loss is too sharp for this order at this precision, holds a wave that is too quick for the period, is not "
+    "finite all round the cycle, or lacks the period. Use float64 or a lower order, or leave period out."
 )
 
 
@@ -39,10 +39,6 @@ def _corrected(
     correction = series.correction()
     scalar = projected(loss) if equation else loss
 
-    def terms(theta: PyTree, x: jax.Array, y: PyTree, *args: PyTree) -> jax.Array:
-        values = correction.terms(lambda time: scalar(theta, time, y, *args), x)
-        return values.sum() if summed else values
-
     def corrected(theta: PyTree, x: Number, y: PyTree, *args: PyTree) -> PyTree:
         if np.ndim(x):
             raise ValueError("A corrected loss takes one sample, so x must be a scalar. Use jax.vmap over samples.")
@@ -50,7 +46,14 @@ def _corrected(
         output = jax.eval_shape(lambda *given: loss(*given), theta, time, y, *args)
         check_output(output, theta, equation)
         sample = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], (x, y, args))
-        check_assumptions(scalar, correction.depth, series.period, with_direction(theta) if equation else theta, sample)
+        tried = with_direction(theta) if equation else theta
+        fine = series.resolving(check_assumptions(scalar, correction.depth, series.period, tried, sample))
+        chosen = correction if fine.points == series.points else fine.correction()
+
+        def terms(theta: PyTree, x: jax.Array, y: PyTree, *args: PyTree) -> jax.Array:
+            values = chosen.terms(lambda time: scalar(theta, time, y, *args), x)
+            return values.sum() if summed else values
+
         if derivative is None:
             result = terms(theta, time, y, *args)
         elif equation:

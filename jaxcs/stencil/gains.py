@@ -57,13 +57,18 @@ class Filter:
         characteristic = offset.at_multiples(frequency)
         xp = namespace(characteristic)
         last = xp.maximum(self.reach(top), self.harmonics) + self.past_cap
-        kept = (np.arange(top + 1) <= last) & (characteristic != 0)
+        kept = (np.arange(top + 1) <= last) & (abs(characteristic) > np.finfo(characteristic.dtype).tiny ** 0.5)
         safe = xp.where(kept, characteristic, 1.0)
         return xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)[None]
 
     def check_rhythm_survives(self) -> None:
         """No gain can bring back a wave that the offset has averaged to nothing."""
-        left = np.abs(self.offset.characteristic(frequencies(self.period, self.harmonics)))
+        try:
+            left = np.abs(self.offset.characteristic(frequencies(self.period, self.harmonics)))
+        except ValueError:
+            if self.order is None:
+                raise
+            return  # this offset serves a finite order only
         if left[1] < 1e-6 or not left.all():
             raise ValueError(
                 f"{self.offset!r} is so spread out that it erases a rhythm of period {self.period:g}. Check that "

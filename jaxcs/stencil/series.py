@@ -8,6 +8,7 @@ has the expectation of loss(θ, x*, y). It commutes with ∇θ, so its gradient 
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -17,14 +18,15 @@ import numpy as np
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset, mean_of
 from jaxcs.stencil.gains import Filter, last_within, rounding_limit
+from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.shifts import even_angles, stencil_weights
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.derivatives import Scalar, derivatives
 from jaxcs.support.limits import checked_order, number_between
 from jaxcs.support.messages import warn
 
-_CYCLE_ANGLES = even_angles(129)
-_MULTIPLES = np.arange(len(_CYCLE_ANGLES) // 2 + 1)
+_CYCLE_SIZES = (129, 257, 513, 1025, 2049, 4097)
+_PROBES = 2 * np.pi * np.sqrt([0.2, 0.6])  # angles that lie on no stencil
 # A finite order stops where its gain passes the rounding limit. A sharp loss needs later stops, at these powers of it.
 _STOPS = (1.0, 1.3, 1.6, 1.9)
 
@@ -61,7 +63,7 @@ class CycleSum(NamedTuple):
         """NaN where the loss lacks the period, or is too sharp for the points."""
         values = self._values(loss_at, x)
         trusted = self._relative_errors(values) <= 1
-        terms = (self.weights * (values[:-1] - values[0])[None, None]).sum(axis=-1)
+        terms = (self.weights * (values[: len(self._angles)] - values[0])[None, None]).sum(axis=-1)
         return terms[trusted.argmax()].at[0].add(values[0]) * nan_unless(trusted.any())
 
     def relative_error(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
@@ -75,25 +77,44 @@ class CycleSum(NamedTuple):
     @property
     def mean_offset(self) -> Number:
         """The circular one: by how much the sum turns a wave of the base frequency."""
-        gain = self.weights[0].sum(axis=0) @ np.exp(1j * _CYCLE_ANGLES)
+        gain = self.weights[0].sum(axis=0) @ np.exp(1j * self._angles)
         return self.centre - jnp.angle(gain) * self.period / (2 * np.pi)
 
     @property
     def depth(self) -> int:
         return 2
 
+    @property
+    def _angles(self) -> np.ndarray:
+        return even_angles(self.weights.shape[-1])
+
     def _values(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
-        return jax.vmap(loss_at)(x - self.centre + self.period * np.append(_CYCLE_ANGLES / (2 * np.pi), 1.0))
+        """At the points, at the probes, and a whole period on."""
+        turns = np.concatenate([self._angles, _PROBES, [2 * np.pi]]) / (2 * np.pi)
+        return jax.vmap(loss_at)(x - self.centre + self.period * turns)
 
     def _relative_errors(self, values: jax.Array) -> jax.Array:
         values, precision = jax.lax.stop_gradient(values), jnp.finfo(values.dtype)
-        edge = jnp.matmul(self.edge, values[:-1] - values[0], precision="highest")
-        error = jnp.abs(values[-1] - values[0]) + jnp.abs(edge).max(axis=-1)
-        return error / jnp.maximum(precision.eps ** (1 / 3) * jnp.abs(values).max(), precision.tiny)
+        on_points, on_probes, again = jnp.split(values - values[0], [len(self._angles), len(values) - 1])
+        error = jnp.abs(again[0]) + jnp.abs(jnp.matmul(self.edge, on_points, precision="highest")).max(axis=-1)
+        allowed = jnp.maximum(precision.eps ** (1 / 3) * jnp.abs(values).max(), precision.tiny)
+        return jnp.maximum(error / allowed, self._aliasing(on_points, on_probes, allowed))
+
+    def _aliasing(self, on_points: jax.Array, on_probes: jax.Array, rounding: jax.Array) -> jax.Array:
+        """A wave that is too quick for the points passes for a slower one, and so misses the values between them.
+
+        A sharp loss misses them too, but shows in the last multiples, where the edge judges it.
+        """
+        multiples = np.arange(len(self._angles) // 2 + 1)
+        last = multiples[-4:, None] == multiples
+        rows = stencil_weights(np.vstack([np.exp(1j * np.outer(_PROBES, multiples)), last, 1j * last]), self._angles)
+        between, tail = jnp.split(jnp.matmul(rows, on_points, precision="highest"), [len(_PROBES)])
+        allowed = rounding + 0.01 * jnp.abs(on_points).max() + 20 * jnp.abs(tail).max()
+        return jnp.abs(between - on_probes).max() / allowed
 
 
 class Differences(NamedTuple):
-    """Some terms of the series by finite differences. It is rough, but compiles at once at any order."""
+    """What a sum leaves out, as weights on shifts of time. It is rough, but compiles at once at any order."""
 
     shifts: Array
     weights: Array
@@ -102,7 +123,7 @@ class Differences(NamedTuple):
         return (jax.vmap(loss_at)(x + self.shifts) * self.weights).sum(keepdims=True)
 
 
-Correction: TypeAlias = Expansion | CycleSum
+Correction: TypeAlias = Expansion | CycleSum | Quadrature
 
 
 @jax.jit
@@ -119,8 +140,14 @@ class Series(NamedTuple):
     center: bool = False
     period: Number | None = None
     max_gain: float | None = None
+    points: int = _CYCLE_SIZES[0]
 
-    def correction(self) -> Correction:
+    def resolving(self, top: int) -> "Series":
+        """The same sum, on enough points for a loss that holds multiples of the base frequency up to ``top``."""
+        wanted = 0 if 2 * top + 9 <= _CYCLE_SIZES[0] else 4 * top
+        return self._replace(points=next((size for size in _CYCLE_SIZES if size >= wanted), _CYCLE_SIZES[-1]))
+
+    def correction(self) -> Expansion | CycleSum:
         """The offset as plain arrays, so that another offset of any kind compiles nothing."""
         if self.period is not None and not is_traced(self.period):
             number_between("period", self.period, 0)
@@ -159,25 +186,36 @@ class Series(NamedTuple):
             stencil += weight / step.max() ** order * np.pad(central, width - len(central) // 2)
         return Differences(step.max() * np.arange(-width, width + 1) - centre, stencil)
 
+    def past_the_cap(self) -> Differences | None:
+        """The multiples that the whole series drops, each with the cap for its gain."""
+        (centre, _), whole, angles = self._centred(), self._filter(), even_angles(self.points)
+        kept, every = (one.term_gains(self.points // 2)[0] for one in (whole, replace(whole, past_cap=self.points)))
+        if not (every - kept).any():
+            return None
+        return Differences(angles * whole.period / (2 * np.pi) - centre, stencil_weights(every - kept, angles))
+
     def _centred(self) -> tuple[Number, Offset]:
         assert self.offset is not None
         return (mean_of(self.offset), self.offset.zero_mean()) if self.center else (0.0, self.offset)
 
-    def _cycle_sum(self) -> CycleSum:
+    def _filter(self) -> Filter:
         if self.period is None:
             raise ValueError("The whole series (order=None) needs period=. Without one, give a finite order.")
-        centre, offset = self._centred()
         period = self.period if is_traced(self.period) else float(self.period)
+        return Filter(self._centred()[1], self.order, period, self.max_gain)
+
+    def _cycle_sum(self) -> CycleSum:
+        series = self._filter()
         with jax.numpy_rank_promotion("allow"):
-            gains, edge = _cycle_gains(Filter(offset, self.order, period, self.max_gain))
+            gains, edge = _cycle_gains(series, self.points // 2)
             edge = namespace(edge).concatenate([edge, 1j * edge], axis=1)
-            weights, edge = (stencil_weights(waves, _CYCLE_ANGLES) for waves in (gains, edge))
-        return CycleSum(centre, weights, edge, period)
+            weights, edge = (stencil_weights(waves, even_angles(self.points)) for waves in (gains, edge))
+        return CycleSum(self._centred()[0], weights, edge, series.period)
 
 
-def _cycle_gains(series: Filter) -> tuple[Array, Array]:
+def _cycle_gains(series: Filter, top: int) -> tuple[Array, Array]:
     """For each stop: gains by term, and a row for each of the last four multiples that picks it out at its gain."""
-    gains = series.term_gains(_MULTIPLES[-1])
+    gains, multiples = series.term_gains(top), np.arange(top + 1)
     xp, size = namespace(gains), abs(gains.sum(axis=0))
     if series.order is None:
         if not is_traced(gains) and (reach := series.reach(2)) < 2:
@@ -186,13 +224,13 @@ def _cycle_gains(series: Filter) -> tuple[Array, Array]:
                 f"The gain passes its cap of {series.cap:.3g} at {reach + 1} times the base frequency, so the whole "
                 "series corrects the loss only in part. Raise max_gain."
             )
-        stops = np.full((len(_STOPS), 1, 1), _MULTIPLES[-1])
+        stops = np.full((len(_STOPS), 1, 1), top)
     else:
         limit = rounding_limit(jnp.result_type(float))
         stops = xp.stack([last_within(size, limit**power) for power in _STOPS])[:, None, None]
-    picked = xp.maximum(stops - np.arange(4)[:, None], 1) == _MULTIPLES
+    picked = xp.maximum(stops - np.arange(4)[:, None], 1) == multiples
     # Multiples that the whole series drops only matter by aliasing, which is far smaller than they are.
-    return xp.where(stops >= _MULTIPLES, gains, 0.0), xp.where(picked, xp.maximum(size, 0.01), 0.0)
+    return xp.where(stops >= multiples, gains, 0.0), xp.where(picked, xp.maximum(size, 0.01), 0.0)
 
 
 GROWING_TERMS = (

@@ -23,6 +23,7 @@ Sum = TypeVar("Sum")
 
 
 def even_angles(points: int, shift: float = 0.0) -> np.ndarray:
+    """The angles 2π (q + shift) / P, for q = 0, ..., P - 1."""
     return 2 * np.pi * (np.arange(points) + shift) / points
 
 
@@ -60,12 +61,17 @@ class Stencil(NamedTuple):
         """Σ w_q turn_q. What is linear in the design matrix needs no more of the stencil."""
         return self.weights @ self.turns
 
-    def sum(self, term: Callable[[jax.Array, jax.Array], Sum]) -> Sum:
-        """Add up ``term(turn, weight)`` over the shifts. A loop keeps one row of samples in the cache."""
+    def sum(self, term: Callable[[jax.Array, jax.Array], Sum], in_logs: bool = False) -> Sum:
+        """Add up ``term(turn, weight)`` over the shifts. A loop keeps one row of samples in the cache.
+
+        With ``in_logs``, the terms and their sum are logarithms.
+        """
         term = jax.jit(term)  # so that it is traced once
+        plus, nothing = (jnp.logaddexp, -jnp.inf) if in_logs else (jnp.add, 0.0)
 
         def add(point: jax.Array, total: Sum) -> Sum:
-            return jax.tree.map(lambda old, new: stored(old + new), total, term(self.turns[point], self.weights[point]))
+            new = term(self.turns[point], self.weights[point])
+            return jax.tree.map(lambda *both: stored(plus(*both)), total, new)
 
-        empty = jax.tree.map(jnp.zeros_like, term.eval_shape(self.turns[0], self.weights[0]))
+        empty = jax.tree.map(lambda part: jnp.full_like(part, nothing), term.eval_shape(self.turns[0], self.weights[0]))
         return jax.lax.fori_loop(0, len(self.weights) if self.points is None else self.points, add, empty)

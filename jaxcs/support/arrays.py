@@ -1,6 +1,6 @@
 """Arrays that may be NumPy's or JAX's, and their types."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 Array: TypeAlias = np.ndarray | jax.Array
 A = TypeVar("A", jax.Array, np.ndarray)  # for what serves a kernel and the host alike
@@ -30,6 +30,12 @@ def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
 def spread_over(rows: np.ndarray, most: int) -> np.ndarray:
     """At most so many of them, at even steps."""
     return rows[:: -(-len(rows) // most) or 1]
+
+
+def rounding_of(size: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """How far a few operations can part equal numbers of this size, as they do 0.1 + 0.2 and 0.3."""
+    narrow = np.dtype(dtype) == np.float32  # it has few digits to spare, and was most likely rounded just once
+    return (4 * np.finfo(np.float32).eps if narrow else 256 * np.finfo(float).eps) * np.abs(size)
 
 
 def orthonormal_rows(rows: np.ndarray) -> np.ndarray:
@@ -56,7 +62,8 @@ def is_traced(tree: object) -> bool:
 
 def refuse_tracing(*arguments: object) -> None:
     """An analysis that returns tables runs on the host, so it cannot be part of a user's compiled code."""
-    if is_traced((arguments, jax.device_put(0))):  # under jit, even a constant is traced
+    given = [list(one.values()) if isinstance(one, Mapping) else one for one in arguments]  # JAX would sort its keys
+    if is_traced((given, jax.device_put(0))):  # under jit, even a constant is traced
         raise TypeError(
             "This function returns tables, so it cannot run under jax.jit, vmap or grad. Use jaxcs.solve, which can, "
             "or call it outside them."

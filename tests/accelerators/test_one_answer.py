@@ -154,7 +154,7 @@ def has_same_model_in_solve(study):
     return study.options["error_model"] == "classical" and "subject" not in study.options
 
 
-@pytest.mark.parametrize("seed", seeds(quick=6, slow=range(1, 6), long=[0, *range(7, 18)]))
+@pytest.mark.parametrize("seed", seeds(quick=6, slow=[1, 2, 5], long=[0, 3, 4, *range(7, 18)]))
 def test_a_drawn_study_has_one_answer(seed):
     built_in, others = by_route(study := drawn(seed))
     for route, result in others.items():
@@ -164,9 +164,9 @@ def test_a_drawn_study_has_one_answer(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(quick=2, slow=[0, 3], long=[1, 4, 5]))
-def test_a_known_offset_of_zero_changes_no_test(seed):
+def test_a_known_offset_that_is_the_mean_changes_no_test(seed):
     loss, y, time, options = drawn(seed)
-    known = np.where(options.get("subject", np.arange(len(time))) == 0, 0.0, np.nan)
+    known = np.where(options.get("subject", np.arange(len(time))) == 0, options["offset"].moments().mean, np.nan)
     with_one, without = (fit(y, time, loss=loss, known_offsets=given, **options).table for given in (known, None))
     np.testing.assert_allclose(np.log(with_one["p_value"]), np.log(without["p_value"]), rtol=1e-5, equal_nan=False)
 

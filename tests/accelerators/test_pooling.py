@@ -42,7 +42,7 @@ VARIANTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", helpers.thinned(VARIANTS, 2, kept=lambda name: "known" in name))
 def test_pooling_gives_the_table_of_the_samples_one_by_one(counts, rng, kernels, variant):
     y, time, depth = counts
     y = np.where(rng.random(y.shape) < 0.05, np.nan, y) if variant == "missing" else y

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from experiments import small_studies
-from jaxcs import compare, fit, offsets
+from jaxcs import JaxcsWarning, compare, fit, offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
@@ -144,3 +144,15 @@ def test_much_leverage_makes_no_false_differences(rng, times, moderate):
     y = helpers.waves(time, [0]) + rng.normal(0, 0.3, (10_000, len(time)))
     table = compare(y, time, group, offset=None, covariates=covariates, moderate=moderate).table
     assert (table["status"] == "ok").all() and ((table.filter(like="p_value") < 0.05).mean() <= 0.07).all()
+
+
+def test_a_gene_that_is_constant_in_one_group_is_compared_in_the_others(rng):
+    time, group = np.tile(helpers.times(rng), 3), np.repeat(list("abc"), SAMPLES)
+    y = helpers.waves(time) + rng.normal(0, 0.3, (4, len(time)))
+    y[0, group == "c"], y[1, group == "a"], y[2, group != "a"] = 0, 0, 0
+    with pytest.warns(JaxcsWarning, match="no fit for 2 genes.*compares the other groups: 0, 1"):
+        overall = compare(y, time, group, offset=None).table["overall_p_value"].to_numpy()[::2]
+    for gene, kept in enumerate([group != "c", group != "a"]):
+        pair = compare(y[:, kept], time[kept], group[kept], offset=None).table
+        assert overall[gene] == pytest.approx(pair["p_value"].iloc[gene])
+    assert np.isnan(overall[2])

@@ -149,7 +149,9 @@ def test_with_people_intervals_cover(rng, optimised):
         errors = np.column_stack([solution.theta[name] - truth[name] for name in truth])
         return (np.abs(errors) < 1.96 * np.sqrt(np.einsum("gaa->ga", solution.covariance))).mean(axis=0)
 
-    assert (np.abs(covered(subject=subject) - 0.95) < 0.03).all() and covered()[2] < 0.9
+    assert (np.abs(covered(subject=subject) - 0.95) < 0.03).all()
+    with pytest.warns(jaxcs.JaxcsWarning, match="follow a schedule"):  # each person's own, taken for everyone's
+        assert covered()[2] < 0.9
 
 
 def test_start_values_and_arguments_by_gene(rng):

@@ -72,3 +72,35 @@ def test_the_error_of_a_covariate_of_people_is_the_spread_of_its_estimates(rng, 
     estimates, errors = result.coefficients[["treated", "dose"]], result.standard_errors[["treated", "dose"]]
     np.testing.assert_allclose(np.sqrt((errors**2).mean()), estimates.std(), rtol=0.04)
     assert ((estimates.abs() < stats.t.ppf(0.975, 6) * errors).mean() > 0.94).all()
+
+
+def test_the_leverage_of_a_count_follows_its_mean(rng):
+    y, time, depth = helpers.count_panel(rng)
+    errors = fit(y, time, offset=None, loss="poisson", size_factors=depth).standard_errors
+    for gene, counts in enumerate(y):
+        glm = sm.GLM(counts, basis := helpers.basis(time), sm.families.Poisson(), exposure=depth).fit(tol=1e-12)
+        influence = glm.normalized_cov_params @ basis.T * glm.resid_response / np.sqrt(1 - glm.get_hat_matrix_diag())
+        np.testing.assert_allclose(errors.iloc[gene], np.linalg.norm(influence, axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("error_model", ["classical", "berkson"])
+def test_the_origin_of_all_offsets_moves_peaks_and_nothing_else(rng, error_model):
+    y, time = helpers.panel(rng)
+    known = np.where(np.arange(len(time)) % 2, rng.normal(size=len(time)), np.nan)
+    first, second = (
+        fit(y, time, offset=offsets.Normal(by, 1), known_offsets=known + by, error_model=error_model).table
+        for by in (0, -4)
+    )
+    helpers.assert_same(second.assign(peak_time=(second["peak_time"] - 4) % 24), first)
+    best = sm.OLS(y[0], helpers.basis(time - np.nan_to_num(known))).fit()
+    assert second["statistic"].iloc[0] == pytest.approx(best.fvalue)
+
+
+@pytest.mark.filterwarnings("ignore:With only")
+def test_a_few_peoples_peak_has_the_prediction_interval_of_a_measured_offset(rng):
+    """Without noise, one person's peak errs by their own offset less the mean of those that were measured."""
+    time, measured = helpers.times(rng), rng.normal(0, 1, 6)
+    y, options = helpers.waves(time) + rng.normal(0, 1e-6, (4, len(time))), {"subject": np.zeros(len(time))}
+    table = fit(y, time, offset=offsets.Empirical(measured), **options).table
+    expected = stats.t.ppf(0.975, 5) * measured.std(ddof=1) * np.sqrt(1 + 1 / 6)
+    np.testing.assert_allclose(table["peak_time_high"] - table["peak_time"], expected, rtol=1e-3)

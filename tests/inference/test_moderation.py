@@ -80,3 +80,11 @@ def test_four_people_gain_power_and_are_told_so(rng):
 def test_animals_that_are_each_seen_at_one_time_are_the_units(rng, animals, loss, verb):
     figures = small_studies.animals(animals, 48 // animals, loss, 6000, rng, verb, moderate=True)
     assert figures["animals called at 5%"] <= 6.5 and figures["called at 0.1%"] <= 0.3
+
+
+@pytest.mark.slow
+def test_animals_that_a_covariate_nearly_uses_up_all_keep_their_test(rng):
+    animal = np.repeat(np.arange(6), 8)
+    y = rng.normal(size=(4000, 6))[:, animal] + rng.normal(0, 0.5, (4000, 48))
+    table = fit(y, 4.0 * animal, offset=None, subject=animal, covariates={"sex": animal % 2}, moderate=True).table
+    assert (table["status"] == "ok").all() and 0.03 < (table["p_value"] < 0.05).mean() < 0.065

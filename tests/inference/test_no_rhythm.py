@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 from experiments import small_studies
-from jaxcs import fit, losses
+from jaxcs import fit, losses, scan_periods
 from tests import helpers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
@@ -74,3 +74,45 @@ def test_strong_scheduled_counts_are_kept_and_covered(rng):
     figures = small_studies.strong_counts("negative_binomial", 2.0, 4000, rng)
     assert figures["ok"] >= 99
     assert 90 <= figures["counts' amplitude covered"] <= 98 and 90 <= figures["counts' peak covered"] <= 98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correlation", [0.02, 0.1])
+def test_a_few_samples_of_many_trials_make_no_rhythm_of_overdispersion(rng, correlation):
+    time, trials = np.arange(helpers.SAMPLES) / 2, 1 + rng.poisson(rng.exponential(40, (4000, helpers.SAMPLES)))
+    shares = rng.binomial(trials, rng.beta(*np.array([0.3, 0.7]) * (1 / correlation - 1), trials.shape)) / trials
+    p_values, scaled = (
+        fit(shares, time, offset=None, loss="logistic", weights=one).table["p_value"] for one in (trials, trials / 7.3)
+    )
+    assert 0.03 < (p_values < 0.05).mean() < 0.07 and (p_values < 0.001).mean() < 0.003
+    np.testing.assert_allclose(scaled, p_values, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mean", [1e10, 1e13])
+def test_huge_counts_keep_the_digits_of_their_statistic(rng, mean):
+    """So near the mean, the deviance is a sum of squares, and the test is that of least squares."""
+    time = helpers.times(rng)
+    noise = helpers.waves(time, amplitude=0.7) + rng.normal(size=(4, len(time)))
+    y = np.round(mean + np.sqrt(mean) * noise)
+    expected = [sm.OLS(row - mean, helpers.basis(time)).fit().fvalue for row in y]
+    np.testing.assert_allclose(fit(y, time, offset=None, loss="poisson").table["statistic"], expected, rtol=1e-4)
+
+
+def test_a_gene_that_varies_only_by_rounding_is_constant(rng):
+    time = helpers.times(rng)
+    y = np.where(time < 12, 0.1 + 0.2, 0.3) * np.array([[1], [-1e9], [1e-30]])
+    y = np.vstack([y, (0.1 + time) - time, 0.3 + 1e-12 * rng.normal(size=len(time))])
+    for table in (fit(y, time, offset=None).table, scan_periods(y, 3 * time, offset=None).table):
+        assert (table["status"] == "constant").tolist() == [True] * 4 + [False]
+    narrow = np.where(time < 12, np.float32(0.3), np.nextafter(np.float32(0.3), 1, dtype="f4"))
+    assert fit(narrow, time, offset=None).table["status"].tolist() == ["constant"]
+
+
+@pytest.mark.slow
+def test_precisions_make_no_rhythm_under_a_robust_loss(rng):
+    weights = rng.lognormal(0, 1.6, (4000, helpers.SAMPLES))
+    y = np.vstack([rng.standard_t(4, (2000, helpers.SAMPLES)), rng.normal(size=(2000, helpers.SAMPLES))]) / np.sqrt(
+        weights
+    )
+    p_values = fit(y, helpers.times(rng), offset=None, loss="pseudo_huber", weights=weights).table["p_value"]
+    assert 0.02 < (p_values < 0.05).mean() < 0.07

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcs import fit, losses, offsets
+from jaxcs import Loss, fit, losses, offsets
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inputs.panel import Slab
 from jaxcs.kernels import blocks, shapes
@@ -56,6 +56,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_float64_or_an_open_l
         (y, {"loss": "pseudo_huber"}),
         (y, {"loss": "pseudo_huber", "error_model": "berkson"}),
         (y + 1, {"loss": "gamma", "error_model": "berkson"}),
+        (y, {"loss": Loss(lambda y, eta: (y - eta) ** 2, likelihood=True), "error_model": "berkson"}),
     ]:
         with pytest.raises(Called) as called:
             fit(values, np.resize(time, values.shape[1]), offset=OFFSET, dtype="float32", **options)

@@ -58,3 +58,42 @@ def test_few_people_and_a_wrong_unit_are_reported(rng):
     y, time = helpers.panel(rng)
     only_warning("one unit", y, time, offset=None, period=360)
     only_warning("only 6 people", y, time, offset=None, subject=np.arange(SAMPLES) % 6)
+
+
+@pytest.mark.parametrize(
+    ("wave", "remedy"),
+    [
+        (lambda time, age: np.cos(time * np.pi / 6).round(2), "raise harmonics"),
+        (lambda time, age: np.sin(2 * np.pi * time / 10.3), "second period"),
+        (lambda time, age: (age - 45) * np.sin(time * np.pi / 12), "use compare"),
+    ],
+)
+def test_a_wave_of_time_among_the_covariates_is_named(rng, wave, remedy):
+    (y, time), age = helpers.panel(rng), rng.uniform(20, 70, SAMPLES)
+    covariates = {"age": age, "wave": wave(time, age)}
+    only_warning(f"waves of recorded time: wave.*{remedy}", y, time, offset=helpers.OFFSET, covariates=covariates)
+    assert not fit(y, time, offset=None, covariates=covariates).notes
+    assert not fit(y, time, offset=helpers.OFFSET, covariates={"age": age, 2: time}).notes
+
+
+def test_an_offset_in_no_unit_of_time_is_refused_or_doubted(rng, run):
+    y, time = helpers.panel(rng)
+    for spec in ("normal:1e300,1", "normal:0,1e300", "uniform:-1e200,0"):
+        code, _, said = run("fit", "absent.csv", "--offset", spec)
+        assert code and "too large" in said
+    for options in ({"error_model": "berkson"}, {"order": 2}):
+        with pytest.raises(ValueError, match="erases a rhythm"):
+            fit(y, time, offset=offsets.Normal(0, 90), **options)
+    only_warning("more than a whole period", y, time, offset=offsets.Normal(-120, 1))
+
+
+@pytest.mark.slow
+def test_a_loss_that_cannot_take_a_schedules_error_is_told_how():
+    time = helpers.schedule()
+    only_warning(
+        "rules out classical.*link=",
+        helpers.waves(time),
+        time,
+        offset=helpers.OFFSET,
+        loss=lambda y, eta: (y - eta) ** 2,
+    )

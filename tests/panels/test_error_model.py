@@ -77,6 +77,7 @@ def test_auto_takes_berkson_says_so_and_keeps_the_classical_diagnostics(rng):
 @pytest.mark.parametrize(
     "change", [{"order": 2}, {"loss": lambda y, eta: jnp.logaddexp(y - eta, eta - y)}, {"offset": None}]
 )
+@pytest.mark.filterwarnings("ignore:The times follow a schedule.*does not say how to take Berkson error")
 def test_auto_is_classical_where_berkson_cannot_serve(rng, change):
     time = helpers.schedule()
     result = fit(helpers.waves(time) + rng.normal(0, 0.3, (4, SAMPLES)), time, **{"offset": OFFSET, **change})

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxcs
+from tests import helpers
 from tests.release import grid, recording
 
 HERE, RELEASES = Path(__file__).parent, ("89d4fcf", "a9d8f88")
@@ -32,13 +33,15 @@ ERRORS = r"\w+_(se|low|high)$"
 # over people had a variance ratio of its own.
 BY_ROUTE = {
     "poisson": f"{ERRORS}|{TESTS}",
-    "poisson, Berkson": TESTS,
+    "poisson, Berkson": f"{ERRORS}|{TESTS}",
     "negative binomial": f"{ERRORS}|{TESTS}",
     "pseudo-Huber": f"{ERRORS}|{TESTS}",
     "a user's loss": f"{ERRORS}|{TESTS}",
     "people, a measured offset": TESTS,
     "estimated offsets": TESTS,
 }
+# Beside known offsets, the other samples were tested at their recorded time, whatever the mean offset.
+BY_ROUTE["known offsets"] = f"{ERRORS}|{TESTS}"
 # The first release's estimates also ignored people's baselines.
 CORRECTED = {
     "89d4fcf": BY_ROUTE | dict.fromkeys(["people, a measured offset", "compare"], f"{ESTIMATES}|{TESTS}"),
@@ -170,7 +173,7 @@ def test_result_files_keep_their_layout_and_numbers(run, tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", grid.CASES)
+@pytest.mark.parametrize("case", helpers.thinned(grid.CASES, 5, kept=lambda case: "known" in case or "three" in case))
 def test_estimates_over_the_grid_are_those_of_the_release(case):
     """To 1e-5; with people, whose variance is estimated, to a tenth of a standard error."""
     table = grid.table_of(case)

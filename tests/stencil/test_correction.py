@@ -145,7 +145,7 @@ def test_a_smooth_loss_gets_none(penalty):
 
 def test_the_callers_precision_is_followed():
     with jax.enable_x64(False):
-        assert jaxcs.corrected_score(poisson, SKEWED, 1)(jnp.asarray(THETA), 1.0, 2.0).dtype == jnp.float32
+        assert jaxcs.corrected_score(poisson, SKEWED, 1)(jnp.asarray(THETA.tolist()), 1.0, 2.0).dtype == jnp.float32
 
 
 def von_mises(concentration, x, y, xp=jnp):
