@@ -44,10 +44,12 @@ def _is_wave(values: np.ndarray, time: np.ndarray, base: float) -> bool:
     return bool(left.min() < _UNEXPLAINED)
 
 
-def _left(values: np.ndarray, time: np.ndarray, frequencies: np.ndarray, by: np.ndarray | float = 1.0) -> np.ndarray:
-    """At each frequency, the share of the variance that a wave does not explain, when it is multiplied ``by`` this."""
-    waves = by * np.stack([np.sin(np.outer(frequencies, time)), np.cos(np.outer(frequencies, time))], axis=1)
+def _left(values: np.ndarray, time: np.ndarray, frequencies: np.ndarray, by: np.ndarray | None = None) -> np.ndarray:
+    """At each frequency, the share of the variance left by a wave, whose size may be linear in ``by``."""
+    waves = np.stack([np.sin(np.outer(frequencies, time)), np.cos(np.outer(frequencies, time))], axis=1)
+    if by is not None:
+        waves = np.hstack([waves, waves * (by - by.mean()) / (by.std() or 1.0)])
     waves, values = waves - waves.mean(axis=-1, keepdims=True), values - values.mean()
     sums, grams = waves @ values, waves @ waves.mT
-    ridge = 1e-9 * (np.trace(grams, axis1=1, axis2=2) + 1e-9)[:, None, None] * np.eye(2)
+    ridge = 1e-9 * (np.trace(grams, axis1=1, axis2=2) + 1e-9)[:, None, None] * np.eye(waves.shape[1])
     return 1 - (sums * np.linalg.solve(grams + ridge, sums[..., None])[..., 0]).sum(axis=1) / (values @ values)
