@@ -75,7 +75,7 @@ def _screen_slope(panel_fit: PanelFit) -> None:
     ):
         warn(
             f"A Berkson fit averages the mean function, but the slope of the loss '{options.loss}' is not affine in y. "
-            "So amplitudes and mesors may be biased: by a few percent for a robust loss, and by a quarter for a "
+            "So amplitudes and mesors may be biased: by a few percent for a robust loss, and by up to a third for a "
             "censored one. If it is minus a log likelihood, declare that with jaxcs.Loss(function, likelihood=True). "
             "Otherwise compare with loss='squared' or, on a dense and even schedule, with error_model='classical'."
         )
