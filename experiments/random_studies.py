@@ -27,6 +27,7 @@ GROSSLY_CALLED, GROSSLY_COVERED = 10.0, 85.0
 _ALLOWED_ERRORS = 2  # Monte Carlo standard errors
 _RUNS = 25  # among which the rhythmic genes are split, where those of one run must share offsets
 _MOST_REMEDIES = 3
+_OF_LOST_GENES = ("The correction failed", "too few people count")
 
 
 class Trial(NamedTuple):
@@ -57,6 +58,8 @@ REMEDIES: dict[str, Callable[[Trial], Trial]] = {
     "classical and Berkson corrections disagree": _berkson_or_measured,
     "The noise changes with the time of day": lambda trial: trial.changed(noise_by_time=True),
     "is not affine in y": lambda trial: trial.changed(loss="squared"),
+    "The correction failed": _berkson_or_measured,
+    "too few people count": lambda trial: trial.changed(moderate=True),
     "With only": _with_more_people,
 }
 
@@ -103,14 +106,16 @@ def _percent(events: pd.Series, runs: pd.Series | None, target: float) -> tuple[
 
 
 def measured(trial: Trial, genes: int, rng: np.random.Generator) -> tuple[Figures, tuple[str, ...]]:
-    """Half of the genes are flat. The warnings are those of the fit of the whole panel."""
+    """Half of the genes are flat. The warnings are those of the whole panel, and of any run that loses many genes."""
     study, half = trial.study, genes // 2
     # Where the rhythmic genes are judged in runs of their own, the warnings need only a few.
     table, notes = _fitted(study.panel(half, half // 10 if study.shares_offsets else half, rng), trial.changes)
     flat, rhythmic = table[~table["rhythmic"]], table[table["rhythmic"]]
     if study.shares_offsets:
-        runs = [_fitted(study.panel(0, max(half // _RUNS, 1), rng), trial.changes)[0] for _ in range(_RUNS)]
-        rhythmic = pd.concat(runs, keys=range(_RUNS), names=["run", "gene"]).reset_index()
+        runs = [_fitted(study.panel(0, max(half // _RUNS, 1), rng), trial.changes) for _ in range(_RUNS)]
+        rhythmic = pd.concat([run for run, _ in runs], keys=range(_RUNS), names=["run", "gene"]).reset_index()
+        lost = (note for run, said in runs if 100 * run["ok"].mean() < LEAST_OK for note in said)
+        notes += tuple(note for note in lost if any(words in note for words in _OF_LOST_GENES))
     ok = rhythmic[rhythmic["ok"]]
     called, allowance = _percent(flat["p_value"].dropna() < 0.05, None, MOST_CALLED)
     misses, covered = [called - allowance - MOST_CALLED, LEAST_OK - 100 * rhythmic["ok"].mean()], []
@@ -139,7 +144,8 @@ def judged(seed: int, genes: int, number: int) -> dict[str, Any]:
     jax.config.update("jax_disable_most_optimizations", not dear)
     try:
         figures, notes = measured(trial, genes, rng)
-        row |= figures._asdict() | {"warnings": " | ".join(re.split(r"[.,:] ", note)[0] for note in notes)}
+        openings = dict.fromkeys(re.sub(r"\d+ (rhythmic )?genes?", "genes", re.split(r"[.,:] ", it)[0]) for it in notes)
+        row |= figures._asdict() | {"warnings": " | ".join(openings)}
         verdict, gross = "calibrated" if figures.excess <= 0 else "silent", figures.gross
         while figures.excess > 0 and len(taken) < _MOST_REMEDIES and (advice := _remedied(trial, notes, taken)):
             taken.append(advice[0])

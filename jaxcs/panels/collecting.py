@@ -32,6 +32,7 @@ def collect(panel: Panel, function: Callable[[Slab], Joined], rows: int) -> Join
             for target, leaf in zip(whole, leaves, strict=True):
                 target[done : done + len(leaf)] = leaf
             done += len(leaves[0])
+            del part, leaves, leaf  # views of a whole block, which need not wait for the next
     return jax.tree.unflatten(structure, whole or [])
 
 

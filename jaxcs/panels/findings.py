@@ -86,7 +86,10 @@ def _remedy(options: Options) -> str:
     if options.order is not None:
         return "Try a lower order; or, for scheduled times, error_model='berkson' in place of an order."
     if could_be_berkson(options):
-        return "Try error_model='berkson' (--error-model berkson), which holds for scheduled times, or order=2."
+        return (
+            "For scheduled times, try error_model='berkson' (--error-model berkson). For others, try order=2, or "
+            "steady the fit with measured known_offsets."
+        )
     return "Try order=2; or, for scheduled times, state the loss's link or likelihood=True, with error_model='berkson'."
 
 

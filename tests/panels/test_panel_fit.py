@@ -75,7 +75,8 @@ def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, sched
     assert steps[:12] == [200] * 12  # the few genes that are fitted again come after
 
 
-def test_working_memory_does_not_grow_with_the_panel(rng):
+def test_working_memory_does_not_grow_with_the_panel(rng, monkeypatch):
+    monkeypatch.setattr(collecting, "_THREADS", 1)  # each holds a block, and whether their peaks meet is chance
     time, y = helpers.times(rng), sparse.random(200_000, SAMPLES, 0.05, "csr", random_state=0)
 
     def working_memory(matrix):
@@ -86,7 +87,8 @@ def test_working_memory_does_not_grow_with_the_panel(rng):
         return peak - held
 
     fit(y[:10], time, offset=OFFSET)
-    assert working_memory(y) < 0.3 * 8 * y.shape[0] * y.shape[1]
+    whole, half, dense = working_memory(y), working_memory(y[:100_000]), 8 * y.shape[0] * y.shape[1]
+    assert whole < 0.3 * dense and whole - half < 0.1 * dense / 2
 
 
 @pytest.mark.slow
