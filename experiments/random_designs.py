@@ -28,6 +28,7 @@ LOSSES = {
     "tobit": 0.03,
 }
 FAMILIES = {"normal": 0.45, "skewed": 0.15, "laplace": 0.15, "uniform": 0.15, "none": 0.1}
+TERMS = {"": 0.72, "group": 0.13, "years": 0.1, "group + years": 0.05}
 COUNTS, LOCATIONS = ("poisson", "negative_binomial"), ("squared", "pseudo_huber")
 _TOBIT_SD = 0.4
 
@@ -90,6 +91,8 @@ class Panel(NamedTuple):
     options: dict[str, Any]
     amplitude: np.ndarray  # the truth; 0 for a flat gene
     peak: np.ndarray
+    point: dict[str, Any]  # where those hold, if the rhythm may change
+    unchanged: np.ndarray  # whether it does not
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,7 @@ class Study:
     covariates: bool
     weighted: bool
     moderate: bool
+    rhythm_by: str = ""
 
     @classmethod
     def drawn(cls, rng: Rng) -> "Study":
@@ -127,6 +131,7 @@ class Study:
         trials = "equal" if trials == "one" and samples < 60 else trials
         may_vary = loss == "poisson" or trials in ("equal", "unequal")
         overdispersed = loss == "negative_binomial" or (may_vary and rng.random() < 0.5)
+        terms = _pick(rng.spawn(1)[0], TERMS)
         return cls(
             design=design,
             schedule=schedule,
@@ -146,6 +151,7 @@ class Study:
             covariates=samples >= 12 and rng.random() < 0.35,
             weighted=loss in (*LOCATIONS, "gamma") and rng.random() < 0.25,
             moderate=rng.random() < 0.3,
+            rhythm_by=terms if design.people >= 8 and samples >= 16 * len(terms.split("+")) else "",
         )
 
     @property
@@ -171,6 +177,16 @@ class Study:
             age = rng.normal(size=self.design.people)[subject]
             options["covariates"] = pd.DataFrame({"batch": np.array(["a", "b"])[batch], "age": 50 + 10 * age})
             eta += rng.normal(0, 0.3, (genes, 2)) @ np.array([batch - 0.5, age / 2])
+        waves, point, unchanged = amplitude * np.exp(1j * peak * np.pi / 12), {}, np.ones(genes, bool)
+        for name, (column, there) in self._modifiers(rng).items():
+            unchanged = (amplitude == 0) | (np.arange(genes) % 2 == 0)
+            change, level = 0.15 * ~unchanged * ([1, 1j] @ rng.normal(size=(2, genes))), rng.normal(0, 0.3, (genes, 1))
+            standard = (np.append(column, there) - column.mean()) / column.std()
+            eta += (level + (change[:, None] * np.exp(-1j * internal * np.pi / 12)).real) * standard[:-1]
+            options["covariates"] = options.get("covariates", pd.DataFrame()).assign(**{name: column})
+            waves, point[name], options["rhythm_by"] = waves + change * standard[-1], there, self.rhythm_by
+        if point:
+            amplitude, peak = np.abs(waves), np.angle(waves) * 12 / np.pi
         spread = np.sqrt(2) ** (self.noisy_nights * np.cos((internal - 3) * np.pi / 12))
         values, about_values = self._observed(eta, spread, rng)
         lots = rng.random(values.shape)  # where values go missing, each gene lacks one or more
@@ -178,7 +194,16 @@ class Study:
             (lots < self.missing) | (self.missing > 0) & (lots == lots.min(1, keepdims=True)), np.nan, values
         )
         options |= about_values | {"subject": self.design.repeated, "moderate": self.moderate}
-        return Panel(values, time, options, amplitude, peak)
+        return Panel(values, time, options, amplitude, peak, point, unchanged)
+
+    def _modifiers(self, rng: Rng) -> dict[str, tuple[np.ndarray, float]]:
+        """Each is constant within a person, and has a value at which the rhythm is judged."""
+        subject, found = self.design.subject, {}
+        if "group" in self.rhythm_by:
+            found["group"] = 1.0 * ((subject + subject // 2) % 2), 1.0
+        if "years" in self.rhythm_by:
+            found["years"] = rng.permutation(np.linspace(20, 80, self.design.people))[subject], 70.0
+        return found
 
     def _timed(self, genes: int, rng: Rng) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         """Recorded times, each gene's internal times, and what the user says of the offset."""

@@ -60,14 +60,16 @@ REMEDIES: dict[str, Callable[[Trial], Trial]] = {
     "is not affine in y": lambda trial: trial.changed(loss="squared"),
     "The correction failed": _berkson_or_measured,
     "too few people count": lambda trial: trial.changed(moderate=True),
+    "are noisier than the rest": lambda trial: trial.changed(noise_by_time=True),
     "With only": _with_more_people,
+    "Too few people count": _with_more_people,
 }
 
 
 class Figures(NamedTuple):
     """In percent, but for the biases. Coverage is among the rhythmic genes that are ``ok``."""
 
-    called: float
+    called: float  # of flat genes, or of unchanged rhythms if that is more
     amplitude_covered: float
     peak_covered: float
     ok: float
@@ -80,14 +82,17 @@ class Figures(NamedTuple):
         return self.called > GROSSLY_CALLED or min(self.amplitude_covered, self.peak_covered) < GROSSLY_COVERED
 
 
-def _fitted(panel: Panel, changes: dict[str, Any]) -> tuple[pd.DataFrame, tuple[str, ...]]:
+def _fitted(panel: Panel, changed: dict[str, Any]) -> tuple[pd.DataFrame, tuple[str, ...]]:
     with common.quietly():
-        result = jaxcs.fit(panel.values, panel.time, **panel.options | changes)
-    table, hours = result.table, common.HOURS_A_RADIAN
+        result = jaxcs.fit(panel.values, panel.time, **panel.options | changed)
+    table, hours = result.at(panel.point) if panel.point else result.table, common.HOURS_A_RADIAN
+    changes = [term for term in result.terms if term.startswith("rhythm:")]
+    of_change = result.test(changes[0])["p_value"] if changes else np.nan
     late = common.angle((table["peak_time"] - panel.peak) / hours) * hours
     columns = {
         "rhythmic": panel.amplitude > 0,
-        "p_value": table["p_value"],
+        "p_value": result.table["p_value"],
+        "p_value_of_change": np.where(panel.unchanged, of_change, np.nan),
         "ok": table["status"] == "ok",
         "amplitude_covered": (table["amplitude_low"] <= panel.amplitude) & (panel.amplitude <= table["amplitude_high"]),
         "peak_covered": (table["peak_time"] - late).between(table["peak_time_low"], table["peak_time_high"]),
@@ -119,6 +124,9 @@ def measured(trial: Trial, genes: int, rng: np.random.Generator) -> tuple[Figure
     ok = rhythmic[rhythmic["ok"]]
     called, allowance = _percent(flat["p_value"].dropna() < 0.05, None, MOST_CALLED)
     misses, covered = [called - allowance - MOST_CALLED, LEAST_OK - 100 * rhythmic["ok"].mean()], []
+    if len(same := rhythmic.dropna(subset="p_value_of_change")):
+        changed, allowance = _percent(same["p_value_of_change"] < 0.05, same.get("run"), MOST_CALLED)
+        called, misses = np.fmax(called, changed), [*misses, changed - allowance - MOST_CALLED]
     for name in ("amplitude_covered", "peak_covered"):
         (share, below), (_, above) = (_percent(ok[name], ok.get("run"), target) for target in COVERED)
         misses += [COVERED[0] - below - share, share - above - COVERED[1]]
@@ -199,8 +207,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, nargs="+", metavar="NUMBER", help="run just these studies")
     parser.add_argument("--workers", type=common.positive, default=2, help="processes")
+    parser.add_argument("--with-terms", action="store_true", help="run just the studies that draw rhythm_by")
     options, rows = parser.parse_args(arguments), []
     numbers = options.only or range(options.studies)
+    if options.with_terms:
+        numbers = [at for at in numbers if Study.drawn(np.random.default_rng([options.seed, at])).rhythm_by]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         results = pool.map(partial(judged, options.seed, options.genes), numbers)
         for _ in common.progress(numbers, "studies"):

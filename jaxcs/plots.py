@@ -40,7 +40,7 @@ def _axes(ax: "Axes | None", **options: str) -> "Axes":
 def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
     """A gene's values at their recorded times, the naive curve, and the corrected one with its band.
 
-    Values are adjusted for size factors and covariates. A repeated name shows its first row.
+    Values are adjusted for size factors, covariates and any other period. A repeated name shows its first row.
     """
     return draw_gene(result, int(result._rows([name])[0]), ax)
 
@@ -48,7 +48,7 @@ def gene(result: Result, name: Hashable, ax: "Axes | None" = None) -> "Axes":
 def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     panel_fit, fit = result._panel_fit, result._estimates.rows(np.array([row]))
     options, samples, ax = panel_fit.options, panel_fit.samples, _axes(ax)
-    link, curve = panel_fit.loss.link, options.waves.curve.stop
+    link, waves = panel_fit.loss.link, options.waves
     own = panel_fit.panel.subset(np.array([row]))
     values = np.where(True if own.weights is None else own.weights > 0, own.dense(), np.nan)[0, samples.columns].astype(
         float
@@ -56,11 +56,14 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
 
     # Covariates are held at their means, where the data are.
     covariates, used = samples.covariates.to_numpy(), fit.theta if np.isfinite(fit.theta[0, 0]) else fit.naive
-    effects = covariates @ np.nan_to_num(used[0, curve:])
+    others = panel_fit.model.curve_basis(samples.best_time, samples.covariates[list(samples.modifiers)].to_numpy().T)
+    others = others[:, waves.first.stop :] @ np.nan_to_num(fit.naive[0, waves.first.stop : waves.curve.stop])
+    effects = covariates @ np.nan_to_num(used[0, waves.covariates])
+    effects = effects - effects.mean() + others
     if link == LINKS["log"]:
-        values = values / np.exp(effects - effects.mean() + samples.log_depth)
+        values = values / np.exp(effects + samples.log_depth)
     elif link == LINKS["identity"]:
-        values = values - (effects - effects.mean())
+        values = values - effects
     ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
     times = np.linspace(0, options.period, 241)

@@ -15,7 +15,7 @@ from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import RandomIntercept, sums_less_baselines
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.minimisers import Root
-from jaxcs.solver.uncorrected import Drop, Uncorrected
+from jaxcs.solver.uncorrected import Drop, Scatter, Uncorrected
 from jaxcs.stencil.moments import Moments
 from jaxcs.stencil.shifts import Stencil
 
@@ -31,6 +31,7 @@ def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weigh
         best=best,
         information=weights,
         pearson_noise=fit.residual / regression.df,
+        slopes=Scatter.of(weights * fit.squares, weights, weights, fit.residual, fit),
         baselines=baselines,
         parameter=zero,
         level=fit.sums[0].sum() / weights.sum(),
@@ -67,7 +68,7 @@ class NormalEquations(NamedTuple):
         """Sum the moments over samples. With ``squares`` the stencil applies to the loss, not the design alone."""
         if (people := design.people) is None:
             return cls(design, stencil, weights, moments, moments.hessian(weights), None)
-        totals = Moments.of(stencil, lambda turn: people.totals(design.at(turn), weights), squares)
+        totals = Moments.of(design.waves, stencil, lambda turn: people.totals(design.at(turn), weights), squares)
         return cls(design, stencil, weights, moments, people.totals(moments.products, weights), totals)
 
     def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,7 +1,8 @@
 """Compare rhythms between groups, each corrected for its own offsets."""
 
 import functools
-from collections.abc import Hashable, Mapping
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -20,38 +21,49 @@ from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
+from jaxcs.panels.between_groups import between, end_of, overall_p_value
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.collecting import collect
-from jaxcs.panels.contrast import COLUMNS, Contrast, contrast, overall_p_value
+from jaxcs.panels.contrast import COLUMNS, SAME_WITHIN, Contrast, table_of
 from jaxcs.panels.contrast_errors import Side
 from jaxcs.panels.findings import advise_on_moderation, warn_about_genes
 from jaxcs.panels.groups import Group, split_into_groups
 from jaxcs.panels.noise_by_time import weighed_by_noise
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.panels.rhythms import Rhythm
 from jaxcs.panels.screening import screen_depth, screen_fit
 from jaxcs.solver.minimisers import SolverLike, as_solver
+from jaxcs.support.clock import strictest
 from jaxcs.support.messages import counted, listing, noting, warn
 
 GroupOffset: TypeAlias = Offset | Literal["estimate"] | None
+Pairs: TypeAlias = list[tuple[int, int]]  # the places of a reference and of another group
 
 
 class Comparison(Summarised):
     """Differences between groups' rhythms. Get one from ``compare``.
 
     Attributes:
-        table: One row for each gene and group other than the reference.
+        table: One row for each gene and pair: the column ``group`` less the column ``reference``.
+        groups: One row for each gene and group, with that group's own fit.
         settings: How the comparison was made.
         notes: The warnings that it gave.
         clocks: By group, the estimates behind ``offset="estimate"``.
     """
 
-    _shown = ("group", "mesor_difference", "amplitude_difference", "peak_shift", "p_value", "q_value")
+    _shown = ("group", "reference", "amplitude_difference", "peak_shift", "p_value", "q_value", "change")
     _finding = "different from the reference"
 
     def __init__(
-        self, table: pd.DataFrame, settings: Settings, notes: list[str], clocks: dict[Hashable, Clocks] | None = None
+        self,
+        table: pd.DataFrame,
+        settings: Settings,
+        notes: list[str],
+        clocks: dict[Hashable, Clocks] | None = None,
+        groups: pd.DataFrame | None = None,
     ) -> None:
+        self.groups = pd.DataFrame() if groups is None else groups
         self.table, self.settings, self.notes, self.clocks = table, settings, tuple(notes), clocks or {}
 
     def _about_the_offset(self) -> list[str]:
@@ -67,7 +79,7 @@ def compare(
     reference: Hashable = None,
     order: int | None = None,
     error_model: str = "auto",
-    period: float = 24,
+    period: float | Sequence[float] = 24,
     harmonics: int = 1,
     loss: LossLike = "squared",
     subject: PerSample | None = None,
@@ -81,6 +93,7 @@ def compare(
     weights: PerSample | Matrix | None = None,
     moderate: bool = False,
     noise_by_time: bool = False,
+    pairs: str = "reference",
 ) -> Comparison:
     """Test whether each group's rhythm, on internal time, is that of the reference group.
 
@@ -90,28 +103,31 @@ def compare(
         reference: The group that the others are compared with. By default the first in sorted order,
             or the first category.
         subject: A person may be in several groups, and is then compared with themselves.
+        pairs: "reference" compares each other group with the reference, and "all" each with every earlier one.
 
     The other arguments are those of ``fit``.
     """
+    if not isinstance(pairs, str) or pairs not in ("reference", "all"):
+        raise ValueError(f"pairs must be 'reference' or 'all', not {pairs!r}.")
     minimiser = as_solver(solver, np.zeros(3))
-    options = Options(
-        None,
-        order,
-        error_model,
+    options = Options.of(
         period,
-        harmonics,
-        as_loss(loss),
-        minimiser,
-        level,
-        dtype,
-        max_gain,
-        moderate,
-        noise_by_time,
+        offset=None,
+        order=order,
+        error_model=error_model,
+        harmonics=harmonics,
+        loss=as_loss(loss),
+        solver=minimiser,
+        level=level,
+        dtype=dtype,
+        max_gain=max_gain,
+        moderate=moderate,
+        noise_by_time=noise_by_time,
     )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         labels = per_sample(group, "group", panel)
-        samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, labels)
+        samples = gather(panel, strictest(options.periods), time, subject, covariates, known_offsets, by_sample, labels)
         whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
         asked = _offsets_by_group(offset, _groups(labels, reference))
         clocks = {
@@ -121,22 +137,25 @@ def compare(
         _check_origins(clocks, offsets)
         whole = weighed_by_noise(whole)
         groups = split_into_groups(whole, labels, offsets)
-        compared = _compared(whole, groups)
+        places = [pair for pair in itertools.combinations(range(len(groups)), 2) if pairs == "all" or pair[0] == 0]
+        compared = _compared(whole, groups, places)
         warn_about_genes(panel.genes, compared.infinite)
         for one in groups:
             advise(one.panel_fit.options, one.panel_fit.samples)
             screen_fit(one.panel_fit)
         if size_factors is None:
             screen_depth(whole)
-        table = _table(compared, groups, panel.genes)
-        advise_on_moderation(options, table["p_value"].notna().sum() // (len(groups) - 1))
+        table = _table(compared, groups, places, panel.genes)
+        advise_on_moderation(options, table["p_value"].notna().sum() // len(places))
     first = groups[0].name
     settings = settings_of(replace(whole, options=groups[0].panel_fit.options), table)
     if clocks:
         settings["estimated_offsets"] = {str(name): one.settings for name, one in clocks.items()}
     if isinstance(offset, Mapping) or clocks:
         settings["offset"] = ", ".join(f"{name}: {one!r}" for name, one in offsets.items())
-    return Comparison(table, {**settings, "reference": str(first)}, notes, clocks)
+    settings |= {"reference": str(first), "pairs": pairs, "same_within": dict(SAME_WITHIN)}
+    own = tables.by_gene([one.table(panel.genes) for one in compared.rhythms], "group", [one.name for one in groups])
+    return Comparison(table, settings, notes, clocks, own)
 
 
 def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
@@ -187,35 +206,34 @@ def _offsets_by_group(
 
 class _Compared(NamedTuple):
     contrasts: list[Contrast]
+    rhythms: list[Rhythm]  # by group
     overall: np.ndarray | None  # the p-value over three groups or more
     infinite: np.ndarray
 
 
-def _compared(whole: PanelFit, groups: list[Group]) -> _Compared:
+def _compared(whole: PanelFit, groups: list[Group], pairs: Pairs) -> _Compared:
     fitters = [one.fitter for one in groups]
     rows = min(fitter.block_rows() for fitter in fitters)
     if whole.options.moderate:  # which needs every gene's fit first
-        return _contrasts(fitters, collect(whole.panel, functools.partial(_fit_slab, fitters), rows))
-    return collect(whole.panel, functools.partial(_compare_slab, fitters), rows)
+        return _contrasts(fitters, pairs, collect(whole.panel, functools.partial(_fit_slab, fitters), rows))
+    return collect(whole.panel, functools.partial(_compare_slab, fitters, pairs), rows)
 
 
 def _fit_slab(fitters: list[BlockFitter], slab: Slab) -> list[tuple[GeneFit[np.ndarray], np.ndarray]]:
     return [fitter(slab) for fitter in fitters]
 
 
-def _compare_slab(fitters: list[BlockFitter], slab: Slab) -> _Compared:
-    return _contrasts(fitters, _fit_slab(fitters, slab))
+def _compare_slab(fitters: list[BlockFitter], pairs: Pairs, slab: Slab) -> _Compared:
+    return _contrasts(fitters, pairs, _fit_slab(fitters, slab))
 
 
-def _contrasts(fitters: list[BlockFitter], fitted: list[tuple[GeneFit[np.ndarray], np.ndarray]]) -> _Compared:
-    sides = []
-    for fitter, (fits, _) in zip(fitters, fitted, strict=True):
-        people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
-        sides.append(Side.of(fits, fitter.options, people, fitter.spec.loss.bends))
-    contrasts = [contrast(sides[0], side) for side in sides[1:]]
-    return _Compared(
-        contrasts, overall_p_value(sides) if sides[2:] else None, np.sum([count for _, count in fitted], axis=0)
-    )
+def _contrasts(
+    fitters: list[BlockFitter], pairs: Pairs, fitted: list[tuple[GeneFit[np.ndarray], np.ndarray]]
+) -> _Compared:
+    sides = [Side.of(fits, fitter) for fitter, (fits, _) in zip(fitters, fitted, strict=True)]
+    overall, ends = overall_p_value(sides) if sides[2:] else None, [end_of(side) for side in sides]
+    contrasts = [between([sides[at] for at in pair], [ends[at] for at in pair]) for pair in pairs]
+    return _Compared(contrasts, [end.rhythm for end in ends], overall, np.sum([count for _, count in fitted], axis=0))
 
 
 def _warn_of_groups_left_out(contrasts: list[Contrast], overall: np.ndarray, genes: pd.Index) -> None:
@@ -227,14 +245,19 @@ def _warn_of_groups_left_out(contrasts: list[Contrast], overall: np.ndarray, gen
         )
 
 
-def _table(compared: _Compared, groups: list[Group], genes: pd.Index) -> pd.DataFrame:
-    parts = [tables.as_table(*one, genes, COLUMNS) for one in compared.contrasts]
-    for part, group in zip(parts, groups[1:], strict=True):
+def _table(compared: _Compared, groups: list[Group], pairs: Pairs, genes: pd.Index) -> pd.DataFrame:
+    overall, parts = {}, []
+    if compared.overall is not None:
+        overall = {"overall_p_value": compared.overall, "overall_q_value": q_values(compared.overall)}
+        _warn_of_groups_left_out(compared.contrasts, compared.overall, genes)
+    for group in groups:
         if not group.mesor_compares:
             warn(f"The covariates tell {group.name} from {groups[0].name}, so their mesors cannot be compared.")
-            part[[name for name in COLUMNS if name.startswith("mesor")]] = np.nan
-        if compared.overall is not None:
-            part["overall_p_value"], part["overall_q_value"] = compared.overall, q_values(compared.overall)
-    if compared.overall is not None:
-        _warn_of_groups_left_out(compared.contrasts, compared.overall, genes)
-    return tables.by_gene(parts, "group", [group.name for group in groups[1:]])
+    for (first, second), found in zip(pairs, compared.contrasts, strict=True):
+        if not (groups[first].mesor_compares and groups[second].mesor_compares):
+            found.columns.update({name: np.full(len(genes), np.nan) for name in COLUMNS if name.startswith("mesor")})
+        rhythms = compared.rhythms[first], compared.rhythms[second]
+        parts.append(table_of(found, *rhythms, groups[0].fitter.options, genes, overall))
+    table = tables.by_gene(parts, "group", [groups[second].name for _, second in pairs])
+    table.insert(table.shape[1] - 1, "reference", [groups[first].name for first, _ in pairs] * len(genes))
+    return table

@@ -25,13 +25,12 @@ class Curves(NamedTuple):
 
 
 def curves_of(result: Result, rows: np.ndarray, times: np.ndarray) -> Curves:
-    """Covariates are held at their means, where the data are."""
+    """Those of the first period. Covariates are held at their means, where the data are."""
     panel_fit, fit = result._panel_fit, result._estimates.rows(rows)
     options, link = panel_fit.options, panel_fit.loss.link
-    basis, typical = options.model.curve_basis(times), panel_fit.samples.covariates.to_numpy().mean(axis=0)
-    terms = basis.shape[1]
+    basis, typical = options.of_table.model.curve_basis(times), panel_fit.samples.covariates.to_numpy().mean(axis=0)
     eta, naive = (
-        theta[:, :terms] @ basis.T + (np.nan_to_num(theta[:, terms:]) @ typical)[:, None]
+        theta[:, : basis.shape[1]] @ basis.T + (np.nan_to_num(theta[:, options.waves.covariates]) @ typical)[:, None]
         for theta in (fit.theta, fit.naive)
     )
     if len(typical):

@@ -1,5 +1,6 @@
 """Fit a rhythm to every gene of a panel."""
 
+from collections.abc import Sequence
 from typing import Literal, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.screening import screen_depth, screen_fit
 from jaxcs.solver.minimisers import SolverLike, as_solver
+from jaxcs.support.clock import strictest
 from jaxcs.support.messages import noting
 
 
@@ -28,7 +30,7 @@ def fit(
     offset: Offset | Literal["estimate"] | None,
     order: int | None = None,
     error_model: str = "auto",
-    period: float = 24,
+    period: float | Sequence[float] = 24,
     harmonics: int = 1,
     loss: LossLike = "squared",
     subject: PerSample | None = None,
@@ -42,6 +44,7 @@ def fit(
     weights: PerSample | Matrix | None = None,
     moderate: bool = False,
     noise_by_time: bool = False,
+    rhythm_by: str | None = None,
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
@@ -57,8 +60,8 @@ def fit(
         order: Sum terms 0..order of the series. None is the whole series.
         error_model: "classical", or "berkson" if a schedule fixed the recorded times. "auto" takes Berkson
             where those times rule the classical model out.
-        period: Of the rhythm.
-        harmonics: How many multiples of the base frequency make up the curve.
+        period: Of the rhythm; or several, which are fitted together. The table is then of the first.
+        harmonics: How many multiples of each period's frequency make up the curve.
         loss: A name from ``jaxcs.losses``, a ``Loss``, or a function ``(y, eta) -> scalar``.
         subject: Each sample's person, so that each person has a baseline and counts once in tests and intervals.
         covariates: A DataFrame of numeric and categorical columns, one row a sample.
@@ -72,26 +75,29 @@ def fit(
             multiply the loss, so only their ratios matter. 0 leaves a value out.
         moderate: Share variances between genes in the test, which finds more rhythms in a small study.
         noise_by_time: Estimate from the panel how the noise changes with the time of day, and weigh samples by it.
+        rhythm_by: A formula over the covariates, such as "age + sex" or "genotype * tissue". Each of its columns gets
+            waves of its own. The result's ``test``, ``at`` and ``contrast`` then tell how the rhythm changes.
     """
     minimiser, estimating = as_solver(solver, np.zeros(3)), is_to_be_estimated(offset)
     given = None if estimating else cast(Offset | None, offset)
-    options = Options(
-        given,
-        order,
-        error_model,
+    options = Options.of(
         period,
-        harmonics,
-        as_loss(loss),
-        minimiser,
-        level,
-        dtype,
-        max_gain,
-        moderate,
-        noise_by_time,
+        offset=given,
+        order=order,
+        error_model=error_model,
+        harmonics=harmonics,
+        loss=as_loss(loss),
+        solver=minimiser,
+        level=level,
+        dtype=dtype,
+        max_gain=max_gain,
+        moderate=moderate,
+        noise_by_time=noise_by_time,
     )
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
-        samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample)
+        period = strictest(options.periods)
+        samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, rhythm_by=rhythm_by)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
         clocks = clocks_for(panel_fit, subject) if estimating else None
         if clocks:

@@ -36,7 +36,7 @@ def _median_variance(panel_fit: PanelFit) -> tuple[float, float]:
 
     Then the share that this was.
     """
-    _, evidence, columns, _ = panel_fit.run()
+    _, evidence, columns, *_ = panel_fit.run()
     assert evidence is not None
     # An estimate's median is below the variance that it estimates.
     variance = evidence.noise * evidence.noise_df / special.chdtri(evidence.noise_df, 0.5)

@@ -14,10 +14,14 @@ from jaxcs.analyses.summary import Genes, Summarised, listed, rows_of, settings_
 from jaxcs.losses import is_squared
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
+from jaxcs.panels.between_points import contrast_table
+from jaxcs.panels.joint import Joint
 from jaxcs.panels.panel_fit import Fitted, PanelFit
+from jaxcs.panels.wave_table import wave_table
 from jaxcs.stencil.series import term_sizes
-from jaxcs.support.clock import wrap
+from jaxcs.support.clock import strictest, wrap
 from jaxcs.support.limits import checked_order
+from jaxcs.support.messages import listing
 from jaxcs.support.times import to_hours
 
 
@@ -35,9 +39,10 @@ class Result(Summarised):
     _finding = "rhythmic"
 
     def __init__(self, panel_fit: PanelFit, fitted: Fitted, notes: list[str], clocks: Clocks | None = None) -> None:
-        self._panel_fit, self._estimates = panel_fit, fitted.estimates
+        self._panel_fit, self._estimates, self._joint = panel_fit, fitted.estimates, fitted.joint
+        self._p_value = fitted.any_rhythm
         columns = fitted.columns | {"n": fitted.estimates.n}
-        self.table = tables.as_table(columns, fitted.estimates.status, panel_fit.panel.genes, tables.COLUMNS)
+        self.table = tables.as_table(columns, fitted.status, panel_fit.panel.genes, tables.COLUMNS)
         self.settings = settings_of(panel_fit, self.table)
         self.notes, self.clocks = tuple(notes), clocks
         if clocks:
@@ -48,7 +53,7 @@ class Result(Summarised):
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
-        """intercept, sin1, cos1, ..., then covariates, on the link's scale."""
+        """intercept, sin1, cos1, ..., then covariates, then the waves of ``rhythm_by``, on the link's scale."""
         return self._by_coefficient(self._estimates.theta)
 
     @functools.cached_property
@@ -56,15 +61,70 @@ class Result(Summarised):
         """The sandwich's standard error of each coefficient, with that of an estimated offset, laid out as they are."""
         errors = self._estimates.errors
         of_curve = np.diagonal(errors.covariance, axis1=1, axis2=2).clip(0) + (errors.offset_influence**2).sum(axis=1)
-        return self._by_coefficient(np.hstack([np.sqrt(of_curve), errors.of_covariates]))
+        of_curve = np.sqrt(of_curve[:, self._panel_fit.options.waves.curve])
+        return self._by_coefficient(np.hstack([of_curve, errors.of_covariates]))
 
     def _by_coefficient(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, index=self._panel_fit.panel.genes, columns=self._panel_fit.model.names, copy=True)
+        model, places = self._panel_fit.model, np.arange(values.shape[1])
+        order = np.append(np.delete(places, model.waves.changes), places[model.waves.changes])
+        return pd.DataFrame(values[:, order], self._panel_fit.panel.genes, [model.names[at] for at in order])
 
     @functools.cached_property
     def harmonics(self) -> pd.DataFrame:
-        """Each harmonic's own amplitude, acrophase and first peak: one row for each gene and harmonic."""
-        return tables.harmonic_table(self._estimates, self._panel_fit.options, self._panel_fit.panel.genes)
+        """Each wave's own amplitude, acrophase, first peak, period and test: one row for each gene and wave."""
+        fit = self._panel_fit
+        return wave_table(self._estimates, self._joint, self._p_value, fit.options, fit.model, fit.panel.genes)
+
+    @property
+    def terms(self) -> list[str]:
+        """What ``test`` takes: the covariates, "rhythm", and "rhythm:TERM" for each term of ``rhythm_by``."""
+        return self._panel_fit.model.term_names
+
+    def test(self, *terms: str | Iterable[str]) -> pd.DataFrame:
+        """Test that these terms are all 0, each at the mean of the others: statistic, p_value, q_value and status."""
+        if not (names := [str(name) for term in terms for name in listed(term)]):
+            raise ValueError(f"Name a term to test: {listing(self.terms, 30)}.")
+        rows = self._panel_fit.model.picker(names)
+        tested, status = self._of_every_term.test(rows)
+        names = ["statistic", "p_value", "q_value", "status"]
+        return tables.as_table(tested._asdict(), status, self._panel_fit.panel.genes, names)
+
+    def at(self, values: Mapping[Any, object]) -> pd.DataFrame:
+        """The columns of ``table`` where covariates have these values. The others stay at their means.
+
+        ``p_value`` is that of no rhythm there.
+        """
+        curve = self._curve_at(values)
+        table = self._of_every_term.rhythm(curve).table(self._panel_fit.panel.genes)
+        if not self._panel_fit.options.modifiers:  # only the mesor moves
+            same = [name for name in table if not name.startswith(("mesor", "status"))]
+            table[same] = self.table[same].set_axis(table.index)
+        return table
+
+    def contrast(self, first: Mapping[Any, object], second: Mapping[Any, object]) -> pd.DataFrame:
+        """The rhythm at the first values less that at the second, with the columns of a comparison."""
+        other, reference = self._curve_at(first), self._curve_at(second)
+        return contrast_table(self._of_every_term, reference, other, self._panel_fit.panel.genes)
+
+    def _curve_at(self, values: Mapping[Any, object]) -> np.ndarray:
+        coding, model = self._panel_fit.samples.coding, self._panel_fit.model
+        assert coding is not None
+        return model.curve_at(coding.point(values))[: model.waves.first.stop]
+
+    @functools.cached_property
+    def _of_every_term(self) -> Joint:
+        """A fit without ``rhythm_by`` keeps too little for its covariates, and is run again when they are asked for."""
+        fit, waves = self._panel_fit, self._panel_fit.options.waves.rows
+        if self._joint and (fit.options.modifiers or fit.samples.covariates.empty):
+            return self._joint
+        centred = replace(fit.samples, covariates=fit.samples.covariates - fit.samples.covariates.mean())
+        joint = replace(fit, samples=centred).run(every_term=True).joint
+        assert joint is not None
+        errors = np.sqrt(np.diagonal(self._estimates.errors.covariance, axis1=1, axis2=2)[:, waves])
+        now, then = joint.estimates.theta[:, waves], self._estimates.theta[:, waves]
+        if (np.abs(now - then) > 0.1 * errors + 1e-4 * np.abs(then).max(axis=1, keepdims=True)).any():
+            raise ValueError("The expression has changed since it was fitted. Fit it again.")
+        return joint
 
     @property
     def loss_parameter(self) -> pd.Series:
@@ -80,9 +140,12 @@ class Result(Summarised):
         return pd.DataFrame(self._estimates.nuisance, index=self._panel_fit.panel.genes, columns=names, copy=True)
 
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
-        """The curves at these internal times, genes × times, on the link's scale with covariates at 0."""
+        """The curves at these internal times, genes × times, on the link's scale with covariates at 0.
+
+        Under ``rhythm_by`` they are at their means. Several periods are added up.
+        """
         options, times = self._panel_fit.options, listed(times)
-        basis = options.model.curve_basis(to_hours(times, options.period))
+        basis = options.model.curve_basis(to_hours(times, strictest(options.periods)))
         curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 
@@ -111,7 +174,7 @@ class Result(Summarised):
         if panel_fit.options.offset is None or (panel_fit.options.berkson and not panel_fit.options.automatic):
             raise ValueError("Only a classical fit with an offset sums a series, so only it has terms to list.")
         fits = [_refit(panel_fit.changed(order=order)) for order in orders]
-        waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves.rows] for fit in fits])
+        waves = np.stack([fit._estimates.theta[:, panel_fit.options.waves.first] for fit in fits])
         sizes = term_sizes(waves)
         parts = [fit.table[[*tables.FEATURES, "amplitude_se", "peak_time_se", "status"]] for fit in fits]
         table = tables.by_gene(parts, "order", list(orders))

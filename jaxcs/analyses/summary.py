@@ -65,6 +65,8 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "estimated_offsets": None,
         "likelihood": bool(options.loss.likelihood),
         "noise_by_time": bool(options.noise_by_time),
+        "periods": [float(period) for period in options.periods],
+        "rhythm_by": samples.coding.formula if samples.coding else None,
     }
 
 
@@ -83,9 +85,11 @@ class Summarised:
         method = "Berkson error" if made["error_model"] == "berkson" else f"classical error, {series}"
         method += ", with the likelihood integrated" * (made["error_model"] == "berkson" and made["likelihood"])
         shared = ", with variances shared" if made["moderate"] else ""
+        beside = f", beside {listing(f'{one:g}' for one in others)}" if (others := made["periods"][1:]) else ""
+        beside += f", changing with {made['rhythm_by']}" if made["rhythm_by"] else ""
         return [
             f"{self._size()}: {made['loss']} loss, "
-            f"{counted(made['harmonics'], 'harmonic')} of period {made['period']:g}.",
+            f"{counted(made['harmonics'], 'harmonic')} of period {made['period']:g}{beside}.",
             self._offset(method),
             *self._about_the_offset(),
             f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05"

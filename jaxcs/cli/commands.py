@@ -27,16 +27,32 @@ class _Listed(click.ParamType):
         return tuple(self.kind.convert(part, param, ctx) for part in parts)
 
 
+class _Periods(click.types.FloatParamType):
+    """One number, or several with commas between them."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        several = isinstance(value, str) and "," in value
+        return (_Listed(click.FLOAT) if several else click.FLOAT).convert(value, param, ctx)
+
+
 _EXPRESSION = click.argument("expression", type=_FILE)
 _SHEET = [
     click.option("--samples", type=_FILE, metavar="FILE", help="A sample sheet. Not needed if the file holds times."),
     click.option(
         "--time", default="time", metavar="COLUMN", help="The column of recorded times, or DATE+TIME for two."
     ),
-    click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these samples. May be repeated."),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="COLUMN=VALUE",
+        help="Keep only these samples; or 'age>=60', <, != and so on. May be repeated.",
+    ),
 ]
 _PERIOD = click.option(
-    "--period", type=float, default=24, help="In hours, or in the unit of times that are bare numbers."
+    "--period",
+    type=_Periods(),
+    default=24,
+    help="In hours, or in the unit of times that are bare numbers. fit and compare take several, as 24,12.4.",
 )
 _FORMATS = [
     click.option(
@@ -155,6 +171,10 @@ def demo(out: Path) -> None:
 @jaxcs.command()
 @_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
 @click.option("--curves", type=_FILE, metavar="FILE", help="Also write the fitted curves, with their bands.")
+@click.option("--waves", type=_FILE, metavar="FILE", help="Also write each period's and harmonic's own size and test.")
+@click.option("--rhythm-by", metavar="FORMULA", help="What the rhythm may change with, as 'age + sex' or 'a * b'.")
+@click.option("--at", multiple=True, metavar="COVARIATE=VALUE", help="Give the rhythm there. May be repeated.")
+@click.option("--versus", multiple=True, metavar="COVARIATE=VALUE", help="Give the rhythm of --at less that here.")
 @_cached
 def fit(**options: Any) -> None:
     """Fit a rhythm to every gene.
@@ -170,6 +190,8 @@ def fit(**options: Any) -> None:
 @_with(*_CORRECTION, *_STUDY, *_FITTING)
 @click.option("--group", required=True, metavar="COLUMN", help="Each sample's group.")
 @click.option("--reference", metavar="GROUP", help="Compare the others with this.  [default: first in sorted order]")
+@click.option("--pairs", type=click.Choice(["reference", "all"]), default="reference", help="Which groups to compare.")
+@click.option("--group-fits", type=_FILE, metavar="FILE", help="Also write each group's own fit.")
 @_cached
 def compare(**options: Any) -> None:
     """Compare rhythms between groups.

@@ -1,5 +1,6 @@
 """One run of ``jaxcs fit``, ``compare``, ``offsets`` or ``scan``: check the outputs, read, fit, write."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,12 @@ from jaxcs.analyses.curves import TABLE_POINTS, curve_table
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.scanning import scan_options
 from jaxcs.analyses.summary import Summarised
-from jaxcs.cli import offset_spec, pictures
+from jaxcs.cli import offset_spec, pictures, questions
 from jaxcs.cli.reading_options import ReadingOptions
 from jaxcs.files import writing
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.study import Study, read_files
+from jaxcs.inputs.formula import covariates_of
 from jaxcs.inputs.panel import Matrix
 from jaxcs.inputs.samples import PerSample
 from jaxcs.losses import as_loss
@@ -37,11 +39,17 @@ class Job(ReadingOptions):
     out: Path | None = None
     report: Path | None = None
     curves: Path | None = None
+    waves: Path | None = None
+    group_fits: Path | None = None
     plot: Path | None = None
     periods: tuple[float, ...] | None = None  # of a scan
     subject: str | None = None
     group: str | None = None
     reference: str | None = None
+    pairs: str = "reference"
+    rhythm_by: str | None = None
+    at: tuple[str, ...] = ()
+    versus: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
     genes: tuple[str, ...] = ()
@@ -63,15 +71,21 @@ class Job(ReadingOptions):
         if self.periods is not None:
             estimate = "estimate" if folded(self.offset) == "estimate" else None
             self.period = scan_options(self.periods, estimate, self.error_model, self.loss, self.level)[1].period
+        self._covariates, self._factors = _listed(self.covariates), _listed(self.factors)
         self.out = None if self.out == Path("-") else self.out
         self._offset_file = offset_spec.file_of(self.offset)
         self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
         if self._stated_offset == "estimate" and self.zero_mean and self.known_offsets:
             raise ValueError("--known-offsets give an estimated offset its mean, and --zero-mean denies it. Drop one.")
+        self._at, self._versus = questions.values_of("--at", self.at), questions.values_of("--versus", self.versus)
+        if self._versus and not self._at:
+            raise ValueError("--versus needs --at, which gives the values to compare with it.")
+        if self.rhythm_by is not None:
+            self._add_covariates(covariates_of(self.rhythm_by))
         named = [self.subject, self.group, self.known_offsets, self.size_factors, self.weights]
-        named += [*_listed(self.covariates + self.factors), self._offset_file and self._offset_file[1]]
+        named += [*self._covariates, *self._factors, self._offset_file and self._offset_file[1]]
         reading = self.reading(tuple(filter(None, named)))
-        trend = any(folded(name) in ("time", folded(self.time)) for name in _listed(self.covariates))
+        trend = any(folded(name) in ("time", folded(self.time)) for name in self._covariates)
         days_for = SCAN if self.periods else TREND if trend else ""
         self._reading = replace(reading, timing=replace(reading.timing, days_for=days_for))
         self._weights_file = Path(self.weights) if self.weights and Path(self.weights).is_file() else None
@@ -87,24 +101,35 @@ class Job(ReadingOptions):
             "noise_by_time",
         )
         self._options: dict[str, Any] = {"loss": as_loss(self.loss), **{name: getattr(self, name) for name in names}}
-        Options(
-            offset=None if isinstance(self._stated_offset, str) else self._stated_offset, solver=NEWTON, **self._options
-        )
+        stated = None if isinstance(self._stated_offset, str) else self._stated_offset
+        self._waves = len(Options.of(offset=stated, solver=NEWTON, **self._options).model.wave_periods)
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
-        outputs = [*(file for path in (self.out, self.curves) if path for file in writing.files_for(path)), self.report]
+        written = self.out, self.curves, self.waves, self.group_fits
+        outputs = [*(file for path in written if path for file in writing.files_for(path)), self.report]
         writing.check_outputs([*filter(None, outputs), *pictures.files_for(self.plot)], filter(None, inputs))
+
+    def _add_covariates(self, names: list[str]) -> None:
+        """Those of a formula need no flag of their own, and are spelt as it spells them."""
+        spelt = {folded(name): name for name in names}
+        self._factors = [spelt.get(folded(name), name) for name in self._factors]
+        self._covariates = list(dict.fromkeys([*(spelt.get(folded(name), name) for name in self._covariates), *names]))
 
     def fitted(self) -> tuple[Study, Result]:
         with noting():
             study, sheet = self._read()
-            return study, jaxcs.fit(study.expression, study.time, **self._arguments(study, sheet))
+            arguments = self._arguments(study, sheet)
+            return study, jaxcs.fit(study.expression, study.time, rhythm_by=self.rhythm_by, **arguments)
 
     def fit(self) -> Result:
         study, result = self.fitted()
-        self._write(result, study)
+        with noting() as notes:
+            table = questions.table_of(result, self._at, self._versus)
+        result.notes += tuple(note for note in notes if note not in result.notes)
+        self._write(result, study, table)
         if self.curves:
-            writing.write_table(curve_table(result), self._record(result.settings, list(result.notes)), self.curves)
-            click.echo(f"Wrote {self.curves}", err=True)
+            self._write_beside(curve_table(result), result, self.curves)
+        if self.waves:
+            self._write_beside(_annotated(result.harmonics, _annotation(study)), result, self.waves)
         if self.report:
             from jaxcs.cli.report import render
 
@@ -117,8 +142,12 @@ class Job(ReadingOptions):
             study, sheet = self._read()
             groups, reference = sheet.labels(self.group), self.reference and normalize("NFC", self.reference)
             arguments = self._arguments(study, sheet)
-            comparison = jaxcs.compare(study.expression, study.time, groups, reference=reference, **arguments)
-        self._write(comparison, study)
+            comparison = jaxcs.compare(
+                study.expression, study.time, groups, reference=reference, pairs=self.pairs, **arguments
+            )
+        self._write(comparison, study, last=("reference", "change"))
+        if self.group_fits:
+            self._write_beside(_annotated(comparison.groups, _annotation(study)), comparison, self.group_fits)
 
     def offsets(self) -> None:
         with noting() as notes:
@@ -154,11 +183,11 @@ class Job(ReadingOptions):
 
     def _about_samples(self, study: Study, sheet: Sheet) -> dict[str, Any]:
         covariates = [
-            _trend(study).rename(name) if self._is_the_time(name, sheet) else sheet.values(name)
-            for name in _listed(self.covariates)
-            if name not in _listed(self.factors)
+            _trend(study).rename(name) if self._is_the_time(name, sheet) else self._spelt(sheet.values(name), name)
+            for name in self._covariates
+            if name not in self._factors
         ]
-        covariates += [sheet.labels(name).astype("category") for name in _listed(self.factors)]
+        covariates += [self._spelt(sheet.labels(name).astype("category"), name) for name in self._factors]
         size_factors: str | pd.Series | None = self.size_factors
         if size_factors and size_factors not in ("total", "median_ratio") and sheet.has(size_factors):
             size_factors = sheet.values(size_factors)
@@ -176,6 +205,9 @@ class Job(ReadingOptions):
             "known_offsets": known,
         }
 
+    def _spelt(self, column: pd.Series, name: str) -> pd.Series:
+        return column if self.rhythm_by is None else column.rename(name)
+
     def _is_the_time(self, name: str, sheet: Sheet) -> bool:
         return folded(name) in (folded(self._time_column), folded(self.time)) or (
             name == "time" and not sheet.has(name)
@@ -184,10 +216,11 @@ class Job(ReadingOptions):
     def _arguments(self, study: Study, sheet: Sheet) -> dict[str, Any]:
         """These are the last that can be refused before the fit."""
         about_samples, genes = self._about_samples(study, sheet), len(_annotation(study))
-        if self.out:
-            writing.check_room(self.out, genes * (sheet.labels(self.group).nunique() - 1 if self.group else 1))
-        if self.curves:
-            writing.check_room(self.curves, genes * TABLE_POINTS)
+        groups = sheet.labels(self.group).nunique() if self.group else 2
+        pairs = math.comb(groups, 2) if self.pairs == "all" else groups - 1
+        rows = {self.out: pairs, self.curves: TABLE_POINTS, self.waves: self._waves, self.group_fits: groups}
+        for path in filter(None, rows):
+            writing.check_room(path, genes * rows[path])
         return self._options | about_samples | {"offset": self._offsets(sheet), "weights": self._weights(study, sheet)}
 
     def _weights(self, study: Study, sheet: Sheet) -> PerSample | Matrix | None:
@@ -231,9 +264,17 @@ class Job(ReadingOptions):
     def _centred(self, offset: Offset | None) -> Offset | None:
         return offset.zero_mean() if self.zero_mean and offset is not None else offset
 
-    def _write(self, result: Summarised, study: Study) -> None:
-        table = _annotated(result.table, _annotation(study))
+    def _write(
+        self, result: Summarised, study: Study, table: pd.DataFrame | None = None, last: tuple[str, ...] = ()
+    ) -> None:
+        """The ``last`` columns follow the annotation, which keeps the places that it was released with."""
+        table = _annotated(result.table if table is None else table, _annotation(study))
+        table = table[[*(name for name in table if name not in last), *last]] if last else table
         self._write_table(table, [study.description, *result._headlines()], result.settings, list(result.notes))
+
+    def _write_beside(self, table: pd.DataFrame, result: Summarised, path: Path) -> None:
+        writing.write_table(table, self._record(result.settings, list(result.notes)), path)
+        click.echo(f"Wrote {path}", err=True)
 
     def _write_table(
         self, table: pd.DataFrame, lines: list[str], settings: dict[str, Any], notes: list[str], rows: str = "gene"
@@ -244,7 +285,8 @@ class Job(ReadingOptions):
             click.echo(f"Wrote {self.out}", err=True)
 
     def _record(self, settings: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-        return settings | {"input": self.expression.name, "where": list(self.where), "notes": notes}
+        asked = {"at": list(self.at), "versus": list(self.versus)} if self.at else {}
+        return settings | {"input": self.expression.name, "where": list(self.where), "notes": notes} | asked
 
     def _write_report(self, page: str) -> None:
         assert self.report is not None

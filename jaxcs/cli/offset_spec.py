@@ -87,4 +87,4 @@ def own_sheet(path: Path, column: str, reading: Reading) -> Sheet:
 
 def narrowed(sheet: Sheet, where: Mapping[str, object]) -> Sheet:
     """The rows that meet those conditions whose columns the sheet has."""
-    return sheet.rows(sheet.matching({column: value for column, value in where.items() if sheet.has(column)}))
+    return sheet.rows(sheet.matching({key: value for key, value in where.items() if sheet.has(sheet.split(key)[0])}))

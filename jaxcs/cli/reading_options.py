@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxcs.files import conditions
 from jaxcs.files.reading import Dialect, Reading
+from jaxcs.support.clock import strictest
+from jaxcs.support.limits import fitted_periods
 from jaxcs.support.timing import Timing
 
 
@@ -12,7 +15,7 @@ class FileOptions:
     samples: Path | None = None
     time: str = "time"
     where: tuple[str, ...] = ()
-    period: float = 24
+    period: float | tuple[float, ...] = 24
     encoding: str | None = None
     decimal: str | None = None
     layout: str | None = None
@@ -28,8 +31,8 @@ class FileOptions:
     def reading(self, used: tuple[str, ...] = ()) -> Reading:
         return Reading(
             time=self.time,
-            where=conditions(self.where),
-            timing=Timing(self.period, self.time_unit, self.time_zone),
+            where=conditions.from_text(self.where),
+            timing=Timing(strictest(fitted_periods(self.period)), self.time_unit, self.time_zone),
             dialect=Dialect(self.encoding, self.decimal, self.worksheet, self.header_row),
             layout=self.layout,
             gene_column=self.gene_column,
@@ -43,14 +46,3 @@ class FileOptions:
 @dataclass(kw_only=True)
 class ReadingOptions(FileOptions):
     expression: Path
-
-
-def conditions(where: tuple[str, ...]) -> dict[str, list[str]]:
-    """Values for one column are alternatives."""
-    wanted: dict[str, list[str]] = {}
-    for condition in where:
-        column, equals, value = condition.partition("=")
-        if not equals or not column.strip() or column.rstrip()[-1] in "!<>":
-            raise ValueError(f"Cannot read --where {condition}. Write COLUMN=VALUE, in quotes if it has spaces.")
-        wanted.setdefault(column.strip(), []).append(value.strip())
-    return wanted

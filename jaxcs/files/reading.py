@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from jaxcs.files import conditions
 from jaxcs.support.cells import folded
 from jaxcs.support.limits import LAYOUTS, whole_number
 from jaxcs.support.timing import Timing
@@ -43,6 +44,6 @@ class Reading:
 
     def uses(self, column: str) -> bool:
         """Whether an option names this column as one that describes the samples."""
-        return bool(column) and folded(column) in map(
-            folded, [*self.time.split("+"), self.time, *self.where, *self.used]
-        )
+        chosen = [conditions.split(key)[0] for key in self.where]
+        named = [*self.time.split("+"), self.time, *self.where, *chosen, *self.used]
+        return bool(column) and folded(column) in map(folded, named)

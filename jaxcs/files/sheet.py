@@ -9,6 +9,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from jaxcs.files import conditions
 from jaxcs.files.formats import open_file
 from jaxcs.files.numbers import Notation, looks_numeric, run_of
 from jaxcs.files.reading import Dialect
@@ -108,17 +109,38 @@ class Sheet:
             return self
         return replace(self, cells=pd.concat([self.cells, new.set_axis(self.cells.index)], axis=1))
 
+    def split(self, key: str) -> tuple[str, str]:
+        """The column and the sign of a condition. A column may itself have a name such as "dose>"."""
+        return (key, "=") if str(key) in self.cells.columns else conditions.split(key)
+
     def matching(self, where: Mapping[str, object]) -> np.ndarray:
-        """Rows that have, in every named column, the value or one of the values."""
+        """Rows that meet every condition. A cell that is missing meets no comparison."""
         keep = np.ones(len(self.cells), bool)
-        for column, wanted in where.items():
+        for key, wanted in where.items():
+            column, sign = self.split(key)
             cells = self.text(column)
             values = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-            keep &= np.any([_equal(cells, str(value), column, self.name) for value in values], axis=0)
+            if sign in conditions.ORDERS:
+                keep &= np.all([self._compared(column, sign, str(value)) for value in values], axis=0)
+                continue
+            equal = np.any([_equal(cells, str(value), column, self.name) for value in values], axis=0)
+            keep &= equal if sign == "=" else ~equal & _labels(cells).notna().to_numpy()
             self._distinct(cells)
         if not keep.any():
             raise ValueError(f"No row of {self.name} meets every condition on {listing(where)}. Drop one.")
         return keep
+
+    def _compared(self, column: str, sign: str, bound: str) -> np.ndarray:
+        cells = self.text(column)
+        if (numbers := self._values(cells)).dtype != float:
+            words = [cell for cell in cells.unique() if not (looks_numeric(cell) or is_missing(cell))]
+            raise ValueError(
+                f"The column {column} of {self.name} holds {listing(map(repr, words), 3)}, so it has no order. Choose "
+                "its values with = or !=."
+            )
+        if not np.isfinite(limit := pd.to_numeric(bound, errors="coerce")):
+            raise ValueError(f"Cannot read {column}{sign}{bound}. Compare with a number, such as 60 or 0.5.")
+        return np.asarray(conditions.ORDERS[sign](numbers.to_numpy(), float(limit)))
 
 
 def _labels(cells: pd.Series) -> pd.Series:

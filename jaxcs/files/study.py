@@ -18,6 +18,8 @@ from jaxcs.files.reading import Dialect, Reading
 from jaxcs.files.sample_times import times_in_names, times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
+from jaxcs.support.clock import strictest
+from jaxcs.support.limits import fitted_periods
 from jaxcs.support.messages import counted, listing, noting, warn
 from jaxcs.support.times import CHECKED_FOR, DAYS_LOST
 from jaxcs.support.timing import Timing
@@ -50,7 +52,7 @@ def read_study(
     *,
     time: str = "time",
     where: Mapping[str, object] | None = None,
-    period: float = 24,
+    period: float | Sequence[float] = 24,
     encoding: str | None = None,
     decimal: str | None = None,
     layout: str | None = None,
@@ -69,8 +71,9 @@ def read_study(
         expression: CSV or TSV (gzip too), xlsx, Parquet, h5ad, GCT, or GEO's series matrix or SOFT.
         samples: A sample sheet. Without one, times come from the file itself.
         time: The column of times, or "date+time" for two columns.
-        where: Keep the samples that have, in each of these columns, the value or one of the values.
-        period: Of the rhythm, which decides whether dates matter, and which times are plausible.
+        where: Keep the samples that have, in each of these columns, the value or one of the values. A key may
+            end in a comparison, as in {"age>=": 60, "batch!=": "c"}.
+        period: Of the rhythm, or several, which decides whether dates matter, and which times are plausible.
         encoding: The code page of a text file that is not Unicode.
         decimal: "." or ",", for a file that leaves it unclear.
         layout: "wide" (genes × samples), "transposed" or "long".
@@ -87,7 +90,7 @@ def read_study(
     reading = Reading(
         time=time,
         where=where or {},
-        timing=Timing(period, time_unit, time_zone),
+        timing=Timing(strictest(fitted_periods(period)), time_unit, time_zone),
         dialect=Dialect(encoding, decimal, worksheet, header_row),
         layout=layout,
         gene_column=None if gene_column is None else str(gene_column),

@@ -88,7 +88,7 @@ def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separato
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     inert = {}
     for at, (name, cells) in enumerate(table.items()):
-        if at == 0 or name == "group":
+        if at == 0 or name in ("group", "reference"):
             inert[name] = _inert(cells, _FORMULA)
         elif cells.dtype.kind == "O" and name != "status":
             inert[name] = _inert(cells, _NO_SIGNED_NUMBER + _FORMULA)

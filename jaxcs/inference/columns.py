@@ -1,10 +1,11 @@
 """The numbers of a result's table that each gene's curve gives by itself. ``panels/tables.py`` adds the test."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcs.inference import features
+from jaxcs.inference.errors import Errors
 from jaxcs.inference.features import TURN, Quantiles, Uncertainty
 from jaxcs.support.arrays import namespace
 
@@ -16,6 +17,9 @@ class Reporting(NamedTuple):
     period: float
     offset_df: float
     turns: bool  # see Uncertainty
+
+    def uncertainty(self, errors: Errors[Any]) -> Uncertainty:
+        return Uncertainty(errors.covariance, errors.df, errors.offset_influence, self.offset_df, self.turns)
 
 
 class CurveColumns(NamedTuple):

@@ -16,10 +16,16 @@ from jaxcs.support.arrays import A
 
 
 class Errors(NamedTuple, Generic[A]):
-    covariance: A  # of the curve, given the offset
+    covariance: A  # of the curve, or of all coefficients if terms are to be tested; given the offset
     df: A  # of that covariance
-    offset_influence: A  # directions × curve: how far the offset's own error would move it
+    offset_influence: A  # directions × the same: how far the offset's own error would move it
     of_covariates: A  # their standard errors, with the offset's part
+
+
+def errors_in(errors: Errors[A], rows: slice) -> Errors[A]:
+    """Those of some coefficients, for one gene or many."""
+    covariance, influence = errors.covariance[..., rows, rows], errors.offset_influence[..., rows]
+    return Errors(covariance, errors.df, influence, errors.of_covariates)
 
 
 class EqualNoise(NamedTuple, Generic[A]):
@@ -42,16 +48,17 @@ def errors_of(
     units: SmallSample[jax.Array],
     baselines: RandomIntercept[jax.Array] | None,
     score_derivatives: jax.Array,
+    kept: int,
 ) -> Errors[jax.Array]:
     """The sandwich, and the offset's influence -bread × g for each row g of ``score_derivatives``."""
-    bread, curve, covariates = _bread(design, root), design.waves.curve, design.waves.covariates
+    bread, covariates = _bread(design, root), design.waves.covariates
     covariance, offset_influence = sandwich(bread, root.scores, units.leverage), -apply(score_derivatives, bread.T)
     variances = jnp.diagonal(covariance)[covariates]
     if baselines is not None and len(variances):  # a covariate may rest on other people than the waves do
         inflation = variance_inflation(small_sample.leverage_on_each(baselines.grams, baselines.inverse, covariates))
         variances = (apply(bread[covariates], root.scores) ** 2 * inflation).sum(axis=-1)
     of_covariates = jnp.sqrt(jnp.maximum(variances, 0.0) + (offset_influence[:, covariates] ** 2).sum(axis=0))
-    return Errors(covariance[curve, curve], units.df, offset_influence[:, curve], of_covariates)
+    return Errors(covariance[:kept, :kept], units.df, offset_influence[:, :kept], of_covariates)
 
 
 def _bread(design: Design, root: Root) -> jax.Array:

@@ -102,6 +102,11 @@ def hotelling(squared_distance: A, q: int, df: A, known_shape: A | float = 0.0) 
     return squared_distance * left / (df * q), left
 
 
+def lacks_people(evidence: Evidence[A]) -> A:
+    """Hotelling's test needs more than one effective person for each coefficient."""
+    return evidence.df < 0.5
+
+
 def _over_people(null: LeastSquares, waves: Waves) -> _Test:
     """Hotelling's F from b' V⁻¹ b, for the waves b of a random-intercept regression and their sandwich V over people.
 

@@ -19,9 +19,10 @@ from jaxcs.support.arrays import A, namespace
 
 
 class SmallSample(NamedTuple, Generic[A]):
-    """The results of the formulas above: h_u for each unit, and three numbers for them all."""
+    """The results of the formulas above: h_u and tr S_u for each unit, and three numbers for them all."""
 
     leverage: A
+    share: A
     effective_units: A
     df: A
     size_df: A  # of the covariance summed up in one number: df, with q² / Σ tr S_u² for the effective units
@@ -63,4 +64,4 @@ def from_shares(leverage: A, share: A, squared_share: A, q: int, copies: int = 1
     left = 1 - total(capped(leverage) * share) / q
     units = copies * q * (q + 1) / total(squared_share + share**2)
     size_units = copies * q**2 / squared_share.sum(axis=-1)
-    return SmallSample(leverage, units, xp.maximum(units * left, 1.0), xp.maximum(size_units * left, 1.0))
+    return SmallSample(leverage, share, units, xp.maximum(units * left, 1.0), xp.maximum(size_units * left, 1.0))

@@ -1,50 +1,28 @@
-"""Covariates as columns of numbers."""
+"""Covariates as numbers or categories, and the checks on their columns."""
 
 from decimal import Decimal
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxcs.inputs.formula import Variable
 from jaxcs.support.messages import listing
 
-Variable: TypeAlias = np.ndarray | pd.Categorical
 _TERMS = "terms"
-_MOST_COLUMNS = 200
+MOST_COLUMNS = 200
 
 
-def encode(table: pd.DataFrame) -> pd.DataFrame:
-    """The design's columns. Numbers stay as they are. A category gets ``name[level]`` for each level but its first."""
-    variables = [(str(name), _variable(name, column)) for name, column in table.infer_objects().items()]
-    encoded = pd.DataFrame(_treatment_coding([values for _, values in variables], len(table)))
-    labels = [(name, label) for name, values in variables for label in _labels(name, values)]
-    encoded.columns = pd.Index([label for _, label in labels], dtype=object)
-    encoded.attrs[_TERMS] = {label: name for name, label in labels}
+def with_terms(encoded: pd.DataFrame, labels: list[tuple[str, str]]) -> pd.DataFrame:
+    """The columns, marked with the term that each belongs to."""
+    encoded.attrs[_TERMS] = {label: term for term, label in labels}
     return encoded
 
 
 def term_of(encoded: pd.DataFrame, column: str) -> str:
-    """The covariate that a column belongs to."""
     return encoded.attrs.get(_TERMS, {}).get(column, column)
 
 
-def _treatment_coding(variables: list[Variable], samples: int) -> np.ndarray:
-    if not variables:
-        return np.empty((samples, 0))
-    import formulaic
-
-    # It sees names and levels of our own, so that nothing in a user's file can be read as a formula.
-    coded = [pd.Categorical(one.codes) if isinstance(one, pd.Categorical) else one for one in variables]
-    frame = pd.DataFrame({f"x{at}": one for at, one in enumerate(coded)})
-    with_intercept = formulaic.model_matrix(" + ".join(frame.columns), frame, context={}, output="numpy")
-    return np.array(with_intercept, float)[:, 1:]
-
-
-def _labels(name: str, values: Variable) -> list[str]:
-    return [f"{name}[{level}]" for level in values.categories[1:]] if isinstance(values, pd.Categorical) else [name]
-
-
-def _variable(name: object, column: pd.Series) -> Variable:
+def as_variable(name: object, column: pd.Series) -> Variable:
     """A column as numbers, with Timedeltas in hours, or as categories."""
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(hours=1)
@@ -56,7 +34,7 @@ def _variable(name: object, column: pd.Series) -> Variable:
     _check_no_stray_word(name, column, levels.categories)
     if len(levels.categories) == 1:
         raise ValueError(f"The covariate {name} does not vary, so it is collinear with the intercept. Drop it.")
-    if len(levels.categories) > min(_MOST_COLUMNS, len(column) - 1):
+    if len(levels.categories) > min(MOST_COLUMNS, len(column) - 1):
         raise ValueError(
             f"The covariate {name} is not numeric, and its {len(levels.categories)} values are too many for "
             f"categories: {listing(levels.categories, 4)}. Make it numeric, or drop it."
@@ -86,6 +64,12 @@ def standardise(covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.nd
     return (values - mean[:, None]) / sd[:, None], mean, sd
 
 
+def constant_within(covariates: np.ndarray, person: np.ndarray) -> np.ndarray:
+    """Which columns of samples × covariates are the same in all of a person's samples."""
+    _, first, own = np.unique(person, return_index=True, return_inverse=True)
+    return np.abs(covariates - covariates[first[own]]).max(axis=0) <= 1e-9 * np.abs(covariates).max(axis=0)
+
+
 def needed_columns(covariates: np.ndarray) -> np.ndarray:
     """Which columns of samples × covariates add something to an intercept and the columns before them."""
     basis, needed = np.ones((len(covariates), 1)) / np.sqrt(max(len(covariates), 1)), []
@@ -98,8 +82,8 @@ def needed_columns(covariates: np.ndarray) -> np.ndarray:
     return np.array(needed, bool)
 
 
-def check_independent(basis: np.ndarray, names: list[str]) -> None:
-    """Name the first row of the basis that earlier ones explain, and those that explain it."""
+def check_independent(basis: np.ndarray, names: list[str], terms: dict[str, str] | None = None) -> None:
+    """Name the first row of the basis that earlier ones explain, and those that explain it; or their ``terms``."""
     if repeated := [name for at, name in enumerate(names) if name in names[:at]]:
         raise ValueError(f"More than one coefficient would be named {listing(repeated)}. Rename the covariate.")
     triangle = np.asarray(np.linalg.qr(basis.T, mode="r"))
@@ -108,7 +92,13 @@ def check_independent(basis: np.ndarray, names: list[str]) -> None:
         at = int(dependent.argmax())
         weights = np.abs(np.linalg.solve(triangle[:at, :at], triangle[:at, at]))
         others = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-3 * weights.max()]
+        if terms:
+            raise ValueError(
+                f"The design cannot tell the term {terms[names[at]]} from the others: its column {names[at]} is "
+                f"collinear with {listing(others, 5) or 'the intercept'}. Each level, and each combination in an "
+                "interaction, needs samples at three times of day or more. Drop the term, or merge or leave out levels."
+            )
         raise ValueError(
             f"{names[at]} is collinear with {listing(others)}, so their effects cannot be told apart. Drop a "
-            "covariate or a harmonic."
+            "covariate, a period or a harmonic."
         )

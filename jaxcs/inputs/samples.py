@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcs.inputs.covariates import encode
+from jaxcs.inputs.coding import Coding
+from jaxcs.inputs.formula import covariates_of
 from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.inputs.panel import Panel
 from jaxcs.support import times
@@ -35,6 +36,8 @@ class Samples:
     log_depth: np.ndarray
     weights: np.ndarray | None  # with a mean of 1
     expected_offset: float = 0.0  # what stands in for an unknown one in the best time
+    modifiers: tuple[str, ...] = ()  # the covariates' columns that have waves of their own
+    coding: Coding | None = None  # which made those columns
 
     @classmethod
     def plain(cls, time: np.ndarray, subject: np.ndarray) -> "Samples":
@@ -67,7 +70,8 @@ class Samples:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def subset(self, keep: np.ndarray) -> "Samples":
-        return replace(self, **{name: field[keep] for name, field in vars(self).items() if np.ndim(field)})
+        by_sample = {name: field for name, field in vars(self).items() if isinstance(field, np.ndarray | pd.DataFrame)}
+        return replace(self, **{name: field[keep] for name, field in by_sample.items()})
 
 
 def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:
@@ -187,11 +191,15 @@ def gather(
     weights: np.ndarray | None,
     group: pd.Series | None = None,
     days_for: str = "",
+    rhythm_by: str | None = None,
 ) -> Samples:
     """Match everything to the panel, and leave out samples that lack a time, a covariate, a weight or their group."""
     refuse_tracing(time, covariates, known_offsets)
     timing = Timing(period, days_for=days_for)
     hours, table = _hours(time, "time", panel, timing), _covariates(covariates, panel)
+    if rhythm_by is not None and panel.obs is not None:
+        more = [name for name in covariates_of(rhythm_by) if name not in table and name in panel.obs]
+        table = pd.concat([table, panel.obs[more].reset_index(drop=True)], axis=1)
     lacking = {"time": np.isnan(hours), "covariate value": table.isna().any(axis=1).to_numpy()}
     if group is not None:
         lacking["group"] = group.isna().to_numpy()
@@ -214,4 +222,6 @@ def gather(
             "one, a new one if it is a person's only sample."
         )
     weights = None if weights is None else weights[keep] / weights[keep].mean()
-    return Samples(columns, hours[keep], known[keep], codes, encode(table[keep]), np.zeros(len(columns)), weights)
+    coding = Coding.of(table[keep], rhythm_by)
+    samples = Samples(columns, hours[keep], known[keep], codes, coding.frame, np.zeros(len(columns)), weights)
+    return replace(samples, modifiers=coding.modifiers, coding=coding)

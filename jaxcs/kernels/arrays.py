@@ -8,6 +8,7 @@ import jax
 from jaxcs.accelerators.nodes import Cells, Nodes
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inference.columns import CurveColumns, NaiveColumns, Reporting
+from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.errors import EqualNoise, Errors
 from jaxcs.inference.no_rhythm import Evidence
 from jaxcs.solver.kernel_loss import KernelLoss
@@ -34,6 +35,7 @@ class KernelSpec(NamedTuple):
     solver: Solver
     keep: Keep
     weighted: bool
+    joint: int = 0  # how many of the first coefficients are to be open to any test
     accelerator: Accelerator = Accelerator.NONE
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
@@ -106,6 +108,7 @@ class GeneFit(NamedTuple, Generic[A]):
     naive: Naive[A]
     equal_noise: EqualNoise[A] | None  # if the spec keeps it
     influence: A | None  # curve × units; the same
+    common_noise: CommonNoise[A] | None  # of the spec's joint coefficients
     restart: A  # where a finer stencil should start, if this one nearly sufficed; empty in closed form
     n: A
     status: A

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
 from jaxcs.inference.columns import curve_columns, naive_columns
-from jaxcs.inference.features import Uncertainty
+from jaxcs.inference.errors import errors_in
 from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, Keep, KernelSpec
 from jaxcs.kernels.gene import Kernel
 from jaxcs.kernels.survey import survey, typical_value
@@ -137,12 +137,13 @@ def _made_ready(
 
 
 def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: GeneFit) -> GeneFit:
-    curve, rows, reporting = fits.theta[:, design.waves.curve], design.waves.rows, attempt.reporting
+    curve, rows, reporting = fits.theta[:, design.waves.curve], design.waves.first, attempt.reporting
     of_people = (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
+    of_people = jnp.pad(of_people, [(0, 0), (0, 0), (0, fits.errors.offset_influence.shape[2] - curve.shape[1])])
     influence = namespace(of_people).concatenate([fits.errors.offset_influence, of_people], axis=1)
     fits = fits._replace(errors=fits.errors._replace(offset_influence=influence))
     if spec.keep is not Keep.COLUMNS:  # a comparison has columns of its own
         return fits
-    error = Uncertainty(fits.errors.covariance, fits.errors.df, influence, reporting.offset_df, reporting.turns)
+    error = reporting.uncertainty(errors_in(fits.errors, slice(rows.stop)))
     naive = fits.naive._replace(columns=naive_columns(fits.naive.theta[:, rows], reporting.period))
     return fits._replace(naive=naive, columns=curve_columns(fits.theta[:, rows], error, reporting))

@@ -13,6 +13,7 @@ from jaxcs.accelerators.pooling import POOLED_OBJECTIVES, Pool, Pooled
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.linalg import apply, earliest
 from jaxcs.inference import small_sample
+from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.errors import EqualNoise, errors_of, influence_of, published_statistic
 from jaxcs.inference.no_rhythm import no_rhythm_test
 from jaxcs.inference.unevenness import TimeScores
@@ -43,7 +44,7 @@ class Kernel:
 
     def __init__(self, spec: KernelSpec, design: Design, attempt: Attempt) -> None:
         self.spec, self.design, self.attempt, self._classical = spec, design, attempt, spec.sum_over is SumOver.LOSS
-        self._moments, self._time_scores = Moments.of(attempt.stencil, design.at, self._classical), None
+        self._moments, self._time_scores = Moments.of(design.waves, attempt.stencil, design.at, self._classical), None
         if self._classical and not design.people:
             self._time_scores = TimeScores.of(design, self._moments, attempt.even_correction)
         self._pools = [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]] if attempt.pools else None
@@ -97,7 +98,7 @@ class Kernel:
         root = equations.root(uncorrected.null, y, weighted)
 
         def summed_score(stencil: Stencil) -> jax.Array:
-            moments = Moments.of(stencil, design.at, self._classical)
+            moments = Moments.of(design.waves, stencil, design.at, self._classical)
             others = NormalEquations.of(design, stencil, moments, weights, self._classical)
             return others.summed_score(uncorrected.null, weighted, root.theta)
 
@@ -119,14 +120,20 @@ class Kernel:
                 units = small_sample.of_samples(design.matrix, own.weights, own.inverse, own.precision, rows)
             evidence = no_rhythm_test(fits, design, spec.loss.bends)
             curvature, noise = fits.information.sum() / regression.n, evidence.noise if people else fits.pearson_noise
+            common, kept = None, max(spec.joint, design.waves.curve.stop)
+            if spec.joint and people:
+                common = CommonNoise.of_people(design, kept, root, fits, noise)
+            elif spec.joint:
+                common = CommonNoise.of_samples(design, kept, root, fits, self._moments.mean, units.leverage)
             return GeneFit(
                 theta=apply(design.to_user, root.theta[: design.size]),
                 nuisance=root.theta[design.size :],
-                errors=errors_of(design, root, units, people, self._score_derivatives(solved)),
+                errors=errors_of(design, root, units, people, self._score_derivatives(solved), kept),
                 published=published_statistic(design, root),
                 naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
                 equal_noise=None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise),
                 influence=influence_of(design, root, units) if spec.keep is Keep.INFLUENCE else None,
+                common_noise=common,
                 restart=solved.restart,
                 n=regression.n,
                 status=earliest(fits.status, root.status),

@@ -1,5 +1,6 @@
 """A model at a study's samples: the arrays that all genes share. Matrices are coefficients × samples."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -21,22 +22,22 @@ class Design(NamedTuple):
     unknown: jax.Array | None  # whether a sample's offset is unknown; None if none is known
     log_depth: jax.Array
     weights: jax.Array  # of the samples
-    to_user: jax.Array  # undoes the centring and scaling of covariates
+    to_user: jax.Array  # undoes the centring and scaling of covariates, and the whitening of modifiers
     people: People | None
 
     @classmethod
     def of(cls, model: Model, samples: Samples) -> "Design":
-        model = model.with_covariates(samples.covariates)
-        _check_enough(model, samples)
-        covariates, mean, sd = standardise(samples.covariates)
+        model, waves = model.with_covariates(samples.covariates, samples.modifiers), model.waves
+        covariates, mean, sd = _checked_covariates(model, samples)
+        modifiers, whitening = whitened_modifiers(samples)
         matrix, recorded = (
-            np.vstack([model.curve_basis(at).T, covariates]) for at in (samples.best_time, samples.time)
+            np.vstack([model.curve_basis(at, modifiers).T, covariates]) for at in (samples.best_time, samples.time)
         )
-        check_independent(matrix, model.names)
-        to_user = np.diag([*np.ones(model.waves.curve.stop), *(1 / sd)])
-        to_user[0, model.waves.covariates] = -mean / sd
+        to_user, changes = np.diag([*np.ones(waves.curve.stop), *(1 / sd)]), waves.changes
+        to_user[0, waves.covariates] = -mean / sd
+        to_user[changes, changes] = np.kron(whitening.T, np.eye(waves.turn_size))
         return cls(
-            waves=model.waves,
+            waves=waves,
             matrix=staged(matrix),
             recorded=None if samples.unknown.all() else staged(recorded),
             unknown=None if samples.unknown.all() else staged(samples.unknown),
@@ -57,16 +58,41 @@ class Design(NamedTuple):
         return turned if self.unknown is None else namespace(turned).where(self.unknown, turned, self.matrix)
 
 
+def whitened_modifiers(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Columns × samples that are uncorrelated and have an SD of 1, and the matrix that makes them of the modifiers."""
+    columns = samples.covariates[list(samples.modifiers)].to_numpy().T if samples.modifiers else np.zeros((0, 1))
+    scale = np.diag(1 / columns.std(axis=1))
+    whitening = np.linalg.solve(
+        np.transpose(np.linalg.qr((scale @ columns).T, mode="r")) / np.sqrt(len(samples)), scale
+    )
+    return whitening @ columns, whitening
+
+
+def _checked_covariates(model: Model, samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``standardise`` them, if the design can tell every coefficient apart."""
+    _check_enough(model, samples)
+    covariates, mean, sd = standardise(samples.covariates)
+    curve = model.curve_basis(samples.best_time, covariates[samples.covariates.columns.isin(samples.modifiers)]).T
+    # In this order the fault is laid on the simplest term that has it.
+    terms, changes = (*model.terms[:2], *model.covariates, *model.rhythms[1:]), model.waves.changes
+    of_terms = {column: term.name for term in terms for column in term.columns} if samples.modifiers else None
+    names = [column for term in terms for column in term.columns]
+    check_independent(np.vstack([curve[: changes.start], covariates, curve[changes]]), names, of_terms)
+    return covariates, mean, sd
+
+
 def _check_enough(model: Model, samples: Samples) -> None:
-    needed, times = model.waves.curve.stop, model.distinct(samples.best_time)
-    if times < needed:
-        remedy = "Sample at more times, or check the period" if times < 3 else "Use fewer harmonics"
-        raise ValueError(
-            f"Too few distinct times: {counted(model.waves.harmonics, 'harmonic')} takes at least {needed} within a "
-            f"period of {model.period:g}, and the samples have {times}. {remedy}."
-        )
+    for period in model.periods:
+        needed, times = model.waves.first.stop, replace(model, period=period).distinct(samples.best_time)
+        if times < needed:
+            remedy = "Sample at more times, or check the period" if times < 3 else "Use fewer harmonics"
+            raise ValueError(
+                f"Too few distinct times: {counted(model.waves.harmonics, 'harmonic')} takes at least {needed} within "
+                f"a period of {period:g}, and the samples have {times}. {remedy}."
+            )
     if len(samples) <= len(model.names):
+        fewer = "terms in rhythm_by" if model.modifiers else "harmonics"
         raise ValueError(
-            f"Too few samples: {len(samples)} cannot test {len(model.names)} coefficients. Use fewer harmonics or "
+            f"Too few samples: {len(samples)} cannot test {len(model.names)} coefficients. Use fewer {fewer} or "
             "covariates."
         )

@@ -14,6 +14,8 @@ from jaxcs.core.linalg import invert
 from jaxcs.support import tuned
 from jaxcs.support.arrays import A, namespace
 
+TYPICAL_RATIO = 1.0  # for what is said of a design, before any gene is seen
+
 
 def shrinkage(sizes: A, ratio: A | float) -> A:
     """The share ρ / (1 + m ρ) of a person's total that is their baseline's best linear predictor."""

@@ -14,7 +14,7 @@ from jaxcs.model.waves import Waves
 
 def fewest_people(waves: Waves) -> int:
     """How many people a test over people takes."""
-    return waves.count + 2
+    return waves.turn_size + 2
 
 
 class Regression(NamedTuple):

@@ -26,12 +26,14 @@ def without_empty_levels(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     return np.where(empty, np.nan, values)
 
 
-def by_needed_columns(values: np.ndarray, covariates: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each smaller set of columns that some of these genes need, with the positions of those genes."""
+def by_needed_columns(
+    values: np.ndarray, covariates: np.ndarray, always: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each smaller set of columns that some of these genes need, with those genes' positions. Some ``always`` stay."""
     patterns, pattern_of = np.unique(~np.isnan(values), axis=0, return_inverse=True)
     # Read from the right, so that a gene's first level takes the place of a reference level that it lacks.
     needed = np.array([needed_columns(covariates[present, ::-1])[::-1] | ~present.any() for present in patterns])
-    sets, set_of = np.unique(needed, axis=0, return_inverse=True)
+    sets, set_of = np.unique(needed | always, axis=0, return_inverse=True)
     for at, columns in enumerate(sets):
         if not columns.all():
             yield columns, np.flatnonzero(set_of.ravel()[pattern_of.ravel()] == at)

@@ -1,5 +1,6 @@
 """The attempts at a gene: the accelerator, the stencils and the limits of each."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,11 @@ from jaxcs.stencil import quadrature
 from jaxcs.stencil.gains import rounding_limit
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import staged
+from jaxcs.support.messages import counted
 
 _STENCIL_SIZES = (17, 33, 65, 129, 257, 513)
+_SIZES_ON_A_TORUS = (13, 17, 25, 33, 65, 129)  # for each wave
+_MOST_POINTS, _MOST_EXACT_POINTS = 5000, 2**16
 # Genes that need more are gathered and tried again, so that they hold up no batch of quick ones.
 _FIRST_STEPS = 8
 _SOLVER_FAULTS = [Status.TOO_MANY_STEPS, Status.SADDLE, Status.NOT_FINITE, Status.SINGULAR, Status.UNRESOLVED]
@@ -64,19 +68,35 @@ def sum_over(options: Options, samples: Samples, loss: KernelLoss) -> SumOver:
 
 def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) -> list[Effort]:
     """The efforts in the order in which they are tried."""
-    exact = 4 * options.harmonics + 1  # squared loss holds no higher frequency than twice the model's
-    if _in_closed_form(options):
-        return [Effort(Accelerator.CLOSED_FORM, exact, exact, first=True)]
-    if spec.sum_over is SumOver.DESIGN:
-        return [Effort(Accelerator.NONE, exact, exact, first) for first in (True, False)]
+    if _in_closed_form(options) or spec.sum_over is SumOver.DESIGN:
+        # Squared loss holds no higher frequency than twice the model's.
+        (exact,) = _sizes(options, [5 if options.torus else 4 * options.harmonics + 1], _MOST_EXACT_POINTS).items()
+        if _in_closed_form(options):
+            return [Effort(Accelerator.CLOSED_FORM, *exact, first=True)]
+        return [Effort(Accelerator.NONE, *exact, first) for first in (True, False)]
     fewest = max(12 * options.harmonics + 5, quadrature.FEWEST_POINTS * options.integrated)
-    sizes = [size for size in _STENCIL_SIZES if size >= fewest]
+    wanted = _SIZES_ON_A_TORUS if options.torus else [size for size in _STENCIL_SIZES if size >= fewest]
+    totals = _sizes(options, wanted, _MOST_POINTS)
     # A CPU's loop skips the padding, so one kernel serves every stencil. A GPU's loop must have a fixed length.
-    ladder = [Effort(Accelerator.NONE, size, sizes[-1] if on_cpu else size) for size in sizes]
+    sizes, most = list(totals), max(totals.values())
+    ladder = [Effort(Accelerator.NONE, size, most if on_cpu else total) for size, total in totals.items()]
     may_pool = options.accelerated and spec.loss.shortcuts.affine and samples.people == len(samples)
+    may_pool &= options.waves == options.of_table.waves
     if may_pool and not options.integrated and (pooled := _pooled(options, samples, spec, sizes)):
         ladder = [pooled, pooled._replace(points=pooled.capacity), *ladder[1 if pooled.provisional else 2 :]]
     return [ladder[0]._replace(first=True), *ladder[1:]]
+
+
+def _sizes(options: Options, wanted: Sequence[int], most: int) -> dict[int, int]:
+    """The sizes that are within reach, each with its number of points."""
+    totals = {size: torus.size(size) if (torus := options.torus) else size for size in wanted}
+    if not (totals := {size: total for size, total in totals.items() if total <= most}):
+        raise ValueError(
+            f"The periods {options.periods}, with {counted(options.harmonics, 'harmonic')} each, are too many to "
+            "correct together. Use fewer. Periods that divide a longer one cost little, and squared loss allows the "
+            "most."
+        )
+    return totals
 
 
 def _pooled(options: Options, samples: Samples, spec: KernelSpec, sizes: list[int]) -> Effort | None:
@@ -119,7 +139,7 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
 
 def _even_correction(options: Options, share_unknown: float) -> np.ndarray:
     """On an even schedule with squared loss, the correction only turns and stretches each harmonic."""
-    gains = options.gains(options.harmonics)[1:]
+    gains = options.gains_at(2 * np.pi / options.model.wave_periods)
     if options.berkson:
         gains = 1 / np.conj(np.where(np.abs(gains) > 0.05, gains, 1.0))
     gains = 1 + share_unknown * (gains - 1)

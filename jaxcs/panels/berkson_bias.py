@@ -9,13 +9,12 @@ from jaxcs.core.linalg import invert
 from jaxcs.core.status import Status
 from jaxcs.inference import features
 from jaxcs.inputs.samples import Samples
-from jaxcs.model.random_intercept import less_baselines
+from jaxcs.model.design import whitened_modifiers
+from jaxcs.model.random_intercept import TYPICAL_RATIO, less_baselines
 from jaxcs.panels.options import Options
 from jaxcs.panels.tables import Estimates
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import Array, by_person
-
-_TYPICAL_VARIANCE_RATIO = 1.0
 
 
 class BerksonBias(NamedTuple):
@@ -27,7 +26,7 @@ class BerksonBias(NamedTuple):
         """Solve the classical equations for a truth with Berkson error. It gives None if they have no minimum."""
         waves, top = options.waves, 2 * options.harmonics
         classical, berkson = (Stencil.of(gains, waves) for gains in (options.gains(top), options.averaging(top)))
-        basis = options.model.curve_basis(samples.best_time).T
+        basis = options.model.curve_basis(samples.best_time, whitened_modifiers(samples)[0][: waves.modifiers]).T
 
         def at(turn: Array) -> np.ndarray:
             return np.where(samples.unknown, waves.turned(basis, np.asarray(turn)), basis)
@@ -65,4 +64,4 @@ def _products(samples: Samples, left: np.ndarray, right: np.ndarray) -> np.ndarr
     if samples.subject is None or samples.people == len(samples):
         return products
     by_people = by_person(products, samples.subject).transpose(1, 2, 0)
-    return less_baselines(by_people, _TYPICAL_VARIANCE_RATIO).transpose(2, 0, 1)
+    return less_baselines(by_people, TYPICAL_RATIO).transpose(2, 0, 1)

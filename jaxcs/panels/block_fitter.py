@@ -3,6 +3,7 @@
 import copy
 import functools
 from dataclasses import replace
+from enum import Enum, auto
 from typing import TypeVar
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.status import Status
+from jaxcs.inference.errors import errors_in
+from jaxcs.inference.no_rhythm import lacks_people
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec
@@ -30,6 +33,14 @@ from jaxcs.support.arrays import staged
 Arrays = TypeVar("Arrays", Design, Attempt)
 
 
+class Scope(Enum):
+    """The coefficients that are to be open to any test. Each gene then keeps two covariances of them."""
+
+    NONE = auto()
+    CURVE = auto()
+    ALL = auto()
+
+
 class BlockFitter:
     """Options bound to their samples. It can be pickled, and meets the devices only when it is called."""
 
@@ -41,9 +52,11 @@ class BlockFitter:
         parameter: np.ndarray | None,
         panel: Panel,
         keep: Keep,
+        scope: Scope,
     ) -> None:
         self.given, self.parameter, self._tallest_slab = (options, samples), parameter, panel.tallest_slab
         self._weighted, self._keep = samples.weights is not None or panel.weights is not None, keep
+        self._scope = scope
         if panel.devices:
             self.devices = panel.devices
         self._bind(Described.of(options, samples), loss)
@@ -53,7 +66,9 @@ class BlockFitter:
         self.described, self.design = described, Design.of(options.model, samples)
         if options.corrects and samples.unknown.any():
             options.filter.check_rhythm_survives()
-        self.spec = KernelSpec(loss, sum_over(options, samples, loss), options.solver, self._keep, self._weighted)
+        joint = {Scope.NONE: 0, Scope.CURVE: options.waves.curve.stop, Scope.ALL: self.design.size}[self._scope]
+        over = sum_over(options, samples, loss)
+        self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint)
         self._efforts: list[Effort] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
@@ -79,7 +94,8 @@ class BlockFitter:
     @functools.cached_property
     def shapes(self) -> Shapes:
         first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
-        return Shapes.of(self._tallest_slab, len(self.samples), first.accelerator, self.devices)
+        width = max(len(self.samples), self.spec.joint**2)  # of a gene's values, or of its results
+        return Shapes.of(self._tallest_slab, width, first.accelerator, self.devices)
 
     def block_rows(self) -> int:
         return self.shapes.block * len(self.devices)
@@ -119,8 +135,8 @@ class BlockFitter:
         packed, rows = self._fitted(sent, np.flatnonzero(status == Status.OK)), np.flatnonzero(status)
         fits = packed.unpacked()
         fits.status[rows], fits.naive.status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
-        if not self.options.moderate:  # Hotelling's test needs more than one effective person for each wave
-            few = (fits.naive.status == Status.OK) & (fits.naive.evidence.df < 0.5)
+        if not self.options.moderate and not self.options.modifiers:  # single terms need fewer people than all do
+            few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence)
             fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 
@@ -130,12 +146,14 @@ class BlockFitter:
         asked, estimated = self.options.waves.curve.stop + covariates, offset_df(self.options.offset) < np.inf
         wanted = [self.options.corrects and estimated, self.options.of_few_people]
         directions = np.repeat(wanted, [direction_count(self.options.harmonics), 2])
-        errors = fits.errors._replace(
-            offset_influence=fits.errors.offset_influence[:, directions],
+        errors = errors_in(fits.errors, slice(asked))._replace(
+            offset_influence=fits.errors.offset_influence[:, directions, :asked],
             of_covariates=fits.errors.of_covariates[:, :covariates],
         )
         naive = fits.naive._replace(theta=fits.naive.theta[:, :asked])
-        return fits._replace(theta=fits.theta[:, :asked], errors=errors, naive=naive)
+        if common := fits.common_noise:
+            common = common._replace(unscaled_covariance=common.unscaled_covariance[:, :asked, :asked])
+        return fits._replace(theta=fits.theta[:, :asked], errors=errors, naive=naive, common_noise=common)
 
     def _refit_without_absent_levels(
         self, fits: GeneFit[np.ndarray], rows: np.ndarray, slab: Slab, parameter: np.ndarray
@@ -149,11 +167,13 @@ class BlockFitter:
             subject = self.given[1].subject if are_few(*self.given) else None
             members = absent_levels.level_members(self.given[1].covariates, subject)
             values = absent_levels.without_empty_levels(values, members)
-        for columns, own in absent_levels.by_needed_columns(values, self.samples.covariates.to_numpy()):
+        covariates = self.samples.covariates
+        always = covariates.columns.isin(self.samples.modifiers)  # without one, the others would mean something else
+        for columns, own in absent_levels.by_needed_columns(values, covariates.to_numpy(), always):
             fewer = replace(self.samples, covariates=self.samples.covariates.loc[:, columns])
             fitter = self._rebound(self.described._replace(samples=fewer))
             refits = fitter._fits(fitter._sent(failed._replace(values=values).taken(own), parameter[rows[own]]))
-            for field, refit in zip(*map(jax.tree.leaves, (fits, _widened(refits, columns))), strict=True):
+            for field, refit in zip(*map(jax.tree.leaves, (fits, _widened(refits, columns, self._scope))), strict=True):
                 field[rows[own]] = refit
 
     def _fitted(self, sent: Sent, wanted: np.ndarray) -> Packed:
@@ -211,15 +231,19 @@ class BlockFitter:
         return jax.device_put(jax.tree.map(cast, arrays), sharding(self.devices))
 
 
-def _widened(fits: GeneFit[np.ndarray], fitted: np.ndarray) -> GeneFit[np.ndarray]:
+def _widened(fits: GeneFit[np.ndarray], fitted: np.ndarray, scope: Scope) -> GeneFit[np.ndarray]:
     """The fits with a place for every covariate, of which only the ``fitted`` have a number."""
 
     def widened(field: np.ndarray) -> np.ndarray:
-        present = np.append(np.ones(field.shape[1] - fitted.sum(), bool), fitted)
-        wide = np.full((len(field), len(present)), np.nan)
-        wide[:, present] = field
+        present = np.append(np.ones(field.shape[-1] - fitted.sum(), bool), fitted)
+        wide = np.full((*field.shape[:-1], len(present)), np.nan)
+        wide[..., present] = field
         return wide
 
+    if scope is Scope.ALL and (common := fits.common_noise):
+        covariance, unscaled = (widened(widened(one).mT) for one in (fits.errors.covariance, common[0]))
+        errors = fits.errors._replace(covariance=covariance, offset_influence=widened(fits.errors.offset_influence))
+        fits = fits._replace(errors=errors, common_noise=common._replace(unscaled_covariance=unscaled))
     return fits._replace(
         theta=widened(fits.theta),
         errors=fits.errors._replace(of_covariates=widened(fits.errors.of_covariates)),

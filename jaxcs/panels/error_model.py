@@ -28,7 +28,11 @@ def calls_for_berkson(options: Options, samples: Samples) -> bool:
 
 
 def rules_out_classical(options: Options, samples: Samples) -> bool:
-    if options.offset is None or not samples.unknown.any():
+    return bool(samples.unknown.any()) and any(_on_a_schedule(one, samples) for one in options.by_period)
+
+
+def _on_a_schedule(options: Options, samples: Samples) -> bool:
+    if options.offset is None:
         return False
     time = samples.time[samples.unknown]
     person = np.arange(len(time)) if samples.subject is None else samples.subject[samples.unknown]

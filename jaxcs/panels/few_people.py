@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.inputs.covariates import needed_columns
+from jaxcs.inputs.covariates import constant_within, needed_columns
 from jaxcs.inputs.samples import Samples
 from jaxcs.model.regression import fewest_people
 from jaxcs.offsets import Empirical
@@ -62,18 +62,17 @@ class Described(NamedTuple):
 
     def offset_moves(self) -> np.ndarray:
         """Matrices that take a curve to how far one SD of each would move it."""
-        waves = self.options.waves
+        waves, periods = self.options.waves, self.options.model.wave_periods
+        speeds = np.resize((self.options.period / periods).repeat(2), waves.count)
         moves = np.zeros((2, waves.curve.stop, waves.curve.stop))
-        moves[0, waves.rows, waves.rows] = waves.slope(np.eye(waves.count)).T * self.turn_sd
-        moves[1, waves.rows, waves.rows] = np.diag(waves.multiples**2) * self.shrink_sd
+        moves[0, waves.rows, waves.rows] = waves.slope(np.eye(waves.count), speeds).T * self.turn_sd
+        moves[1, waves.rows, waves.rows] = np.diag(speeds**2) * self.shrink_sd
         return moves
 
 
 def _baselines(covariates: np.ndarray, members: np.ndarray) -> pd.DataFrame:
     """Differences between people. They leave the mesor, and what is constant within people, their meaning."""
-    people = members / members.sum(axis=0)
-    within = covariates - members @ (people.T @ covariates)
-    constant = np.abs(within).max(axis=0) <= 1e-9 * np.abs(covariates).max(axis=0)
+    people, constant = members / members.sum(axis=0), constant_within(covariates, members.argmax(axis=1))
     between = np.column_stack([np.ones(members.shape[1]), people.T @ covariates[:, constant]])
     directions, sizes, _ = np.linalg.svd(between / np.abs(between).max(axis=0).clip(1e-300))
     columns = members @ directions[:, (sizes > 1e-9).sum() :]

@@ -19,6 +19,7 @@ from jaxcs.panels.noise_by_time import advise_on_noise
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.tables import Estimates
+from jaxcs.panels.term_advice import advise_on_terms
 from jaxcs.support.arrays import spread_over
 from jaxcs.support.messages import counted, listing, warn
 
@@ -30,14 +31,16 @@ _WRONG_SCALE = 2.0
 
 
 def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
-    options, estimates, p_values = panel_fit.options, fitted.estimates, fitted.columns["p_value"]
+    options, estimates, p_values = panel_fit.options, fitted.estimates, fitted.any_rhythm
     warn_about_genes(panel_fit.panel.genes, fitted.infinite)
     _advise_on_failures(panel_fit, estimates.status, p_values)
     advise_on_moderation(options, np.isfinite(p_values).sum())
     if not options.moderate and fitted.evidence:
         _hint_at_moderation(fitted.evidence, options.waves.count)
     advise_on_noise(panel_fit, fitted)
-    _advise_on_people(estimates.status)
+    _advise_on_people(fitted.status)
+    if fitted.joint:
+        advise_on_terms(fitted.joint, panel_fit.model)
     if options.integrated and panel_fit.samples.unknown.any():
         _advise_on_likelihood(estimates.rows(np.flatnonzero(estimates.status == Status.OK)), options)
     if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
@@ -142,7 +145,7 @@ def _advise_on_berkson_bias(panel_fit: PanelFit, clearest: Estimates) -> None:
     """If the user left the error model open: would the intervals hold under the other one?"""
     if not (panel_fit.options.automatic and could_be_berkson(panel_fit.options) and len(clearest.theta)):
         return
-    options, samples = panel_fit.options, panel_fit.samples
+    options, samples = panel_fit.options.of_table, panel_fit.samples
     if options.reach(options.harmonics) < options.harmonics or (error := BerksonBias.of(options, samples)) is None:
         return  # both have warnings of their own
     missed_twice_as_often = 1 - 2 * (1 - options.level)
@@ -152,8 +155,13 @@ def _advise_on_berkson_bias(panel_fit: PanelFit, clearest: Estimates) -> None:
 
 def _advise_on_cap(panel_fit: PanelFit, estimates: Estimates, rows: np.ndarray) -> None:
     """Refit the clearest rhythms with the first multiple that the cap dropped, and see if they move."""
-    options, waves = panel_fit.options, panel_fit.options.waves.rows
-    if is_squared(options.loss) or not rows.size or not 2 * options.harmonics <= options.reach(16) < 16:
+    options, waves = panel_fit.options, panel_fit.options.waves.first
+    if (
+        is_squared(options.loss)
+        or options.other_periods
+        or not rows.size
+        or not 2 * options.harmonics <= options.reach(16) < 16
+    ):
         return
     further = panel_fit.subset(rows).changed(past_cap=1, moderate=False).run().estimates.theta[:, waves]
     before = estimates.theta[rows, waves]

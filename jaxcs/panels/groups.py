@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcs.inputs.covariates import needed_columns, standardise
 from jaxcs.kernels.arrays import Keep
 from jaxcs.offsets import Offset
-from jaxcs.panels.block_fitter import BlockFitter
+from jaxcs.panels.block_fitter import BlockFitter, Scope
 from jaxcs.panels.error_model import calls_for_berkson
 from jaxcs.panels.few_people import are_few
 from jaxcs.panels.panel_fit import PanelFit
@@ -41,9 +41,8 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
             samples.subject is not None and samples.people + whole.samples.subset(~own).people > whole.samples.people
         )
         try:
-            fitter = panel_fit.fitter(
-                Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.EQUAL_NOISE
-            )
+            keep = Keep.INFLUENCE if shared and not are_few(own_options, samples) else Keep.EQUAL_NOISE
+            fitter = panel_fit.fitter(keep, Scope.CURVE if own_options.other_periods else Scope.NONE)
         except ValueError as fault:
             raise ValueError(f"In group {name}: {fault}") from None
         groups.append(Group(name, panel_fit, fitter, compares))

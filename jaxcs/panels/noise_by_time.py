@@ -37,7 +37,7 @@ def weighed_by_noise(panel_fit: PanelFit) -> PanelFit:
     for _ in range(_ROUNDS):
         panel_fit = replace(panel_fit, samples=replace(samples, weights=weights))
         fitted = panel_fit.changed(moderate=False).run()
-        flat = (p_values := fitted.columns["p_value"]) > _FLAT
+        flat = (p_values := fitted.any_rhythm) > _FLAT
         genes = flat if flat.sum() >= _FEWEST_GENES else np.isfinite(p_values)
         if genes.sum() < _FEWEST_GENES:
             raise ValueError(
@@ -53,7 +53,7 @@ def weighed_by_noise(panel_fit: PanelFit) -> PanelFit:
 def advise_on_noise(panel_fit: PanelFit, fitted: Fitted) -> None:
     if fitted.evidence is None or fitted.evidence.over_people or panel_fit.options.noise_by_time:
         return
-    if (flat := fitted.columns["p_value"] > _FLAT).sum() < _FEWEST_GENES:
+    if (flat := fitted.any_rhythm > _FLAT).sum() < _FEWEST_GENES:
         return
     step, p_value = _step(model := _model(panel_fit), fitted, flat)
     if p_value < 1e-4 and (called := model.false_calls(step, 0.05)) > _MOST_FALSE_CALLS:

@@ -1,6 +1,7 @@
 """The options of a fit, checked, with the model and the gains that they amount to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jaxcs.solver.minimisers import Solver
 from jaxcs.stencil.gains import Filter, frequencies
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.shifts import Stencil
+from jaxcs.stencil.torus import Torus
 from jaxcs.support import limits
 from jaxcs.support.arrays import refuse_tracing, staged
 
@@ -37,6 +39,8 @@ class Options:
     max_gain: float | None
     moderate: bool = False
     noise_by_time: bool = False
+    other_periods: tuple[float, ...] = ()
+    modifiers: int = 0  # how many columns of the covariates have waves of their own
     automatic: bool = False  # error_model was "auto", and has been settled from the times
     past_cap: int = 0  # see Filter
     centre: float = 0.0  # of the offset: what the samples' best time has already taken off
@@ -47,6 +51,11 @@ class Options:
         limits.whole_number("harmonics", self.harmonics, 1, limits.MAX_HARMONICS)
         limits.number_between("period", self.period, 0)
         checked_offset(self.offset, self.period)
+        if len(np.unique(waves := self.model.wave_periods.round(9))) < len(waves):
+            raise ValueError(
+                f"With harmonics={self.harmonics}, the periods {self.periods} share a wave. List each wave's own "
+                "period, and leave out harmonics."
+            )
         limits.number_between("level", self.level, 0, 1)
         if self.order is not None:
             limits.checked_order(self.order)
@@ -68,6 +77,27 @@ class Options:
                 "give its link, as in jaxcs.Loss(function, link='identity'), or use the classical model."
             )
 
+    @classmethod
+    def of(cls, period: object, **chosen: Any) -> "Options":
+        """``period`` may be several."""
+        refuse_tracing(period)
+        first, *others = limits.fitted_periods(period)
+        return cls(period=first, other_periods=tuple(others), **chosen)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.period, *self.other_periods
+
+    @property
+    def by_period(self) -> list["Options"]:
+        """The same options, for each period alone."""
+        return [replace(self, period=one, other_periods=()) for one in self.periods] if self.other_periods else [self]
+
+    @property
+    def of_table(self) -> "Options":
+        """For what a result's table describes: the first period, at the modifiers' means."""
+        return replace(self, other_periods=(), modifiers=0)
+
     @property
     def loss_serves_berkson(self) -> bool:
         return self.loss.link is not None or self.loss.likelihood
@@ -88,12 +118,12 @@ class Options:
 
     @property
     def waves(self) -> Waves:
-        return Waves(int(self.harmonics))
+        return Waves(int(self.harmonics), len(self.periods), self.modifiers)
 
     @property
     def model(self) -> Model:
         """The model without its covariates."""
-        return Model(self.period, self.waves)
+        return Model(self.period, self.waves, self.other_periods)
 
     @property
     def corrects(self) -> bool:
@@ -105,9 +135,9 @@ class Options:
 
     @property
     def filter(self) -> Filter:
-        """The filter of a classical fit with an offset."""
+        """The filter of a classical fit with an offset. Its multiples are those of the shortest period."""
         assert self.offset is not None
-        return Filter(self.offset, self.order, self.period, self.max_gain, self.harmonics, self.past_cap)
+        return Filter(self.offset, self.order, min(self.periods), self.max_gain, self.harmonics, self.past_cap)
 
     @property
     def reporting(self) -> Reporting:
@@ -116,14 +146,14 @@ class Options:
 
     @property
     def perturbed_offsets(self) -> list[Offset]:
-        return self.offset.perturbed_copies(self.period, self.harmonics) if self.offset and self.corrects else []
+        return self.offset.perturbed_copies(min(self.periods), self.harmonics) if self.offset and self.corrects else []
 
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
         """The last multiple of the base frequency, up to ``top``, that is corrected in full."""
         return int(self.filter.reach(top)) if self.whole_series else top
 
     def gains(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
-        """What exp(ikx) is multiplied by, for k = 0..top."""
+        """What exp(ikx) is multiplied by, for k = 0..top, where there is one period."""
         if self.offset is None or not self.corrects:
             return np.ones(top + 1, complex)
         if self.berkson:
@@ -138,10 +168,25 @@ class Options:
     def _from_centre(self, gains: np.ndarray) -> np.ndarray:
         return gains * np.exp(1j * self.centre * frequencies(self.period, len(gains) - 1))
 
+    def gains_at(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
+        """What exp(iωx) is multiplied by, for any ω."""
+        if self.offset is None or not self.corrects:
+            return np.ones(len(frequency), complex)
+        size, offset = np.abs(frequency), perturbed or self.offset
+        gains = np.conj(offset.characteristic(size)) if self.berkson else self.filter.gains_at(size, perturbed)
+        return np.where(frequency < 0, np.conj(gains), gains) * np.exp(1j * self.centre * frequency)
+
+    @property
+    def torus(self) -> Torus | None:
+        """Where the stencil of several periods lies. An integral over the offset runs along time itself."""
+        return Torus.of(self.periods, self.waves) if self.other_periods and not self.integrated else None
+
     def stencil(self, points: int, shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
         """The shifts and weights of the correction. The first of its points is ``shift`` steps on."""
+        if torus := self.torus:
+            return torus.stencil(lambda frequency: self.gains_at(frequency, perturbed), points, shift)
         if self.offset is None or not self.integrated:
             return Stencil.of(self.gains(points // 2, perturbed), self.waves, shift)
-        shifts, weights, _ = Quadrature.of(self.offset, points, self.period, shift, perturbed)
-        turns = self.waves.basis(self.model.angles(np.asarray(shifts + self.centre)))
-        return Stencil(staged(turns), staged(weights), None)
+        period = None if self.other_periods else self.period
+        shifts, weights, _ = Quadrature.of(self.offset, points, period, shift, perturbed)
+        return Stencil(staged(self.model.turns(np.asarray(shifts + self.centre))), staged(weights), None)

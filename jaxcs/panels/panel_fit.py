@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.inference.moderation import moderated_test
+from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.no_rhythm import Evidence
-from jaxcs.inference.p_values import own_test
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import PerSample, Samples, matched
 from jaxcs.inputs.size_factors import log_size_factors
@@ -17,9 +16,10 @@ from jaxcs.kernels.arrays import Keep
 from jaxcs.losses import LINKS, Loss
 from jaxcs.model.linear import Model
 from jaxcs.panels import tables
-from jaxcs.panels.block_fitter import BlockFitter
+from jaxcs.panels.block_fitter import BlockFitter, Scope
 from jaxcs.panels.collecting import collect
 from jaxcs.panels.error_model import calls_for_berkson
+from jaxcs.panels.joint import Joint, tested
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.solver.objectives import SumOver
@@ -33,6 +33,17 @@ class Fitted(NamedTuple):
     evidence: Evidence[np.ndarray] | None  # None once it has served
     columns: dict[str, np.ndarray]
     infinite: np.ndarray  # each gene's count of infinite values
+    status: np.ndarray  # of the table
+    any_rhythm: np.ndarray  # the p-value of all waves together, which is the table's unless there are several periods
+    joint: Joint | None  # if there is more than one wave, or it was asked for
+
+
+class _Slabs(NamedTuple):
+    estimates: tables.Estimates
+    evidence: Evidence[np.ndarray]
+    columns: dict[str, np.ndarray]
+    infinite: np.ndarray
+    common_noise: CommonNoise[np.ndarray] | None
 
 
 @dataclass(frozen=True)
@@ -49,11 +60,12 @@ class PanelFit:
     def of(cls, options: Options, panel: Panel, samples: Samples, size_factors: PerSample | None) -> "PanelFit":
         loss = kernel_loss(options.loss, len(samples), options.dtype)
         samples = with_size_factors(samples, size_factors, panel, options.loss, loss)
+        options = replace(options, modifiers=len(samples.modifiers))
         return cls(_settled(options, samples), panel, samples, loss, _parameter_by_gene(options.loss, panel))
 
     @property
     def model(self) -> Model:
-        return self.options.model.with_covariates(self.samples.covariates)
+        return self.options.model.with_covariates(self.samples.covariates, self.samples.modifiers)
 
     def of_samples(self, keep: np.ndarray) -> "PanelFit":
         samples = self.samples.subset(keep)
@@ -68,20 +80,32 @@ class PanelFit:
         changes = {"error_model": "auto" if self.options.automatic else self.options.error_model, **changes}
         return replace(self, options=_settled(replace(self.options, automatic=False, **changes), self.samples))
 
-    def fitter(self, keep: Keep = Keep.COLUMNS) -> BlockFitter:
-        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep)
+    def fitter(self, keep: Keep = Keep.COLUMNS, scope: Scope = Scope.NONE) -> BlockFitter:
+        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep, scope)
         if fitter.spec.sum_over is SumOver.LOSS and may_have_kink(self.loss):
             first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
             check_smooth(self.loss, first.dense()[:, self.samples.columns])
         return fitter
 
-    def run(self) -> Fitted:
-        fitter = self.fitter()
-        fitted = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
-        assert fitted.evidence is not None
-        test = moderated_test if self.options.moderate else own_test
-        tables.add_test(fitted.columns, test(fitted.evidence, self.options.waves.count), self.options)
-        return fitted
+    def run(self, every_term: bool = False) -> Fitted:
+        """With ``every_term``, the covariates too are open to tests and contrasts, as they are beside modifiers."""
+        options, model = self.options, self.model
+        scope = (
+            Scope.ALL if every_term or options.modifiers else Scope.CURVE if model.wave_periods[1:].size else Scope.NONE
+        )
+        fitter = self.fitter(scope=scope)
+        slabs = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
+        estimates, evidence, columns, infinite, common = slabs
+        joint, status = Joint.of(fitter, estimates, common, evidence) if common else None, estimates.status
+        any_rhythm = own = tested(evidence, options.waves.count, options)
+        if joint and (options.other_periods or options.modifiers):
+            own, status = joint.test(model.wave_picker(range(options.harmonics)))
+        if joint and options.modifiers:  # the intervals are of the rhythm at the means, and the test of any rhythm
+            columns, at_means = joint.rhythm(np.eye(options.waves.first.stop, len(model.names)))
+            columns, status = columns | own._asdict(), np.where(status, status, at_means)
+        else:
+            tables.add_test(columns, own, options)
+        return Fitted(estimates, evidence, columns, infinite, status, any_rhythm.p_value, joint)
 
 
 def with_size_factors(
@@ -106,12 +130,12 @@ def _settled(options: Options, samples: Samples) -> Options:
     )
 
 
-def _fit_slab(fitter: BlockFitter, slab: Slab) -> Fitted:
+def _fit_slab(fitter: BlockFitter, slab: Slab) -> _Slabs:
     fits, infinite = fitter(slab)
     evidence, columns = fits.naive.evidence, tables.fitted_columns(fits)
     if evidence.noise_score is not None:  # only its mean over genes matters, so it need not take the room of float64
         evidence = evidence._replace(noise_score=evidence.noise_score.astype(np.float32))
-    return Fitted(tables.Estimates.of(fits), evidence, columns, infinite)
+    return _Slabs(tables.Estimates.of(fits), evidence, columns, infinite, fits.common_noise)
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
+from jaxcs.model.design import whitened_modifiers
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
@@ -99,7 +100,8 @@ def screen_series(
     values = prepared(values[rows], rows)
     # Two more harmonics keep the shape of a rhythm from passing for either fault.
     angles = np.outer(options.model.angles(samples.best_time), np.arange(1, options.harmonics + 3))
-    own_curves = [options.model.curve_basis(samples.best_time) * (person == one)[:, None] for one in np.unique(person)]
+    curve = options.model.curve_basis(samples.best_time, whitened_modifiers(samples)[0])
+    own_curves = [curve * (person == one)[:, None] for one in np.unique(person)]
     basis = np.hstack([*own_curves, np.sin(angles), np.cos(angles), samples.covariates.to_numpy()])
     (correlation, correlated, drifting), in_common = _patterns(values[:, order], basis[order], samples.time[order])
     repeats = np.ptp(np.quantile(samples.time, [0.05, 0.95])) >= 1.3 * options.period  # a few stray times are no series

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.core.status import Status
-from jaxcs.inference import features
-from jaxcs.inference.errors import Errors
-from jaxcs.inference.features import TURN, Uncertainty
+from jaxcs.inference.errors import Errors, errors_in
+from jaxcs.inference.features import Uncertainty
 from jaxcs.inference.p_values import Tested, q_values
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.panels.options import Options
@@ -51,8 +50,8 @@ class Estimates(NamedTuple):
         )
 
     def uncertainty(self, options: Options) -> Uncertainty:
-        errors, (_, _, offset_df, turns) = self.errors, options.reporting
-        return Uncertainty(errors.covariance, errors.df, errors.offset_influence, offset_df, turns)
+        """That of the curve which the table describes."""
+        return options.reporting.uncertainty(errors_in(self.errors, slice(options.waves.first.stop)))
 
     def rows(self, rows: slice | np.ndarray) -> "Estimates":
         return jax.tree.map(lambda field: field[rows], self)
@@ -75,28 +74,11 @@ def add_test(columns: dict[str, np.ndarray], tested: Tested, options: Options) -
     np.add(columns["peak_time"], options.period / 2, out=columns["peak_time_high"], where=unclear)
 
 
-@np.errstate(all="ignore")
-def harmonic_table(estimates: Estimates, options: Options, genes: pd.Index) -> pd.DataFrame:
-    parts = []
-    for k in range(1, options.harmonics + 1):
-        pair, hours = 1 + np.flatnonzero(options.waves.multiples == k), options.period / k / TURN
-        _, amplitude, peak = features.shape_of(estimates.theta[:, pair])
-        embed = np.eye(options.waves.curve.stop)[[0, *pair]]
-        amplitude_se, peak_se = (estimates.uncertainty(options).of(f.gradient @ embed)[0] for f in (amplitude, peak))
-        peak_time = features.within_turn(peak.value * hours, options.period / k)
-        phase = features.acrophase(estimates.theta[:, pair])
-        sizes = {"amplitude": amplitude.value, "amplitude_se": amplitude_se}
-        parts.append(
-            pd.DataFrame(sizes | {"acrophase": phase, "peak_time": peak_time, "peak_time_se": peak_se * hours}, genes)
-        )
-    return by_gene(parts, "harmonic", list(range(1, options.harmonics + 1)))
-
-
 def by_gene(parts: list[pd.DataFrame], name: str, labels: Sequence[object]) -> pd.DataFrame:
     """Tables of the same genes, interleaved so that each gene's rows stand together, with a column of labels."""
-    genes = len(parts[0])
-    table = pd.concat(parts).iloc[np.arange(genes * len(parts)).reshape(-1, genes).T.ravel()].copy()
-    table.insert(0, name, list(labels) * genes)
+    columns = {column: np.stack([part[column] for part in parts], axis=1).ravel() for column in parts[0]}
+    table = pd.DataFrame(columns, parts[0].index.repeat(len(parts)), copy=False)
+    table.insert(0, name, list(labels) * len(parts[0]))
     return table
 
 

@@ -23,9 +23,9 @@ def advise_on_waves_of_time(options: Options, samples: Samples) -> None:
         if _left(values, time, base * np.arange(2, MAX_HARMONICS + 1)).min() < _UNEXPLAINED:
             found[name] = "For a further harmonic, raise harmonics (--harmonics)."
         elif _is_wave(values, time, base):
-            found[name] = "For a second period, write the model for jaxcs.solve, which corrects any function of time."
+            found[name] = "For a second period, give both, as in period=(24, 12.4) (--period 24,12.4)."
         elif any(_left(values, time, np.array([base]), by).item() < _UNEXPLAINED for by in others):
-            found[name] = "For a rhythm that differs by group, use compare; by a number, write the model for solve."
+            found[name] = "For a rhythm that changes with a covariate, give rhythm_by (--rhythm-by)."
     if remedies := " ".join(sorted(set(found.values()))):
         warn(
             f"These covariates are waves of recorded time: {listing(found)}. A covariate is taken as exact, so the "

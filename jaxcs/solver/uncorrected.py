@@ -30,11 +30,30 @@ class Drop(NamedTuple):
     bend: jax.Array | float = 0.0  # of the link: (μ'' / μ')² at the gene's mean eta
 
 
+class Scatter(NamedTuple):
+    """The slopes of the values' weighted losses, at the fit with a rhythm."""
+
+    squares: jax.Array
+    variances: jax.Array  # for a noise of 1
+    noise: jax.Array  # on eta's scale
+
+    @classmethod
+    def of(
+        cls, squares: jax.Array, information: jax.Array, shape: jax.Array, pearson: jax.Array, null: LeastSquares
+    ) -> "Scatter":
+        """The variances are proportional to ``shape``, and ``pearson`` is Σ squares / shape."""
+        regression = null.regression
+        scale = total(information) ** 2 / total(shape) / regression.n
+        rounding = jnp.finfo(shape.dtype).eps * (null.explained + null.residual) / regression.mean_weight
+        return cls(squares, shape * scale, jnp.maximum(pearson / scale, rounding) / regression.df)
+
+
 class Uncorrected(NamedTuple):
     naive: jax.Array  # the coefficients on recorded time
     best: jax.Array  # and on the best time
     information: jax.Array  # of each value in that fit, times its weight
     pearson_noise: jax.Array  # the variance of a value about that fit, on eta's scale
+    slopes: Scatter
     baselines: RandomIntercept[jax.Array] | None  # of that fit
     parameter: jax.Array  # of the loss
     level: jax.Array  # the gene's mean eta
@@ -68,6 +87,7 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         best=gene.coefficients(best.found.theta),
         information=information,
         pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),
+        slopes=_scatter(best, fitted, scores),
         baselines=baselines,
         parameter=gene.parameter,
         level=(null.eta - design.log_depth) @ weights / weights.sum(),
@@ -76,6 +96,23 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         least_noise=_least_noise(null, regression.n),
         status=earliest(regression.status, null.found.status, constant, fits.status),
     )
+
+
+def _scatter(fit: Fit, working: Working, null: LeastSquares) -> Scatter:
+    gene = fit.gene
+    damping = overdispersion.damping(gene, working, working.information, null.regression.n)
+    information = gene.weights * working.information
+    pearson = (information * damping) @ working.residuals**2 * (1.0 if gene.loss.bends else _bounding(fit, working))
+    return Scatter.of((information * working.residuals) ** 2, information, information / damping, pearson, null)
+
+
+def _bounding(fit: Fit, working: Working) -> jax.Array | float:
+    """A robust loss bounds ψ in the noisy values, but the precise ones lead the fit. ψ's variance goes as (E ψ')²."""
+    if not fit.gene.weighted:
+        return 1.0
+    weights, second = fit.gene.weights, fit.gene.unweighted_slopes(fit.found.theta, fit.eta).second
+    information, unweighted = working.information @ weights / weights.sum(), jnp.mean(second, where=weights > 0)
+    return jnp.maximum(information / jnp.where(unweighted > 0, unweighted, information), 1.0) ** 2
 
 
 def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> tuple[LeastSquares, jax.Array]:
@@ -124,12 +161,7 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
     gene, weights = alternative.gene, alternative.gene.weights
     working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
     information = working.information @ weights / weights.sum()
-    pearson = working.pearson(weights)
-    if gene.weighted:
-        # A robust loss bounds ψ in the noisy values, but the precise ones lead the fit. ψ's variance goes as (E ψ')².
-        second = gene.unweighted_slopes(alternative.found.theta, alternative.eta).second
-        unweighted = jnp.mean(second, where=weights > 0)
-        pearson *= jnp.maximum(information / jnp.where(unweighted > 0, unweighted, information), 1.0) ** 2
+    pearson = working.pearson(weights) * _bounding(alternative, working)
     left = jnp.maximum(pearson / information, scores.rounding / scores.regression.mean_weight)
     falls = _falls(null, null.eta, alternative, gene.slopes(alternative.found.theta, alternative.eta))
     return Drop(2 * total(falls) / information, left)

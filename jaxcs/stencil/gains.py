@@ -5,7 +5,7 @@ Theorem 1 multiplies exp(iωx) by a *gain*: κ(iω) = 1 / E exp(iωξ) for the w
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcs.support.arrays import Array, Number, namespace
 from jaxcs.support.limits import number_between
 
 DEFAULT_MAX_GAIN = 20.0
+_STEPS_A_MULTIPLE = 8  # in the search for the first frequency that passes the cap
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,27 @@ class Filter:
         A ``perturbed`` copy of the offset stops where the offset itself does, so that its gains change smoothly.
         """
         offset, frequency = perturbed or self.offset, frequencies(self.period, top)
-        xp = namespace(offset, frequency)
         if self.order is not None:
-            return xp.stack([weight * 1j**m * frequency**m for m, weight in enumerate(offset.kappa_series(self.order))])
+            return _series(offset, self.order, frequency)
         characteristic = offset.at_multiples(frequency)
+        last = namespace(characteristic).maximum(self.reach(top), self.harmonics) + self.past_cap
+        return self._inverse(characteristic, np.arange(top + 1) <= last)[None]
+
+    def gains_at(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
+        """The gains at any frequencies of 0 or more, for a model whose shortest period is this filter's."""
+        offset, step = perturbed or self.offset, 2 * math.pi / self.period / _STEPS_A_MULTIPLE
+        if self.order is not None:
+            return np.asarray(_series(offset, self.order, frequency).sum(axis=0))
+        reach = replace(self, period=self.period * _STEPS_A_MULTIPLE).reach(int(frequency.max() / step) + 1)
+        within = (frequency < (reach + 1) * step) & (self.cap * np.abs(self.offset.characteristic(frequency)) >= 1)
+        own = frequency <= (1 + 1e-9) * 2 * math.pi * self.harmonics / self.period
+        return np.asarray(self._inverse(offset.characteristic(frequency), within | own))
+
+    def _inverse(self, characteristic: Array, kept: Array) -> Array:
         xp = namespace(characteristic)
-        last = xp.maximum(self.reach(top), self.harmonics) + self.past_cap
-        kept = (np.arange(top + 1) <= last) & (abs(characteristic) > np.finfo(characteristic.dtype).tiny ** 0.5)
+        kept = kept & (abs(characteristic) > np.finfo(characteristic.dtype).tiny ** 0.5)
         safe = xp.where(kept, characteristic, 1.0)
-        return xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)[None]
+        return xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)
 
     def check_rhythm_survives(self) -> None:
         """No gain can bring back a wave that the offset has averaged to nothing."""
@@ -74,6 +87,11 @@ class Filter:
                 f"{self.offset!r} is so spread out that it erases a rhythm of period {self.period:g}. Check that "
                 "the offset and the period are in one unit."
             )
+
+
+def _series(offset: Offset, order: int, frequency: Array) -> Array:
+    terms = [weight * 1j**m * frequency**m for m, weight in enumerate(offset.kappa_series(order))]
+    return namespace(offset, frequency).stack(terms)
 
 
 def frequencies(period: Number, top: int) -> Array:

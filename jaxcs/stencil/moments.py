@@ -20,15 +20,15 @@ class Moments(NamedTuple):
 
     waves: Waves
     mean: jax.Array  # x̃ = Σ_q w_q x_q
-    excess: jax.Array  # Σ_q w_q x_q x_q' - x̃ x̃', as waves × coefficients × units. Only the waves have any.
+    excess: jax.Array | None  # Σ_q w_q x_q x_q' - x̃ x̃', as waves × coefficients × units. Only the waves have any.
 
     @classmethod
-    def of(cls, stencil: Stencil, rows_at: Callable[[jax.Array], jax.Array], squares: bool = True) -> "Moments":
+    def of(cls, waves: Waves, stencil: Stencil, rows_at: Callable[[jax.Array], jax.Array], squares: bool) -> "Moments":
         """Apply the stencil to ``rows_at(turn)``, which is x or a sum of them, and with ``squares`` to x x'."""
-        xp, waves, mean_turn = namespace(stencil), Waves.of(stencil.turns), stencil.mean_turn
-        mean, each = rows_at(mean_turn), staged(np.eye(waves.count, dtype=mean_turn.dtype))
+        xp, mean_turn = namespace(stencil), stencil.mean_turn
+        mean, each = rows_at(mean_turn), staged(np.eye(waves.turn_size, dtype=mean_turn.dtype))
         if not squares:
-            return cls(waves, mean, xp.zeros((waves.count, *mean.shape), mean.dtype))
+            return cls(waves, mean, None)
         # x is linear in the turn, so its excess follows from that of the turn.
         slopes = xp.stack([rows_at(turn) for turn in each]) - rows_at(0 * each[0])
         spread = gram(stencil.turns.T, stencil.weights) - mean_turn[:, None] * mean_turn
@@ -41,13 +41,17 @@ class Moments(NamedTuple):
     @property
     def products(self) -> jax.Array:
         """Σ_q w_q x_q x_q' for each unit."""
-        return self._with_excess(self.mean[:, None] * self.mean, self.excess)
+        products = self.mean[:, None] * self.mean
+        return products if self.excess is None else self._with_excess(products, self.excess)
 
     def hessian(self, weights: jax.Array) -> jax.Array:
         """The weighted sum of those products."""
+        if self.excess is None:
+            return gram(self.mean, weights)
         excess = weighted_sums(self.excess.reshape(-1, len(weights)), weights).reshape(self.excess.shape[:-1])
         return self._with_excess(gram(self.mean, weights), excess)
 
     def scores(self, y: jax.Array, theta: jax.Array) -> jax.Array:
         """Each unit's corrected score for squared loss."""
-        return self.mean * (apply(theta, self.mean) - y) + apply(theta[self.waves.rows], self.excess)
+        scores = self.mean * (apply(theta, self.mean) - y)
+        return scores if self.excess is None else scores + apply(theta[self.waves.rows], self.excess)

@@ -21,3 +21,8 @@ def unwrap_clock_times(hours: np.ndarray) -> np.ndarray:
 
 def divides_a_day(period: float) -> bool:
     return bool(abs(wrap(24.0, period)) < 1e-9)
+
+
+def strictest(periods: tuple[float, ...]) -> float:
+    """The period by which to read times: the first for which their day matters, if any."""
+    return next((period for period in periods if not divides_a_day(period)), periods[0])

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import cast
 
 MAX_HARMONICS = 12
+MAX_PERIODS = 6
 MAX_ORDER = 30
 # Compiling nested jax.grad takes about three times longer with each order.
 MAX_NESTED_ORDER = 5
@@ -31,6 +33,17 @@ def number_between(name: str, value: object, low: float, high: float = math.inf)
         bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
     return float(value)
+
+
+def fitted_periods(period: object) -> tuple[float, ...]:
+    """One period, or several that are fitted together."""
+    several = isinstance(period, Iterable) and not isinstance(period, str) and getattr(period, "ndim", 1) > 0
+    periods = tuple(
+        number_between("period", one, 0) for one in (cast(Iterable[object], period) if several else [period])
+    )
+    if not 1 <= len(periods) <= MAX_PERIODS or len(set(periods)) < len(periods):
+        raise ValueError(f"period must be a number, or up to {MAX_PERIODS} different ones, not {period!r}.")
+    return periods
 
 
 def checked_periods(periods: object) -> tuple[float, float]:

@@ -2,14 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcs.inputs.covariates import encode
+from jaxcs.inputs.coding import Coding
 from jaxcs.model.linear import Model
 from jaxcs.model.waves import Waves
 from tests import helpers
 
 
 def test_terms_name_their_columns():
-    covariates = encode(pd.DataFrame({"batch": list("abcab"), "rhythm": np.arange(5.0)}))
+    covariates = Coding.of(pd.DataFrame({"batch": list("abcab"), "rhythm": np.arange(5.0)})).frame
     assert Model(24, Waves(2)).with_covariates(covariates).terms == (
         ("intercept", ("intercept",)),
         ("rhythm", ("sin1", "cos1", "sin2", "cos2")),

@@ -1,0 +1,29 @@
+"""The table that ``jaxcs fit`` writes: the fit's own, or that of --at and --versus, with the tests of terms."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxcs.analyses.result import Result
+from jaxcs.support.cells import folded
+
+
+def values_of(flag: str, given: Iterable[str]) -> dict[str, str]:
+    values = {}
+    for one in given:
+        name, equals, value = (part.strip() for part in one.partition("="))
+        if not (name and equals and value) or name in values:
+            raise ValueError(f"Cannot read {flag} {one}. Write COVARIATE=VALUE, once for each covariate.")
+        values[name] = value
+    return values
+
+
+def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.DataFrame:
+    coding = result._panel_fit.samples.coding
+    names = {folded(name): name for name in (coding.variables if coding else ())}
+    first, second = ({names.get(folded(name), name): value for name, value in one.items()} for one in (at, versus))
+    table = result.contrast(first, second) if versus else result.at(first) if at else result.table
+    tests = {term.name: result.test(term.name) for term in result._panel_fit.model.rhythms[1:]}
+    return table.assign(
+        **{f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in ("p_value", "q_value")}
+    )

@@ -1,0 +1,50 @@
+"""The covariance that the coefficients would have if all values shared one noise. A term's F test rests on it.
+
+With B the bread, x̃ a sample's corrected row of the design and v the variance of its loss's slope for a noise of 1:
+
+    unscaled covariance = c B (Σ v x̃ x̃') B
+
+For least squares that is (X'WX)⁻¹, and for a GLM the inverse of its information. The scores of a corrected loss vary
+more than x̃ × slope does. c is that design effect (Rao and Scott 1981): the size of the waves' sandwich, over the size
+that it would have with such scores. Both come from the same residuals, so c is steady, and 1 without a correction.
+"""
+
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcs.core.linalg import gram, invert, quadratic_forms, total
+from jaxcs.inference.sandwich import mapped, sandwich, variance_inflation
+from jaxcs.model.design import Design
+from jaxcs.solver.minimisers import Root
+from jaxcs.solver.uncorrected import Uncorrected
+from jaxcs.support.arrays import A
+
+
+class CommonNoise(NamedTuple, Generic[A]):
+    unscaled_covariance: A  # of the first few coefficients
+    noise: A  # on eta's scale
+
+    @classmethod
+    def of_samples(
+        cls, design: Design, kept: int, root: Root, fits: Uncorrected, corrected: jax.Array, leverage: jax.Array
+    ) -> "CommonNoise[jax.Array]":
+        """``corrected`` holds each sample's x̃."""
+        rows, bread, slopes = design.waves.rows, root.bread[: design.size, : design.size], fits.slopes
+        unscaled = mapped(bread, gram(corrected, slopes.variances))
+        precision = invert(unscaled[rows, rows])[0]
+        sizes = quadratic_forms(mapped(bread[rows].T, precision), corrected) * variance_inflation(leverage)
+        actual, plain = (precision * sandwich(root.bread[rows], root.scores, leverage)).sum(), slopes.squares @ sizes
+        # Where the residuals are all but 0, their ratio is rounding.
+        floor = jnp.sqrt(jnp.finfo(bread.dtype).eps) * slopes.noise * (slopes.variances @ sizes)
+        design_effect = jnp.where(plain > floor, actual / plain, 1.0)
+        return CommonNoise(mapped(design.to_user[:kept], unscaled) * design_effect, slopes.noise)
+
+    @classmethod
+    def of_people(
+        cls, design: Design, kept: int, root: Root, fits: Uncorrected, noise: jax.Array
+    ) -> "CommonNoise[jax.Array]":
+        """That of the random intercept. People differ in more than their baselines, so only its shape is used."""
+        curvature = total(fits.information) / fits.null.regression.n
+        return CommonNoise(mapped(design.to_user[:kept], root.bread[: design.size, : design.size]) * curvature, noise)

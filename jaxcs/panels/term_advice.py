@@ -1,0 +1,59 @@
+"""Warnings about a model with several periods, or with terms that change the rhythm."""
+
+import itertools
+
+import numpy as np
+
+from jaxcs.core.status import Status
+from jaxcs.inference.moderation import FEWEST_GENES
+from jaxcs.inputs.samples import Samples
+from jaxcs.model.linear import Model
+from jaxcs.panels.joint import Joint
+from jaxcs.panels.options import Options
+from jaxcs.support.messages import listing, warn
+
+_MOST_OVERLAP = 0.5  # a squared correlation, which doubles a variance
+_MOST_EXCESS, _CLEAR = 1.12, 4.0  # a variance that is so much too small calls 7% at 5%; in standard errors
+
+
+def advise_on_periods(options: Options, samples: Samples) -> None:
+    periods, time = options.model.wave_periods, samples.best_time
+    waves = options.model.turns(time).reshape(len(time), len(periods), 2).swapaxes(0, 1)
+    spans = [np.linalg.qr(pair - pair.mean(axis=0))[0] for pair in waves]
+    for first, second in itertools.combinations(range(len(periods)), 2):
+        related = first // options.harmonics == second // options.harmonics
+        if related or (overlap := np.linalg.norm(spans[first].T @ spans[second], 2) ** 2) <= _MOST_OVERLAP:
+            continue
+        beat = 1 / abs(1 / periods[first] - 1 / periods[second])  # Rayleigh's criterion
+        cause = f"The study is too short, at {np.ptp(time):.3g} where it takes {beat:.3g},"
+        cause = cause if np.ptp(time) < beat else "The sampling times are too few, or too bunched,"
+        warn(
+            f"{cause} to tell periods of {periods[first]:g} and {periods[second]:g} well apart. Their variances are up "
+            f"to {1 / (1 - overlap):.3g} times what each would have alone. Fit one of them, or sample for longer."
+        )
+
+
+@np.errstate(all="ignore")
+def advise_on_terms(joint: Joint, model: Model) -> None:
+    pickers = {term.name: model.picker([term.name]) for term in model.rhythms[1:]}
+    if joint.evidence.over_people or joint.untestable.any():
+        statuses = {name: joint.status(rows) for name, rows in pickers.items()}
+        if few := [name for name, own in statuses.items() if sum(own == Status.TOO_FEW_PEOPLE) > sum(own == Status.OK)]:
+            warn(
+                f"Too few people count for a test of {listing(few)}, which is made between people. Each level needs "
+                "several. Merge or leave out levels that have one person, drop a term, or give moderate=True "
+                "(--moderate)."
+            )
+    if not joint.evidence.over_people and (uneven := [name for name in pickers if _noisier(joint, pickers[name])]):
+        warn(
+            f"The samples that bear on {listing(uneven)} are noisier than the rest, so the p-values of these terms are "
+            "too small. If the noise differs between groups, give weights, or use compare. If it changes with the time "
+            "of day, give noise_by_time=True (--noise-by-time)."
+        )
+
+
+def _noisier(joint: Joint, rows: np.ndarray) -> bool:
+    ratios = joint.noise_ratios(rows)
+    if len(ratios := ratios[np.isfinite(ratios)]) < FEWEST_GENES:
+        return False
+    return bool(ratios.mean() > max(_MOST_EXCESS, 1 + _CLEAR * ratios.std() / np.sqrt(len(ratios))))
