@@ -69,9 +69,9 @@ def _by_age(loss: str, errors: str, genes: int, rng: Rng) -> dict[str, np.ndarra
 
 
 def _with_a_tide(loss: str, errors: str, genes: int, rng: Rng) -> dict[str, np.ndarray]:
-    """Hourly for 8 days. Half of the genes have a 12.4 h wave of 0.5 beside a daily one of 0.8."""
+    """Hourly × 4 for 8 days. Half of the genes have a 12.4 h wave of 0.5 beside a daily one of 0.8."""
     peak, tide, has = rng.uniform(0, 24, (genes, 1)), rng.uniform(0, 12.4, (genes, 1)), np.arange(genes) % 2 == 0
-    time, internal = _times(errors, np.arange(192.0), genes, rng)
+    time, internal = _times(errors, np.arange(192.0).repeat(4), genes, rng)
     eta = _wave(0.8, peak, internal) + _wave(0.5 * has[:, None], tide, internal, 12.4)
     options = {"offset": OFFSET, "error_model": errors, "loss": loss, "period": (12.4, 24)}
     result = jaxcs.fit(_observed(loss, eta, rng), time, **options)
@@ -228,6 +228,12 @@ def with_people(folder: Path, name: str, covariate: str, shuffles: int, rng: Rng
         yield name, f"{term}: shuffles called, %", 100 * called, (0.0, 7.0)
 
 
+def _save(rows: list[Row], folder: Path, show: bool) -> None:
+    table = [(*row[:3], *common.verdict(*row[2:])) for row in rows]
+    columns = ["case", "figure", "value", "low", "high", "target"]
+    common.save(pd.DataFrame(table, columns=columns), folder, "changes.csv", show=show)
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--genes", type=common.positive, default=4000)
@@ -241,7 +247,9 @@ def main(arguments: list[str] | None = None) -> None:
     cases = [(one, loss) for one in STUDIES if one in options.parts for loss in ("squared", "negative_binomial")]
     for name, loss in common.progress(cases, "simulations"):
         for errors in ("berkson", "classical"):
-            rows += simulated(STUDIES[name], loss, errors, options.genes, rng)
+            dear = name == "tide" and loss != "squared"
+            rows += simulated(STUDIES[name], loss, errors, options.genes // (8 if dear else 1), rng)
+            _save(rows, options.out, show=False)
     with common.quietly():
         if folder and "peers" in options.parts and shutil.which("Rscript"):
             rows += beside_r(folder)
@@ -249,10 +257,7 @@ def main(arguments: list[str] | None = None) -> None:
             folder and "people" in options.parts
         ):
             rows += with_people(folder or Path(), name, covariate, options.shuffles, rng)
-    table = [(*row[:3], *common.verdict(*row[2:])) for row in rows]
-    common.save(
-        pd.DataFrame(table, columns=["case", "figure", "value", "low", "high", "target"]), options.out, "changes.csv"
-    )
+    _save(rows, options.out, show=True)
 
 
 if __name__ == "__main__":

@@ -88,7 +88,8 @@ class NormalEquations(NamedTuple):
         scores = apply(theta, hessian) - sums
         return scores.sum(axis=-1) if self.design.people else scores
 
-    def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array) -> Root:
+    def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array, scored: slice) -> Root:
+        """The root, with the scores of the coefficients that are to be ``scored``."""
         hessian, sums = self.sides(fit, weighted)
         if self.design.people:
             bread, status = invert(hessian.sum(axis=-1))
@@ -96,4 +97,4 @@ class NormalEquations(NamedTuple):
             return Root(theta, bread, apply(theta, hessian) - sums, status)
         bread, status = invert(hessian)
         theta = bread @ sums
-        return Root(theta, bread, self.of_samples.scores(y, theta) * self.weights, status)
+        return Root(theta, bread, self.of_samples.scores(y, theta, scored) * self.weights, status)

@@ -270,7 +270,8 @@ class Job(ReadingOptions):
         """The ``last`` columns follow the annotation, which keeps the places that it was released with."""
         table = _annotated(result.table if table is None else table, _annotation(study))
         table = table[[*(name for name in table if name not in last), *last]] if last else table
-        self._write_table(table, [study.description, *result._headlines()], result.settings, list(result.notes))
+        lines = [study.description, *result._headlines(), *questions.described(self.at, self.versus)]
+        self._write_table(table, lines, result.settings, list(result.notes))
 
     def _write_beside(self, table: pd.DataFrame, result: Summarised, path: Path) -> None:
         writing.write_table(table, self._record(result.settings, list(result.notes)), path)

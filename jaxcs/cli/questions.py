@@ -27,3 +27,8 @@ def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.D
     return table.assign(
         **{f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in ("p_value", "q_value")}
     )
+
+
+def described(at: tuple[str, ...], versus: tuple[str, ...]) -> list[str]:
+    less = f", less that at {', '.join(versus)}" if versus else ""
+    return [f"That is of the whole fit. The table is of the rhythm at {', '.join(at)}{less}."] if at else []

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import gram, invert, quadratic_forms, total
-from jaxcs.inference.sandwich import mapped, sandwich, variance_inflation
+from jaxcs.inference.sandwich import mapped, variance_inflation
 from jaxcs.model.design import Design
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.uncorrected import Uncorrected
@@ -28,14 +28,21 @@ class CommonNoise(NamedTuple, Generic[A]):
 
     @classmethod
     def of_samples(
-        cls, design: Design, kept: int, root: Root, fits: Uncorrected, corrected: jax.Array, leverage: jax.Array
+        cls,
+        design: Design,
+        kept: int,
+        root: Root,
+        meat: jax.Array,
+        fits: Uncorrected,
+        corrected: jax.Array,
+        leverage: jax.Array,
     ) -> "CommonNoise[jax.Array]":
         """``corrected`` holds each sample's x̃."""
         rows, bread, slopes = design.waves.rows, root.bread[: design.size, : design.size], fits.slopes
         unscaled = mapped(bread, gram(corrected, slopes.variances))
         precision = invert(unscaled[rows, rows])[0]
         sizes = quadratic_forms(mapped(bread[rows].T, precision), corrected) * variance_inflation(leverage)
-        actual, plain = (precision * sandwich(root.bread[rows], root.scores, leverage)).sum(), slopes.squares @ sizes
+        actual, plain = (precision * mapped(root.bread[rows], meat)).sum(), slopes.squares @ sizes
         # Where the residuals are all but 0, their ratio is rounding.
         floor = jnp.sqrt(jnp.finfo(bread.dtype).eps) * slopes.noise * (slopes.variances @ sizes)
         design_effect = jnp.where(plain > floor, actual / plain, 1.0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample
-from jaxcs.inference.sandwich import mapped, sandwich, variance_inflation
+from jaxcs.inference.sandwich import mapped, variance_inflation
 from jaxcs.inference.small_sample import SmallSample
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import RandomIntercept
@@ -45,6 +45,7 @@ class EqualNoise(NamedTuple, Generic[A]):
 def errors_of(
     design: Design,
     root: Root,
+    meat: jax.Array,
     units: SmallSample[jax.Array],
     baselines: RandomIntercept[jax.Array] | None,
     score_derivatives: jax.Array,
@@ -52,7 +53,7 @@ def errors_of(
 ) -> Errors[jax.Array]:
     """The sandwich, and the offset's influence -bread × g for each row g of ``score_derivatives``."""
     bread, covariates = _bread(design, root), design.waves.covariates
-    covariance, offset_influence = sandwich(bread, root.scores, units.leverage), -apply(score_derivatives, bread.T)
+    covariance, offset_influence = mapped(bread, meat), -apply(score_derivatives, bread.T)
     variances = jnp.diagonal(covariance)[covariates]
     if baselines is not None and len(variances):  # a covariate may rest on other people than the waves do
         inflation = variance_inflation(small_sample.leverage_on_each(baselines.grams, baselines.inverse, covariates))

@@ -43,8 +43,9 @@ class TimeScores(NamedTuple):
         size, fixed = len(self.matrix), 1 - unevenness
 
         def reduced() -> jax.Array:
-            scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size])
-            return root.scores - jnp.pad(fits.information * scores, [(0, len(root.theta) - size), (0, 0)])
+            rows = len(root.scores)
+            scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size], slice(rows))
+            return root.scores - jnp.pad(fits.information * scores, [(0, rows - len(scores)), (0, 0)])
 
         # The branch also makes XLA store the scores, which it would compute again for each entry of the meat.
         return jax.lax.cond(fixed > 0, reduced, lambda: root.scores)

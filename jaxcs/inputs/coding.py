@@ -14,6 +14,7 @@ from jaxcs.inputs.formula import Factor, Learnt, Variable, covariates_of, terms_
 from jaxcs.support.messages import listing, warn
 
 _MOST_MODIFIERS = 60
+_FARTHEST = 1000  # times a covariate's range
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,10 @@ class Coding:
         if not np.isfinite(number):
             raise ValueError(f"{name} is numeric, so give it one finite number, not {value!r}.")
         if not own.min() <= number <= own.max():
-            warn(f"{name} runs from {own.min():g} to {own.max():g} in this study, so {number:g} is extrapolated.")
+            span = f"{name} runs from {own.min():g} to {own.max():g} in this study"
+            if abs(number - own.mean()) > _FARTHEST * np.ptp(own):
+                raise ValueError(f"{span}, so it says nothing of {number:g}. Check the unit.")
+            warn(f"{span}, so {number:g} is extrapolated.")
         return np.full(len(own), number)
 
     def _columns(self, variables: Mapping[str, Variable]) -> tuple[np.ndarray, list[tuple[str, str]]]:

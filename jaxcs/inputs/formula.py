@@ -56,6 +56,8 @@ class Factor(NamedTuple):
                 values = _evaluated(self.tree, variables, learnt)
         except (ValueError, TypeError, ArithmeticError, RuntimeError, IndexError) as failure:
             raise ValueError(f"Cannot compute {self.name}: {failure}") from None
+        if not values.size:
+            raise ValueError(f"{self.name} makes no column. Give it more degrees of freedom.")
         if not isinstance(values, pd.Categorical) and not np.isfinite(values).all():
             raise ValueError(f"{self.name} is not finite at every value of {listing(self.covariates)}.")
         return values

@@ -15,6 +15,7 @@ from jaxcs.core.linalg import apply, earliest
 from jaxcs.inference import small_sample
 from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.errors import EqualNoise, errors_of, influence_of, published_statistic
+from jaxcs.inference.meat import meat_of
 from jaxcs.inference.no_rhythm import no_rhythm_test
 from jaxcs.inference.unevenness import TimeScores
 from jaxcs.kernels.arrays import Attempt, Gene, GeneFit, Keep, KernelSpec, Naive
@@ -47,6 +48,8 @@ class Kernel:
         self._moments, self._time_scores = Moments.of(design.waves, attempt.stencil, design.at, self._classical), None
         if self._classical and not design.people:
             self._time_scores = TimeScores.of(design, self._moments, attempt.even_correction)
+        leading = design.waves.modifiers and not design.people and not spec.loss.nuisance
+        self._scored = slice(design.waves.changes.start if leading else None)  # see meat.py
         self._pools = [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]] if attempt.pools else None
 
     def with_weights(self, weights: jax.Array) -> GeneFitter:
@@ -81,6 +84,7 @@ class Kernel:
         start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, self._first_guess(fits))
         search = Search(objective(loss, attempt.stencil), limits, fits.unit, spec.solver)
         root, restart = search.root(start, check(loss, halfway))
+        root = root._replace(scores=root.scores[self._scored])
         return _Solved(uncorrected, root, lambda stencil: objective(loss, stencil).totals(root.theta).gradient, restart)
 
     def _first_guess(self, fits: Fits) -> jax.Array:
@@ -95,7 +99,7 @@ class Kernel:
         design, y, weights = self.design, gene.y, regression.weights
         weighted = weights * y if self.spec.weighted else y  # y is 0 already where it is missing
         uncorrected = closed_form.uncorrected_fits(design, regression, y, weighted)
-        root = equations.root(uncorrected.null, y, weighted)
+        root = equations.root(uncorrected.null, y, weighted, self._scored)
 
         def summed_score(stencil: Stencil) -> jax.Array:
             moments = Moments.of(design.waves, stencil, design.at, self._classical)
@@ -120,15 +124,16 @@ class Kernel:
                 units = small_sample.of_samples(design.matrix, own.weights, own.inverse, own.precision, rows)
             evidence = no_rhythm_test(fits, design, spec.loss.bends)
             curvature, noise = fits.information.sum() / regression.n, evidence.noise if people else fits.pearson_noise
+            meat = meat_of(design, root.scores, units.leverage)
             common, kept = None, max(spec.joint, design.waves.curve.stop)
             if spec.joint and people:
                 common = CommonNoise.of_people(design, kept, root, fits, noise)
             elif spec.joint:
-                common = CommonNoise.of_samples(design, kept, root, fits, self._moments.mean, units.leverage)
+                common = CommonNoise.of_samples(design, kept, root, meat, fits, self._moments.mean, units.leverage)
             return GeneFit(
                 theta=apply(design.to_user, root.theta[: design.size]),
                 nuisance=root.theta[design.size :],
-                errors=errors_of(design, root, units, people, self._score_derivatives(solved), kept),
+                errors=errors_of(design, root, meat, units, people, self._score_derivatives(solved), kept),
                 published=published_statistic(design, root),
                 naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
                 equal_noise=None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise),

@@ -29,5 +29,8 @@ def contrast_table(joint: Joint, reference: np.ndarray, other: np.ndarray, genes
 
     tested, status = joint.test((other - reference)[1:])
     found = contrast(ends[0], ends[1], tested.p_value, (error_in(slice(1)), error_in(slice(1, None))), options)
-    found = found._replace(status=first_fault((status != Status.OK, status), (found.status != Status.OK, found.status)))
+    # The difference may have enough people though one of its ends has not.
+    faults = {Status.TOO_FEW_TIMES: "mesor_difference", Status.TOO_FEW_PEOPLE: "mesor_difference_low"}
+    of_mesor = [(np.isnan(found.columns[name]), fault) for fault, name in faults.items()]
+    found = found._replace(status=first_fault((status != Status.OK, status), *of_mesor))
     return table_of(found, ends[0].rhythm, ends[1].rhythm, options, genes, {})

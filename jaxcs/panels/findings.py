@@ -38,7 +38,7 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
     if not options.moderate and fitted.evidence:
         _hint_at_moderation(fitted.evidence, options.waves.count)
     advise_on_noise(panel_fit, fitted)
-    _advise_on_people(fitted.status)
+    _advise_on_people(fitted.status, options)
     if fitted.joint:
         advise_on_terms(fitted.joint, panel_fit.model)
     if options.integrated and panel_fit.samples.unknown.any():
@@ -115,12 +115,13 @@ def advise_on_scale(ratios: np.ndarray, df: np.ndarray) -> None:
         )
 
 
-def _advise_on_people(status: np.ndarray) -> None:
+def _advise_on_people(status: np.ndarray, options: Options) -> None:
     if (failed := np.count_nonzero(status == Status.TOO_FEW_PEOPLE)) > np.count_nonzero(status == Status.OK):
+        first = "Drop" if options.moderate else "Give moderate=True (--moderate), drop"
         warn(
             f"In {counted(int(failed), 'gene')}, too few people count for a test over people: a few hold nearly all "
-            "the values, or the model uses them up. Give moderate=True (--moderate), drop a covariate, or fit the "
-            "people with many samples on their own."
+            f"the values, or the model uses them up. {first} a covariate, or fit the people with many samples on "
+            "their own."
         )
 
 

@@ -41,8 +41,9 @@ def advise_on_terms(joint: Joint, model: Model) -> None:
         if few := [name for name, own in statuses.items() if sum(own == Status.TOO_FEW_PEOPLE) > sum(own == Status.OK)]:
             warn(
                 f"Too few people count for a test of {listing(few)}, which is made between people. Each level needs "
-                "several. Merge or leave out levels that have one person, drop a term, or give moderate=True "
-                "(--moderate)."
+                "several. Merge or leave out levels that have one person, or drop a term."
+                + " With two or three in a level, moderate=True (--moderate) helps."
+                * (not joint.options.moderate)
             )
     if not joint.evidence.over_people and (uneven := [name for name in pickers if _noisier(joint, pickers[name])]):
         warn(

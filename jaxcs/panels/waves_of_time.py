@@ -17,20 +17,31 @@ def advise_on_waves_of_time(options: Options, samples: Samples) -> None:
         return
     some = np.argsort(samples.time, kind="stable")[:: -(-len(samples) // _MOST_SAMPLES)]
     time, table = samples.time[some] - samples.time.min(), samples.covariates.iloc[some]
-    base, found = 2 * np.pi / options.period, {}
+    base, angles, found = 2 * np.pi / options.period, options.model.angles(samples.time[some]), {}
     for name, column in table.loc[:, table.nunique() >= _FEWEST_VALUES].items():
         values, others = column.to_numpy(), table.drop(columns=name).to_numpy().T
         if _left(values, time, base * np.arange(2, MAX_HARMONICS + 1)).min() < _UNEXPLAINED:
             found[name] = "For a further harmonic, raise harmonics (--harmonics)."
         elif _is_wave(values, time, base):
             found[name] = "For a second period, give both, as in period=(24, 12.4) (--period 24,12.4)."
-        elif any(_left(values, time, np.array([base]), by).item() < _UNEXPLAINED for by in others):
+        elif any(
+            _left(values, time, np.array([base]), by).item() < _UNEXPLAINED or _are_a_pair(values, by, angles)
+            for by in others
+        ):
             found[name] = "For a rhythm that changes with a covariate, give rhythm_by (--rhythm-by)."
     if remedies := " ".join(sorted(set(found.values()))):
         warn(
             f"These covariates are waves of recorded time: {listing(found)}. A covariate is taken as exact, so the "
             f"offset is not corrected in them, and their coefficients are too small. {remedies}"
         )
+
+
+def _are_a_pair(first: np.ndarray, second: np.ndarray, angles: np.ndarray) -> bool:
+    """Whether they are the sine and the cosine times one and the same number, which need be no covariate itself."""
+    crossed = [(sine * np.cos(angles), cosine * np.sin(angles)) for sine, cosine in ((first, second), (second, first))]
+    return any(
+        (a @ b) ** 2 > (1 - _UNEXPLAINED) * (a @ a) * (b @ b) and np.ptp(a) > 1e-6 * np.ptp(first) for a, b in crossed
+    )
 
 
 def _is_wave(values: np.ndarray, time: np.ndarray, base: float) -> bool:

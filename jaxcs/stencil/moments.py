@@ -51,7 +51,7 @@ class Moments(NamedTuple):
         excess = weighted_sums(self.excess.reshape(-1, len(weights)), weights).reshape(self.excess.shape[:-1])
         return self._with_excess(gram(self.mean, weights), excess)
 
-    def scores(self, y: jax.Array, theta: jax.Array) -> jax.Array:
-        """Each unit's corrected score for squared loss."""
-        scores = self.mean * (apply(theta, self.mean) - y)
-        return scores if self.excess is None else scores + apply(theta[self.waves.rows], self.excess)
+    def scores(self, y: jax.Array, theta: jax.Array, rows: slice = slice(None)) -> jax.Array:
+        """These rows of each unit's corrected score for squared loss."""
+        scores = self.mean[rows] * (apply(theta, self.mean) - y)
+        return scores if self.excess is None else scores + apply(theta[self.waves.rows], self.excess[:, rows])

@@ -84,6 +84,7 @@ def test_a_formula_calls_only_what_is_listed(formula):
         ("1", "names no covariate"),
         ("height", "They are: age, sex"),
         ("log(age - 20)", "not finite"),
+        ("poly(age, 0)", "makes no column"),
         ("log(sex)", "not one column of numbers"),
     ],
 )
@@ -100,6 +101,7 @@ def test_a_bad_formula_is_refused_with_its_fault(formula, message):
         ({"sex": ["F", "M"]}, "no level"),
         ({"age": "old"}, "one finite number"),
         ({"age": [30, 40]}, "one finite number"),
+        ({"age": 1e300}, "says nothing of"),
         ({"dose": 3}, "its levels are"),
     ],
 )

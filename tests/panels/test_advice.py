@@ -65,7 +65,7 @@ def test_few_people_and_a_wrong_unit_are_reported(rng):
     [
         (lambda time, age: np.cos(time * np.pi / 6).round(2), "raise harmonics"),
         (lambda time, age: np.sin(2 * np.pi * time / 10.3), "second period"),
-        (lambda time, age: (age - 45) * np.sin(time * np.pi / 12), "use compare"),
+        (lambda time, age: (age - 45) * np.sin(time * np.pi / 12), "give rhythm_by"),
     ],
 )
 def test_a_wave_of_time_among_the_covariates_is_named(rng, wave, remedy):
@@ -97,3 +97,9 @@ def test_a_loss_that_cannot_take_a_schedules_error_is_told_how():
         offset=helpers.OFFSET,
         loss=lambda y, eta: (y - eta) ** 2,
     )
+
+
+def test_waves_times_a_number_are_named_though_the_number_is_no_covariate(rng):
+    (y, time), age = helpers.panel(rng), rng.normal(size=SAMPLES)
+    covariates = {"s": age * np.sin(time * np.pi / 12), "c": age * np.cos(time * np.pi / 12)}
+    only_warning("waves of recorded time: s, c.*rhythm_by", y, time, offset=helpers.OFFSET, covariates=covariates)
