@@ -7,9 +7,8 @@ import multiprocessing
 import re
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -147,8 +146,9 @@ def judged(seed: int, genes: int, number: int) -> dict[str, Any]:
     rng, began = np.random.default_rng([seed, number]), time.perf_counter()
     trial, taken = Trial(Study.drawn(rng), {}), []
     row: dict[str, Any] = {"study": number, **trial.study.description}
-    # Each study compiles anew, and only a large one with baselines repays XLA's optimisations.
-    dear = row["loss"] != "squared" and row["people"] != "none" and row["samples"] >= 100
+    # Each study compiles anew. Only one with baselines, and many samples or a long search, repays XLA's optimisations.
+    dear = row["loss"] != "squared" and row["people"] != "none"
+    dear &= row["samples"] >= 100 or row["errors"] == "classical"
     jax.config.update("jax_disable_most_optimizations", not dear)
     try:
         figures, notes = measured(trial, genes, rng)
@@ -213,9 +213,9 @@ def main(arguments: list[str] | None = None) -> None:
     if options.with_terms:
         numbers = [at for at in numbers if Study.drawn(np.random.default_rng([options.seed, at])).rhythm_by]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(partial(judged, options.seed, options.genes), numbers)
+        results = as_completed([pool.submit(judged, options.seed, options.genes, number) for number in numbers])
         for _ in common.progress(numbers, "studies"):
-            rows.append(next(results))
+            rows.append(next(results).result())
             table = pd.DataFrame(rows)
             table = table.sort_values("excess", ascending=False) if "excess" in table else table
             common.save(table, options.out, "random_studies.csv", show=False)
