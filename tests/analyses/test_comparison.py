@@ -83,7 +83,7 @@ def test_each_features_p_value_agrees_with_its_interval(rng, moderate):
     peaks, sizes = rng.normal(9, 1, (500, 2))[:, group], rng.uniform(0, 1, (500, 2))[:, group]
     y = sizes * np.cos((time - peaks) * np.pi / 12) + rng.normal(0, 0.3, (500, len(time))) + 0.1 * group
     table = compare(y, time, group, offset=OFFSET, moderate=moderate).table
-    assert list(table)[-4:] == [
+    assert list(table)[-6:-2] == [
         "status",
         "mesor_difference_p_value",
         "amplitude_difference_p_value",
