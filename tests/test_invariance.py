@@ -71,6 +71,23 @@ def test_fit(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_terms(seed):
+    def table(study):
+        sheet = study.sheet[["group"]].astype(str).assign(age=study.sheet["person"] + study.origin)
+        options = study.options | {"covariates": sheet, "rhythm_by": "group + age", "moderate": seed == 0}
+        result = jaxcs.fit(study.y, study.sheet["time"], offset=helpers.OFFSET, **options)
+        young, old = ({"age": age + study.origin, "group": "1"} for age in (3, 9))
+        parts = {term: result.test(term) for term in result.terms}
+        parts |= {"at": result.at(old), "contrast": result.contrast(old, young)}
+        return pd.concat([part.add_prefix(f"{name}_") for name, part in parts.items()], axis=1).drop(
+            columns="at_acrophase"
+        )
+
+    assert_one_result(seed, table)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_compare(seed):
     def table(study):
