@@ -46,7 +46,7 @@ def test_commands_run(run, tmp_path, monkeypatch):
     ]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("jaxcs ")]
     assert len(commands) >= 3
-    for command in commands:
+    for command in sorted(commands, key=lambda command: command[0] != "demo"):  # the others read its files
         code, _, messages = run(*command)
         assert code == 0, messages
 

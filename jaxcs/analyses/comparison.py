@@ -204,6 +204,12 @@ def _offsets_by_group(
     return {name: offset[name] for name in names}
 
 
+class _OfGroup(NamedTuple):
+    fits: GeneFit[np.ndarray]
+    infinite: np.ndarray
+    patterns: np.ndarray
+
+
 class _Compared(NamedTuple):
     contrasts: list[Contrast]
     rhythms: list[Rhythm]  # by group
@@ -219,21 +225,19 @@ def _compared(whole: PanelFit, groups: list[Group], pairs: Pairs) -> _Compared:
     return collect(whole.panel, functools.partial(_compare_slab, fitters, pairs), rows)
 
 
-def _fit_slab(fitters: list[BlockFitter], slab: Slab) -> list[tuple[GeneFit[np.ndarray], np.ndarray]]:
-    return [fitter(slab) for fitter in fitters]
+def _fit_slab(fitters: list[BlockFitter], slab: Slab) -> list[_OfGroup]:
+    return [_OfGroup(*fitter(slab), fitter.patterns(slab)) for fitter in fitters]
 
 
 def _compare_slab(fitters: list[BlockFitter], pairs: Pairs, slab: Slab) -> _Compared:
     return _contrasts(fitters, pairs, _fit_slab(fitters, slab))
 
 
-def _contrasts(
-    fitters: list[BlockFitter], pairs: Pairs, fitted: list[tuple[GeneFit[np.ndarray], np.ndarray]]
-) -> _Compared:
-    sides = [Side.of(fits, fitter) for fitter, (fits, _) in zip(fitters, fitted, strict=True)]
+def _contrasts(fitters: list[BlockFitter], pairs: Pairs, fitted: list[_OfGroup]) -> _Compared:
+    sides = [Side.of(one.fits, one.patterns, fitter) for fitter, one in zip(fitters, fitted, strict=True)]
     overall, ends = overall_p_value(sides) if sides[2:] else None, [end_of(side) for side in sides]
     contrasts = [between([sides[at] for at in pair], [ends[at] for at in pair]) for pair in pairs]
-    return _Compared(contrasts, [end.rhythm for end in ends], overall, np.sum([count for _, count in fitted], axis=0))
+    return _Compared(contrasts, [end.rhythm for end in ends], overall, np.sum([one.infinite for one in fitted], axis=0))
 
 
 def _warn_of_groups_left_out(contrasts: list[Contrast], overall: np.ndarray, genes: pd.Index) -> None:

@@ -114,15 +114,14 @@ class Result(Summarised):
     @functools.cached_property
     def _of_every_term(self) -> Joint:
         """A fit without ``rhythm_by`` keeps too little for its covariates, and is run again when they are asked for."""
-        fit, waves = self._panel_fit, self._panel_fit.options.waves.rows
+        fit = self._panel_fit
         if self._joint and (fit.options.modifiers or fit.samples.covariates.empty):
             return self._joint
         centred = replace(fit.samples, covariates=fit.samples.covariates - fit.samples.covariates.mean())
         joint = replace(fit, samples=centred).run(every_term=True).joint
         assert joint is not None
-        errors = np.sqrt(np.diagonal(self._estimates.errors.covariance, axis1=1, axis2=2)[:, waves])
-        now, then = joint.estimates.theta[:, waves], self._estimates.theta[:, waves]
-        if (np.abs(now - then) > 0.1 * errors + 1e-4 * np.abs(then).max(axis=1, keepdims=True)).any():
+        now, then, errors = joint.estimates.theta, self._estimates.theta, self.standard_errors.to_numpy()
+        if (np.abs(now - then) > 0.1 * errors + 1e-4 * np.abs(then))[:, 1:].any():
             raise ValueError("The expression has changed since it was fitted. Fit it again.")
         return joint
 

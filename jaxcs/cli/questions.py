@@ -12,8 +12,10 @@ def values_of(flag: str, given: Iterable[str]) -> dict[str, str]:
     values = {}
     for one in given:
         name, equals, value = (part.strip() for part in one.partition("="))
-        if not (name and equals and value) or name in values:
-            raise ValueError(f"Cannot read {flag} {one}. Write COVARIATE=VALUE, once for each covariate.")
+        if not (name and equals and value):
+            raise ValueError(f"Cannot read {flag} {one}. Write COVARIATE=VALUE.")
+        if name in values:
+            raise ValueError(f"{flag} gives {name} twice. To compare two values, give one to --at and one to --versus.")
         values[name] = value
     return values
 
@@ -24,9 +26,8 @@ def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.D
     first, second = ({names.get(folded(name), name): value for name, value in one.items()} for one in (at, versus))
     table = result.contrast(first, second) if versus else result.at(first) if at else result.table
     tests = {term.name: result.test(term.name) for term in result._panel_fit.model.rhythms[1:]}
-    return table.assign(
-        **{f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in ("p_value", "q_value")}
-    )
+    shown = "p_value", "q_value", "status"
+    return table.assign(**{f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in shown})
 
 
 def described(at: tuple[str, ...], versus: tuple[str, ...]) -> list[str]:

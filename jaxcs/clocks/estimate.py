@@ -13,6 +13,7 @@ from jaxcs.clocks.layout import Layout, marks_of, median_ratio, unexplained
 from jaxcs.clocks.reading import Readings, read
 from jaxcs.clocks.selection import Selection, Training, select, values_in_rows, values_of
 from jaxcs.clocks.spread import FAR, Spread, spread_of
+from jaxcs.inputs.covariates import constant_within
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.arrays import by_person, spread_over
@@ -85,10 +86,12 @@ def estimate(
         read_angle[kept], spread = found.times.angle, _updated(spread, found.spread, people)
         suspect[kept] = _contradicted(found.times, own)
         weights[kept] = 1 / np.maximum(found.noisiness, 1.0)
-        centre = found.spread.expected[~found.spread.far_off].sum()
+        shift = _shift_by_terms(samples, spread, person)
+        angles, left = angles - shift[person], found.spread.expected * np.exp(1j * shift[people])
+        centre = left[~found.spread.far_off].sum()
         # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
         sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
-        expected[people] = 1 + sure * (found.spread.expected * np.exp(-1j * np.angle(centre)) - 1)
+        expected[people] = 1 + sure * (left * np.exp(-1j * np.angle(centre)) - 1)
         before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
         if round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all():
             break
@@ -100,6 +103,20 @@ def estimate(
             f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {INSTEAD}"
         )
     return Estimate(spread, rows[_most_chosen(found.chosen.rows)], read_angle, suspect)
+
+
+def _shift_by_terms(samples: Samples, spread: Spread, person: np.ndarray) -> np.ndarray:
+    """The part of people's offsets that goes with the terms of ``rhythm_by``, by random-effects meta-regression.
+
+    The fit takes it for a change of the rhythm, so it blurs nothing and is no part of the spread.
+    """
+    if not samples.modifiers:
+        return np.zeros(len(spread.raw))
+    columns, first = samples.covariates[list(samples.modifiers)].to_numpy(), np.unique(person, return_index=True)[1]
+    columns = (columns / columns.std(axis=0))[first][:, constant_within(columns, person)]
+    roots = ~spread.far_off / np.sqrt(spread.sd**2 + spread.raw_variance)
+    columns = columns - roots**2 @ columns / (roots @ roots)
+    return columns @ np.linalg.lstsq(roots[:, None] * columns, roots * spread.raw, rcond=1e-8)[0]
 
 
 def _unmasked(found: Pass, run: Callable[[Layout], Pass], layout: Layout) -> Pass:

@@ -6,8 +6,9 @@ import pandas as pd
 from jaxcs.core.linalg import first_fault
 from jaxcs.core.status import Status
 from jaxcs.inference.differences import Error, summed
-from jaxcs.panels.contrast import End, ErrorOf, contrast, table_of
+from jaxcs.panels.contrast import Contrast, End, ErrorOf, contrast, table_of
 from jaxcs.panels.joint import Joint
+from jaxcs.support.messages import warn
 
 
 def contrast_table(joint: Joint, reference: np.ndarray, other: np.ndarray, genes: pd.Index) -> pd.DataFrame:
@@ -33,4 +34,16 @@ def contrast_table(joint: Joint, reference: np.ndarray, other: np.ndarray, genes
     faults = {Status.TOO_FEW_TIMES: "mesor_difference", Status.TOO_FEW_PEOPLE: "mesor_difference_low"}
     of_mesor = [(np.isnan(found.columns[name]), fault) for fault, name in faults.items()]
     found = found._replace(status=first_fault((status != Status.OK, status), *of_mesor))
+    if (other - reference)[0].any() and not (other - reference)[1:].any():
+        found = _of_mesors_alone(found)
     return table_of(found, ends[0].rhythm, ends[1].rhythm, options, genes, {})
+
+
+def _of_mesors_alone(found: Contrast) -> Contrast:
+    """Waves that the model holds equal are no evidence of likeness."""
+    warn(
+        "Only the mesors are compared, since the model has one rhythm at both of these values. To let it change, fit "
+        "with the covariate in rhythm_by (--rhythm-by)."
+    )
+    blank = {name: np.nan * column for name, column in found.columns.items() if not name.startswith("mesor")}
+    return found._replace(columns=found.columns | blank)

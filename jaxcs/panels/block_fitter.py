@@ -13,6 +13,7 @@ from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.status import Status
 from jaxcs.inference.errors import errors_in
 from jaxcs.inference.no_rhythm import lacks_people
+from jaxcs.inference.units import patterns_of
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec
@@ -107,6 +108,11 @@ class BlockFitter:
         with jax.enable_x64(np.dtype(self.options.dtype) == np.float64):
             blocks = [self._block(slab.rows(start, rows)) for start in range(0, len(slab.values), rows)]
         return blocks[0] if len(blocks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+    def patterns(self, slab: Slab) -> np.ndarray:
+        """Which values each gene has. They are kept only for a fit that is open to any test."""
+        kept = self.spec.joint
+        return patterns_of(slab.of_samples(self.samples.columns)) if kept else np.zeros((len(slab.values), 0))
 
     def _block(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
         count, used = len(slab.values), slab.of_samples(self.samples.columns)

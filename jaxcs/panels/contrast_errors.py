@@ -38,12 +38,12 @@ class Side(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, fits: GeneFit[np.ndarray], fitter: BlockFitter) -> "Side":
+    def of(cls, fits: GeneFit[np.ndarray], patterns: np.ndarray, fitter: BlockFitter) -> "Side":
         """Of several periods, a comparison is of the first."""
         people = fitter.design.people.labels if fitter.design.people else fitter.samples.subject
         options, evidence = fitter.options.of_table, fits.naive.evidence
         if fits.common_noise:
-            joint = Joint.of(fitter, Estimates.of(fits), fits.common_noise, evidence)
+            joint = Joint.of(fitter, Estimates.of(fits), fits.common_noise, evidence, patterns)
             own = joint.test(np.eye(fits.theta.shape[1])[options.waves.rows]).tested
             fits = _of_curve(fits, options.waves.curve)
         else:

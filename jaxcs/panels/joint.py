@@ -51,7 +51,12 @@ class Joint:
 
     @classmethod
     def of(
-        cls, fitter: BlockFitter, estimates: Estimates, common: CommonNoise[np.ndarray], evidence: Evidence[np.ndarray]
+        cls,
+        fitter: BlockFitter,
+        estimates: Estimates,
+        common: CommonNoise[np.ndarray],
+        evidence: Evidence[np.ndarray],
+        patterns: np.ndarray,
     ) -> "Joint":
         (options, samples), untestable = fitter.given, np.zeros(estimates.theta.shape[1], bool)
         if are_few(options, samples):
@@ -60,9 +65,8 @@ class Joint:
             untestable[options.waves.covariates] = between
             untestable[options.waves.changes] = modifying.repeat(options.waves.turn_size)
         evidence = evidence._replace(noise_score=None)
-        return cls(
-            fitter.options, Units(fitter.design), estimates, common, evidence, fitter.spec.loss.bends, untestable
-        )
+        units = Units(fitter.design, patterns)
+        return cls(fitter.options, units, estimates, common, evidence, fitter.spec.loss.bends, untestable)
 
     def values(self, contrast: np.ndarray, naive: bool = False) -> np.ndarray:
         return _mapped_rows(self.estimates.naive if naive else self.estimates.theta, contrast)
@@ -97,11 +101,11 @@ class Joint:
             evidence = self._evidence(rows, support := self._support(rows))
         return evidence, support.unseen | lacks_people(evidence) & (not self.options.moderate)
 
-    def _support(self, contrast: np.ndarray) -> Support:
+    def _support(self, contrast: np.ndarray) -> Support[np.ndarray]:
         support = self.units.support(contrast)
-        return support._replace(unseen=support.unseen or bool(contrast[:, self.untestable].any()))
+        return support._replace(unseen=support.unseen | contrast[:, self.untestable].any())
 
-    def _evidence(self, rows: np.ndarray, support: Support) -> Evidence[np.ndarray]:
+    def _evidence(self, rows: np.ndarray, support: Support[np.ndarray]) -> Evidence[np.ndarray]:
         """For whitened rows. Moderation takes ``explained`` and a variance, on the scale of the noise."""
         estimate, errors, outputs = self.values(rows), self.estimates.errors, len(rows)
         shape, influence = _mapped(self.common.unscaled_covariance, rows), _mapped_rows(errors.offset_influence, rows)
@@ -113,7 +117,7 @@ class Joint:
             noise = self.common.noise
             statistic = distance(shape * noise[:, None, None]) / self._skew_allowance
             return self.evidence._replace(statistic=statistic, noise=noise)
-        covariance, precision = _mapped(errors.covariance, rows) / support.bias, invert(shape)[0]
+        covariance, precision = _mapped(errors.covariance, rows) / support.bias[:, None, None], invert(shape)[0]
         statistic, df = hotelling(outputs * distance(covariance), outputs, np.maximum(errors.df * support.df, 1.0))
         # As in no_rhythm.py: the gene's own baselines must not set the unit.
         design_effect, size = outputs / trace(precision), trace(precision @ covariance) / outputs
@@ -136,12 +140,13 @@ class Joint:
     def errors(self, contrast: np.ndarray, like: np.ndarray | None = None) -> Errors[np.ndarray]:
         """The errors for intervals, with the degrees of freedom of ``like``. They are NaN if no people show them."""
         own, support = self.estimates.errors, self._support(contrast if like is None or not like.any() else like)
-        error = Error(_mapped(own.covariance, contrast) / support.bias, np.maximum(own.df * support.df, 1.0))
+        covariance = _mapped(own.covariance, contrast) / support.bias[:, None, None]
+        error = Error(covariance, np.maximum(own.df * support.df, 1.0))
         if self.evidence.over_people is None:
             noise, df = np.maximum(self.common.noise, self.evidence.least_noise), self.evidence.df
             common = Error(_mapped(self.common.unscaled_covariance, contrast) * noise[:, None, None], df)
             error = steadied(error, common, known_shape(df, np.asarray(error.df)), self._skew_allowance)
-        covariance = error.covariance * (np.nan if support.unseen else 1.0)
+        covariance = np.where(support.unseen[:, None, None], np.nan, error.covariance)
         return Errors(covariance, np.asarray(error.df), _mapped_rows(own.offset_influence, contrast), own.of_covariates)
 
     def rhythm(self, curve: np.ndarray) -> Rhythm:

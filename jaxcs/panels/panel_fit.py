@@ -44,6 +44,7 @@ class _Slabs(NamedTuple):
     columns: dict[str, np.ndarray]
     infinite: np.ndarray
     common_noise: CommonNoise[np.ndarray] | None
+    patterns: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,8 @@ class PanelFit:
         )
         fitter = self.fitter(scope=scope)
         slabs = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
-        estimates, evidence, columns, infinite, common = slabs
-        joint, status = Joint.of(fitter, estimates, common, evidence) if common else None, estimates.status
+        estimates, evidence, columns, infinite, common, patterns = slabs
+        joint, status = Joint.of(fitter, estimates, common, evidence, patterns) if common else None, estimates.status
         any_rhythm = own = tested(evidence, options.waves.count, options)
         if joint and (options.other_periods or options.modifiers):
             own, status = joint.test(model.wave_picker(range(options.harmonics)))
@@ -135,7 +136,7 @@ def _fit_slab(fitter: BlockFitter, slab: Slab) -> _Slabs:
     evidence, columns = fits.naive.evidence, tables.fitted_columns(fits)
     if evidence.noise_score is not None:  # only its mean over genes matters, so it need not take the room of float64
         evidence = evidence._replace(noise_score=evidence.noise_score.astype(np.float32))
-    return _Slabs(tables.Estimates.of(fits), evidence, columns, infinite, fits.common_noise)
+    return _Slabs(tables.Estimates.of(fits), evidence, columns, infinite, fits.common_noise, fitter.patterns(slab))
 
 
 def _parameter_by_gene(loss: Loss, panel: Panel) -> np.ndarray | None:

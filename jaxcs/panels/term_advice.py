@@ -40,8 +40,9 @@ def advise_on_terms(joint: Joint, model: Model) -> None:
         statuses = {name: joint.status(rows) for name, rows in pickers.items()}
         if few := [name for name, own in statuses.items() if sum(own == Status.TOO_FEW_PEOPLE) > sum(own == Status.OK)]:
             warn(
-                f"Too few people count for a test of {listing(few)}, which is made between people. Each level needs "
-                "several. Merge or leave out levels that have one person, or drop a term."
+                f"Too few people count for a test of {listing(few)}, which is made between people. Merge or leave "
+                "out levels that have one person. If one person's number lies far beyond the others', check it, or "
+                "take its log. Or drop a term."
                 + " With two or three in a level, moderate=True (--moderate) helps."
                 * (not joint.options.moderate)
             )

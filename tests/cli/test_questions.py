@@ -39,7 +39,7 @@ def test_the_command_asks_what_the_result_does(run, study):
     )
     table = written(run, *command)
     helpers.assert_same(table, result.table)
-    assert list(table)[-2:] == ["rhythm:age:sex_p_value", "rhythm:age:sex_q_value"]
+    assert list(table)[-3:] == [f"rhythm:age:sex_{name}" for name in ("p_value", "q_value", "status")]
     np.testing.assert_allclose(table["rhythm:age_p_value"], result.test("rhythm:age")["p_value"])
     helpers.assert_same(written(run, *command, *at), result.at({"age": 70, "sex": "F"}))
     apart = result.contrast({"age": 70, "sex": "F"}, {"age": 30})
@@ -65,6 +65,7 @@ def test_waves_and_groups_are_written_beside_the_table(run, study, tmp_path):
         (["--rhythm-by", "height"], "no column 'height'"),
         (["--versus", "age=30"], "needs --at"),
         (["--at", "age"], "COVARIATE=VALUE"),
+        (["--at", "age=70", "--at", "age=30"], "gives age twice"),
         (["--period", "24,24"], "different ones"),
         (["--waves", "y.csv"], "is an input"),
     ],

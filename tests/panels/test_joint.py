@@ -103,9 +103,20 @@ def test_a_fit_without_terms_tests_its_covariates_unless_the_expression_has_chan
     assert result.test("sex")["p_value"].iloc[0] == pytest.approx(theirs.pvalues[4], rel=1e-8)
     helpers.assert_same(result.test("rhythm"), result.table, columns=["statistic"])
     assert result.at({"age": 70, "sex": "F"})["mesor"].iloc[0] == pytest.approx(theirs.params[[0, 3]] @ [1, 70])
-    y *= 2
+    y += sheet["sex"].to_numpy() == "M"
     with pytest.raises(ValueError, match="has changed"):
         later.test("sex")
+
+
+def test_waves_that_the_model_holds_equal_are_not_called_the_same():
+    y, time, sheet = study()
+    result = fit(y, time, offset=None, covariates=sheet)
+    with pytest.warns(JaxcsWarning, match="Only the mesors"):
+        table = result.contrast({"sex": "M"}, {"sex": "F"})
+    np.testing.assert_allclose(table["mesor_difference"], result.coefficients["sex[M]"])
+    assert table.filter(regex="^(amplitude|peak|[pq]_value)").isna().all(axis=None) and "same" not in set(
+        table["change"]
+    )
 
 
 def test_a_term_that_the_design_cannot_tell_is_refused_by_name():
@@ -143,6 +154,42 @@ def test_what_is_constant_within_people_is_tested_between_them(rng, moderate):
     for table in (alone.test("rhythm:group"), alone.at({"group": 1}), alone.contrast({"group": 1}, {"group": 0})):
         assert (table["status"] == "too few people").all() and table["p_value"].isna().all()
     assert any("Too few people count for a test of rhythm:group" in note for note in alone.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize(("people", "by_weight"), [(False, False), (True, False), (True, True)])
+def test_a_missing_value_counts_as_a_sample_that_was_never_taken(rng, people, by_weight):
+    """The first gene has one person of the second group, the next has three, and the last has everyone."""
+    person, time = np.arange(SAMPLES) // 4, np.arange(SAMPLES) % 4 * 6.0
+    y, present = rng.normal(helpers.waves(time, [6, 9, 12]), 0.3), person < np.array([[7], [9], [12]])
+
+    def tables(values, kept, **options):
+        options |= {"covariates": {"group": 1 * (person[kept] >= 6)}, "subject": person[kept] if people else None}
+        result = fit(values, time[kept], offset=None, rhythm_by="group", **options)
+        apart = result.contrast({"group": 1}, {"group": 0}).drop(columns="change")
+        return [one.drop(columns="q_value") for one in (result.test("rhythm:group"), result.at({"group": 1}), apart)]
+
+    everyone = np.ones(SAMPLES, bool)
+    whole = tables(y, everyone, weights=1.0 * present) if by_weight else tables(np.where(present, y, np.nan), everyone)
+    assert whole[0]["status"].tolist() == ["too few people" if people else "ok", "ok", "ok"]
+    for gene, kept in enumerate(present):
+        for ours, alone in zip(whole, tables(y[[gene]][:, kept], kept), strict=True):
+            pd.testing.assert_series_equal(ours.iloc[gene], alone.iloc[0], check_names=False, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0, 5])
+def test_a_shift_that_goes_with_a_term_is_no_spread_of_the_clocks(rng, shift):
+    person, time = np.arange(192) // 8, np.arange(192) % 8 * 3.0
+    own, late = rng.normal(0, 1, (2, 12)), 1 * (person >= 12)
+    y = rng.normal(helpers.waves(time - own.ravel()[person] - shift * late, rng.uniform(0, 24, 200), 1.0), 0.3)
+    options = {"subject": person, "covariates": {"late": late}, "rhythm_by": "late"}
+    result = fit(y, time, offset="estimate", error_model="berkson", **options)
+    assert result.clocks.sd == pytest.approx(np.sqrt(own.var(axis=1).mean()), abs=0.15)
+    assert result.at({"late": 0})["amplitude"].median() == pytest.approx(1, abs=0.03)
+    apart = result.contrast({"late": 1}, {"late": 0})["peak_shift"].median()
+    assert apart == pytest.approx(shift + np.diff(own.mean(axis=1))[0], abs=0.15)
 
 
 @pytest.mark.slow
