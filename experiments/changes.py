@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +69,10 @@ def _by_age(loss: str, errors: str, genes: int, rng: Rng) -> dict[str, np.ndarra
     }
 
 
-def _with_a_tide(loss: str, errors: str, genes: int, rng: Rng) -> dict[str, np.ndarray]:
-    """Hourly × 4 for 8 days. Half of the genes have a 12.4 h wave of 0.5 beside a daily one of 0.8."""
+def _with_a_tide(loss: str, errors: str, genes: int, rng: Rng, replicates: int) -> dict[str, np.ndarray]:
+    """Hourly for 8 days. Half of the genes have a 12.4 h wave of 0.5 beside a daily one of 0.8."""
     peak, tide, has = rng.uniform(0, 24, (genes, 1)), rng.uniform(0, 12.4, (genes, 1)), np.arange(genes) % 2 == 0
-    time, internal = _times(errors, np.arange(192.0).repeat(4), genes, rng)
+    time, internal = _times(errors, np.arange(192.0).repeat(replicates), genes, rng)
     eta = _wave(0.8, peak, internal) + _wave(0.5 * has[:, None], tide, internal, 12.4)
     options = {"offset": OFFSET, "error_model": errors, "loss": loss, "period": (12.4, 24)}
     result = jaxcs.fit(_observed(loss, eta, rng), time, **options)
@@ -103,20 +104,21 @@ def _by_group(loss: str, errors: str, genes: int, rng: Rng) -> dict[str, np.ndar
     }
 
 
-STUDIES = {"age": _by_age, "tide": _with_a_tide, "groups": _by_group}
+STUDIES: dict[str, Callable[[str, str, int, Rng], dict[str, np.ndarray]]] = {
+    "age": _by_age,
+    "tide-192": partial(_with_a_tide, replicates=1),
+    "tide-768": partial(_with_a_tide, replicates=4),
+    "tide-1536": partial(_with_a_tide, replicates=8),
+    "groups": _by_group,
+}
 
 
-def simulated(
-    study: Callable[[str, str, int, Rng], dict[str, np.ndarray]], loss: str, errors: str, genes: int, rng: Rng
-) -> Iterator[Row]:
+def simulated(study: str, loss: str, errors: str, genes: int, rng: Rng) -> Iterator[Row]:
     count = _RUNS if errors == "classical" else 1
     with common.quietly():
-        runs = [study(loss, errors, genes // count, rng) for _ in range(count)]
+        runs = [STUDIES[study](loss, errors, genes // count, rng) for _ in range(count)]
     for name in runs[0]:
-        values, case = (
-            np.concatenate([run[name] for run in runs]),
-            f"{study.__name__[1:].replace('_', ' ')}, {loss}, {errors}",
-        )
+        values, case = np.concatenate([run[name] for run in runs]), f"{study}, {loss}, {errors}"
         targets = {"truth": _RATIO, "covered": _COVERED, "called": _CALLED, "falsely": (0.0, 5.0)}
         value = np.nanmedian(values) if name.endswith("truth") else 100 * values.mean()
         yield case, name, float(value), targets.get(name.split()[-1])
@@ -247,8 +249,8 @@ def main(arguments: list[str] | None = None) -> None:
     cases = [(one, loss) for one in STUDIES if one in options.parts for loss in ("squared", "negative_binomial")]
     for name, loss in common.progress(cases, "simulations"):
         for errors in ("berkson", "classical"):
-            dear = name == "tide" and loss != "squared"
-            rows += simulated(STUDIES[name], loss, errors, options.genes // (8 if dear else 1), rng)
+            dear = name.startswith("tide") and loss != "squared"
+            rows += simulated(name, loss, errors, options.genes // (8 if dear else 1), rng)
             _save(rows, options.out, show=False)
     with common.quietly():
         if folder and "peers" in options.parts and shutil.which("Rscript"):

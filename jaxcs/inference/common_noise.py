@@ -5,14 +5,16 @@ With B the bread, x̃ a sample's corrected row of the design and v the variance 
     unscaled covariance = c B (Σ v x̃ x̃') B
 
 For least squares that is (X'WX)⁻¹, and for a GLM the inverse of its information. The scores of a corrected loss vary
-more than x̃ × slope does. c is that design effect (Rao and Scott 1981): the size of the waves' sandwich, over the size
+more than x̃ × slope does. c is that design effect (Rao and Scott 1981): the size of a wave's sandwich, over the size
 that it would have with such scores. Both come from the same residuals, so c is steady, and 1 without a correction.
+A quicker wave needs more correction, so each has its own c. The other coefficients take the mean.
 """
 
 from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcs.core.linalg import gram, invert, quadratic_forms, total
 from jaxcs.inference.sandwich import mapped, variance_inflation
@@ -38,15 +40,22 @@ class CommonNoise(NamedTuple, Generic[A]):
         leverage: jax.Array,
     ) -> "CommonNoise[jax.Array]":
         """``corrected`` holds each sample's x̃."""
-        rows, bread, slopes = design.waves.rows, root.bread[: design.size, : design.size], fits.slopes
+        waves, bread, slopes = design.waves, root.bread[: design.size, : design.size], fits.slopes
         unscaled = mapped(bread, gram(corrected, slopes.variances))
-        precision = invert(unscaled[rows, rows])[0]
-        sizes = quadratic_forms(mapped(bread[rows].T, precision), corrected) * variance_inflation(leverage)
-        actual, plain = (precision * mapped(root.bread[rows], meat)).sum(), slopes.squares @ sizes
-        # Where the residuals are all but 0, their ratio is rounding.
-        floor = jnp.sqrt(jnp.finfo(bread.dtype).eps) * slopes.noise * (slopes.variances @ sizes)
-        design_effect = jnp.where(plain > floor, actual / plain, 1.0)
-        return CommonNoise(mapped(design.to_user[:kept], unscaled) * design_effect, slopes.noise)
+
+        def design_effect(rows: jax.Array) -> jax.Array:
+            precision = invert(unscaled[rows[:, None], rows])[0]
+            sizes = quadratic_forms(mapped(bread[rows].T, precision), corrected) * variance_inflation(leverage)
+            actual, plain = (precision * mapped(root.bread[rows], meat)).sum(), slopes.squares @ sizes
+            # Where the residuals are all but 0, their ratio is rounding.
+            floor = jnp.sqrt(jnp.finfo(bread.dtype).eps) * slopes.noise * (slopes.variances @ sizes)
+            return jnp.where(plain > floor, actual / plain, 1.0)
+
+        places = np.arange(design.size)[waves.rows].reshape(1 + waves.modifiers, -1, 2)
+        by_wave = places.swapaxes(0, 1).reshape(waves.turn_size // 2, -1)
+        effects = jax.vmap(design_effect)(by_wave)
+        scales = jnp.sqrt(jnp.full(design.size, effects.mean()).at[by_wave].set(effects[:, None]))
+        return CommonNoise(mapped(design.to_user[:kept] * scales[None], unscaled), slopes.noise)
 
     @classmethod
     def of_people(

@@ -2,31 +2,33 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcs.core.compiling import jit_to_keep
 from jaxcs.core.linalg import gram, invert
+from jaxcs.core.people import People
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import capped
+from jaxcs.inference.small_sample import SmallSample
 from jaxcs.inputs.panel import Slab
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import TYPICAL_RATIO, less_baselines
 from jaxcs.support.arrays import A, by_person, float64_on_cpu, namespace
 
 _WHOLLY_FITTED, _NOTABLE_SHARE = 0.95, 0.25  # a leverage, and a share of one coefficient's information
-_BATCH_VALUES, _MOST_IN_A_BATCH = 2**23, 64
+_BATCH_VALUES, _MOST_IN_A_BATCH = 2**24, 128
 
 
-class Support(NamedTuple, Generic[A]):
-    """How the units bear a contrast, beside how they bear all the waves, for which each gene has its own figures."""
+class Support(NamedTuple):
+    """By gene: how its units bear a contrast, beside how they bear all the waves, which the kernel has allowed for."""
 
-    df: A  # as a multiple of the waves'
-    size_df: A  # the same; see small_sample.py
-    bias: A  # of a sandwich that took the waves' leverage
-    unseen: A  # whether much of it rests on people who alone fix a coefficient, and so show no error
+    df: np.ndarray  # as a multiple of the waves'
+    size_df: np.ndarray  # the same; see small_sample.py
+    bias: np.ndarray  # of a sandwich that took the waves' leverage
+    unseen: np.ndarray  # whether much of it rests on people who alone fix a coefficient, and so show no error
 
 
 def patterns_of(slab: Slab) -> np.ndarray:
@@ -70,44 +72,61 @@ class Units:
         sizes, directions = np.linalg.eigh(covariance / sd / sd[:, None])
         return (directions[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])).T @ (contrast / sd[:, None])
 
-    def support(self, contrast: np.ndarray) -> Support[np.ndarray]:
-        """For each gene. A missing value counts as a sample that was never taken."""
-        rows, (patterns, place) = self._inside(self.whitened(contrast)), self._incomplete
-        design, recast = jax.tree.map(np.asarray, self.design), np.linalg.svd(rows)[2]
-        batch, parts = int(np.clip(_BATCH_VALUES // (design.matrix.size * design.size), 1, _MOST_IN_A_BATCH)), []
+    def support(self, contrast: np.ndarray) -> Support:
+        """A missing value counts as a sample that was never taken."""
+        rows, waves = self._inside(self.whitened(contrast)), self._of_waves
+        own = waves if self._spans_the_waves(rows) else self._small_samples(rows)
+        bias = (own.share * (1 - capped(own.leverage)) / (1 - capped(waves.leverage))).sum(1) / own.share.sum(1)
+        unseen = (own.share * (own.leverage > _WHOLLY_FITTED)).sum(axis=1) > _NOTABLE_SHARE
+        by_pattern = own.df / waves.df, own.size_df / waves.df, bias, unseen
+        return Support(*(one[self._incomplete[1]] for one in by_pattern))
+
+    def _spans_the_waves(self, rows: np.ndarray) -> bool:
+        waves = self.design.waves
+        return len(rows) == waves.count and not np.delete(rows, waves.rows, axis=1).any()
+
+    @functools.cached_property
+    def _of_waves(self) -> SmallSample[np.ndarray]:
+        return self._small_samples(np.eye(self.design.size)[self.design.waves.rows])
+
+    @np.errstate(all="ignore")
+    def _small_samples(self, rows: np.ndarray) -> SmallSample[np.ndarray]:
+        """For each incomplete pattern, and last for the complete one."""
+        patterns, people, weights = self._incomplete[0], self.design.people, np.asarray(self.design.weights)
+        # The model is recast so that its first few coefficients span the contrast.
+        matrix = np.linalg.svd(rows)[2] @ np.asarray(self.design.matrix)
+        batch, parts = int(np.clip(_BATCH_VALUES // (matrix.size * len(matrix)), 1, _MOST_IN_A_BATCH)), []
         with float64_on_cpu(), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
             for start in range(0, len(patterns), batch):
                 some = np.resize(patterns[start : start + batch], (batch, patterns.shape[1]))
-                some = np.unpackbits(some, axis=1, count=len(design.weights)) if some.dtype == np.uint8 else some
-                parts.append(_supports(len(rows), design, recast, some * design.weights))
-        parts.append(_support(len(rows), design, recast, design.weights))
-        return Support(*(np.hstack(field)[place] for field in zip(*parts, strict=True)))
+                some = np.unpackbits(some, axis=1, count=len(weights)) if some.dtype == np.uint8 else some
+                parts.append(_for_each(len(rows), matrix, people, some * weights))
+        parts.append(jax.tree.map(lambda one: one[None], _small_sample(len(rows), matrix, people, weights)))
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 
 @jit_to_keep(static=1)
-def _supports(outputs: int, design: Design, recast: jax.Array, weights: jax.Array) -> Support[jax.Array]:
-    return jax.vmap(functools.partial(_support, outputs, design, recast))(weights)
+def _for_each(outputs: int, matrix: jax.Array, people: People | None, weights: jax.Array) -> SmallSample[jax.Array]:
+    return jax.vmap(functools.partial(_small_sample, outputs, matrix, people))(weights)
 
 
-def _support(outputs: int, design: Design, recast: A, weights: A) -> Support[A]:
-    """``recast`` turns the model so that its first ``outputs`` coefficients span the contrast."""
-    xp, people, matrix = namespace(weights), design.people, design.matrix
-    weights = weights * (weights > 0).sum() / weights.sum()
-    if people:
-        products = matrix[:, None] * matrix
-        grams = by_person((products * weights).T, people.of_sample).T if xp is np else people.totals(products, weights)
-        grams = less_baselines(grams, TYPICAL_RATIO)
+def _totals(rows: A, weights: A, people: People) -> A:
+    if isinstance(weights, np.ndarray):
+        return by_person((rows * weights).T, people.of_sample).T
+    return people.totals(rows, weights)
+
+
+def _small_sample(outputs: int, matrix: A, people: People | None, weights: A) -> SmallSample[A]:
+    """Of the first few coefficients."""
+    xp, rows, weights = namespace(weights), slice(outputs), weights * (weights > 0).sum() / weights.sum()
     # A gene that lacks a level of a covariate was fitted without it.
-    inverse = xp.linalg.pinv(grams.sum(axis=-1) if people else gram(matrix, weights), rtol=1e-12, hermitian=True)
-    rows, turned = slice(outputs), recast @ inverse @ recast.T
+    inverse_of = functools.partial(xp.linalg.pinv, rtol=1e-12, hermitian=True)
     if people:
-        own = small_sample.of_people(xp.einsum("ab,bcu,dc->adu", recast, grams, recast, optimize=True), turned, rows)
-        waves = small_sample.of_people(grams, inverse, design.waves.rows)
-    else:
-        own, waves = (
-            small_sample.of_samples(basis, weights, one, invert(one[at, at])[0], at)
-            for basis, one, at in ((recast @ matrix, turned, rows), (matrix, inverse, design.waves.rows))
-        )
-    bias = own.share @ ((1 - capped(own.leverage)) / (1 - capped(waves.leverage))) / own.share.sum()
-    unseen = (own.share @ (own.leverage > _WHOLLY_FITTED) > _NOTABLE_SHARE) & (people is not None)
-    return Support(own.df / waves.df, own.size_df / waves.df, bias, unseen)
+        with_one = xp.vstack([xp.ones(len(weights)), matrix])
+        products = with_one[:, None] * with_one
+        grams = less_baselines(_totals(products, weights, people), TYPICAL_RATIO)[1:, 1:]
+        return small_sample.of_people(grams, inverse_of(grams.sum(axis=-1)), rows)
+    inverse = inverse_of(gram(matrix, weights))
+    found = small_sample.of_samples(matrix, weights, inverse, invert(inverse[rows, rows])[0], rows)
+    # A sample has one leverage for all contrasts, and a common noise shows its error. So none need be kept.
+    return found._replace(leverage=xp.zeros(1), share=xp.ones(1))

@@ -101,11 +101,11 @@ class Joint:
             evidence = self._evidence(rows, support := self._support(rows))
         return evidence, support.unseen | lacks_people(evidence) & (not self.options.moderate)
 
-    def _support(self, contrast: np.ndarray) -> Support[np.ndarray]:
+    def _support(self, contrast: np.ndarray) -> Support:
         support = self.units.support(contrast)
         return support._replace(unseen=support.unseen | contrast[:, self.untestable].any())
 
-    def _evidence(self, rows: np.ndarray, support: Support[np.ndarray]) -> Evidence[np.ndarray]:
+    def _evidence(self, rows: np.ndarray, support: Support) -> Evidence[np.ndarray]:
         """For whitened rows. Moderation takes ``explained`` and a variance, on the scale of the noise."""
         estimate, errors, outputs = self.values(rows), self.estimates.errors, len(rows)
         shape, influence = _mapped(self.common.unscaled_covariance, rows), _mapped_rows(errors.offset_influence, rows)
