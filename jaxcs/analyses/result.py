@@ -117,11 +117,14 @@ class Result(Summarised):
         fit = self._panel_fit
         if self._joint and (fit.options.modifiers or fit.samples.covariates.empty):
             return self._joint
-        centred = replace(fit.samples, covariates=fit.samples.covariates - fit.samples.covariates.mean())
+        means = fit.samples.covariates.mean()
+        centred = replace(fit.samples, covariates=fit.samples.covariates - means)
         joint = replace(fit, samples=centred).run(every_term=True).joint
         assert joint is not None
-        now, then, errors = joint.estimates.theta, self._estimates.theta, self.standard_errors.to_numpy()
-        if (np.abs(now - then) > 0.1 * errors + 1e-4 * np.abs(then))[:, 1:].any():
+        now, then = joint.estimates.theta.copy(), self._estimates.theta
+        now[:, 0] -= np.nan_to_num(now[:, fit.options.waves.covariates]) @ means.to_numpy()
+        moved = np.abs(now - then) > 0.1 * self.standard_errors.to_numpy() + 1e-4 * np.abs(then)
+        if moved.any() or (joint.estimates.n != self._estimates.n).any():
             raise ValueError("The expression has changed since it was fitted. Fit it again.")
         return joint
 

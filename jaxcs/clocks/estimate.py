@@ -247,5 +247,6 @@ def _check_rhythmic(found: Pass) -> None:
         raise ValueError(
             "Cannot estimate offsets: the panel has too little rhythm. Genes that were chosen on other people do not "
             "tell a sample's recorded time. Check that the times match the samples and the period; name known clock "
-            f"genes with genes=; or use more genes or samples. {INSTEAD}"
+            "genes with genes=; or use more genes or samples. If groups peak many hours apart, estimate each alone, as "
+            f"compare does. {INSTEAD}"
         )

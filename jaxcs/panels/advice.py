@@ -12,7 +12,7 @@ from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.term_advice import advise_on_periods
+from jaxcs.panels.term_advice import advise_on_known_offsets, advise_on_periods
 from jaxcs.panels.waves_of_time import advise_on_waves_of_time
 from jaxcs.stencil.gains import frequencies
 from jaxcs.stencil.series import GROWING_TERMS, terms_grow
@@ -46,6 +46,8 @@ def advise(options: Options, samples: Samples) -> None:
     advise_on_people(options, samples)
     if options.other_periods:
         advise_on_periods(options, samples)
+    if options.modifiers and options.corrects and samples.unknown.any():
+        advise_on_known_offsets(samples)
     for one in options.by_period:
         _advise_on_one_period(one, samples)
 

@@ -26,7 +26,8 @@ class BerksonBias(NamedTuple):
         """Solve the classical equations for a truth with Berkson error. It gives None if they have no minimum."""
         waves, top = options.waves, 2 * options.harmonics
         classical, berkson = (Stencil.of(gains, waves) for gains in (options.gains(top), options.averaging(top)))
-        basis = options.model.curve_basis(samples.best_time, whitened_modifiers(samples)[0][: waves.modifiers]).T
+        modifiers = whitened_modifiers(samples)[0][: waves.modifiers]
+        basis = np.vstack([options.model.curve_basis(samples.best_time, modifiers).T, *modifiers])
 
         def at(turn: Array) -> np.ndarray:
             return np.where(samples.unknown, waves.turned(basis, np.asarray(turn)), basis)

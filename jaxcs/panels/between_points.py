@@ -34,7 +34,7 @@ def contrast_table(joint: Joint, reference: np.ndarray, other: np.ndarray, genes
     faults = {Status.TOO_FEW_TIMES: "mesor_difference", Status.TOO_FEW_PEOPLE: "mesor_difference_low"}
     of_mesor = [(np.isnan(found.columns[name]), fault) for fault, name in faults.items()]
     found = found._replace(status=first_fault((status != Status.OK, status), *of_mesor))
-    if (other - reference)[0].any() and not (other - reference)[1:].any():
+    if not (other - reference)[1:].any():
         found = _of_mesors_alone(found)
     return table_of(found, ends[0].rhythm, ends[1].rhythm, options, genes, {})
 
@@ -42,8 +42,8 @@ def contrast_table(joint: Joint, reference: np.ndarray, other: np.ndarray, genes
 def _of_mesors_alone(found: Contrast) -> Contrast:
     """Waves that the model holds equal are no evidence of likeness."""
     warn(
-        "Only the mesors are compared, since the model has one rhythm at both of these values. To let it change, fit "
-        "with the covariate in rhythm_by (--rhythm-by)."
+        "Only the mesors are compared, since the model has one rhythm at both of these values. To let it change, give "
+        "rhythm_by (--rhythm-by) a term that tells them apart."
     )
     blank = {name: np.nan * column for name, column in found.columns.items() if not name.startswith("mesor")}
     return found._replace(columns=found.columns | blank)

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import special
 
 from jaxcs.core.status import Status
 from jaxcs.inference.moderation import FEWEST_GENES
@@ -13,6 +14,7 @@ from jaxcs.panels.options import Options
 from jaxcs.support.messages import listing, warn
 
 _MOST_OVERLAP = 0.5  # a squared correlation, which doubles a variance
+_CLEAR_P = 0.01
 _MOST_EXCESS, _CLEAR = 1.12, 4.0  # a variance that is so much too small calls 7% at 5%; in standard errors
 
 
@@ -30,6 +32,29 @@ def advise_on_periods(options: Options, samples: Samples) -> None:
         warn(
             f"{cause} to tell periods of {periods[first]:g} and {periods[second]:g} well apart. Their variances are up "
             f"to {1 / (1 - overlap):.3g} times what each would have alone. Fit one of them, or sample for longer."
+        )
+
+
+@np.errstate(all="ignore")
+def advise_on_known_offsets(samples: Samples) -> None:
+    """Regress the distinct known offsets on the modifiers. If they go with those, the unknown ones do too."""
+    table = np.column_stack([samples.known_offset, samples.person, samples.covariates[list(samples.modifiers)]])
+    table = np.unique(table[~samples.unknown], axis=0)
+    if len(table) < 3 or not np.ptp(table[:, 0]):
+        return
+    table = table - table.mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(table[:, 2:], table[:, 0], rcond=1e-9)
+    explained, df = table[:, 2:] @ slopes, len(table) - rank - 1
+    residual = table[:, 0] - explained
+    if (
+        rank
+        and df > 0
+        and special.fdtrc(rank, df, explained @ explained / rank / (residual @ residual / df)) < _CLEAR_P
+    ):
+        warn(
+            "The known offsets go with a term of rhythm_by, but the other samples share one mean offset. So a shift of "
+            "the peak is partly on internal time, and partly on the wall clock. Fit the people with known offsets "
+            "alone, leave out known_offsets, or use compare with an offset for each group."
         )
 
 

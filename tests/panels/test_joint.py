@@ -11,6 +11,9 @@ import statsmodels.api as sm
 from experiments import changes
 from jaxcs import JaxcsWarning, fit
 from jaxcs.accelerators import switch
+from jaxcs.inputs.panel import as_panel
+from jaxcs.inputs.samples import gather
+from jaxcs.panels.term_advice import advise_on_known_offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
@@ -103,9 +106,34 @@ def test_a_fit_without_terms_tests_its_covariates_unless_the_expression_has_chan
     assert result.test("sex")["p_value"].iloc[0] == pytest.approx(theirs.pvalues[4], rel=1e-8)
     helpers.assert_same(result.test("rhythm"), result.table, columns=["statistic"])
     assert result.at({"age": 70, "sex": "F"})["mesor"].iloc[0] == pytest.approx(theirs.params[[0, 3]] @ [1, 70])
-    y += sheet["sex"].to_numpy() == "M"
-    with pytest.raises(ValueError, match="has changed"):
-        later.test("sex")
+    for change in (y, 1, sheet["sex"].to_numpy() == "M"):
+        before = y.copy()
+        y += change
+        with pytest.raises(ValueError, match="has changed"):
+            later.test("sex")
+        y[:] = before
+
+
+def test_known_offsets_that_go_with_a_term_get_a_warning(rng):
+    _, time, sheet = study()
+    own, male = rng.normal(0, 1, SAMPLES), sheet["sex"].to_numpy() == "M"
+
+    def advise(offsets):
+        known = np.where(np.arange(SAMPLES) % 4, np.nan, offsets)
+        advise_on_known_offsets(gather(as_panel(own[None]), 24, time, None, sheet, known, None, rhythm_by="sex"))
+
+    advise(own)
+    with pytest.warns(JaxcsWarning, match="known offsets go with a term"):
+        advise(own + 4 * male)
+
+
+@pytest.mark.slow
+def test_a_level_that_is_seen_for_half_of_the_day_makes_the_times_too_uneven(rng):
+    time = np.append(np.arange(36) / 1.5, np.arange(12.0))
+    options = {"offset": OFFSET, "error_model": "classical", "covariates": {"brief": np.arange(SAMPLES) >= 36}}
+    with pytest.warns(JaxcsWarning) as caught:
+        fit(rng.normal(size=(4, SAMPLES)), time, rhythm_by="brief", **options)
+    assert any("corrections disagree" in str(one.message) for one in caught)
 
 
 def test_waves_that_the_model_holds_equal_are_not_called_the_same():
