@@ -53,7 +53,7 @@ class CommonNoise(NamedTuple, Generic[A]):
 
         places = np.arange(design.size)[waves.rows].reshape(1 + waves.modifiers, -1, 2)
         by_wave = places.swapaxes(0, 1).reshape(waves.turn_size // 2, -1)
-        effects = jax.vmap(design_effect)(by_wave)
+        effects = jax.vmap(design_effect)(jnp.asarray(by_wave))
         scales = jnp.sqrt(jnp.full(design.size, effects.mean()).at[by_wave].set(effects[:, None]))
         return CommonNoise(mapped(design.to_user[:kept] * scales[None], unscaled), slopes.noise)
 

@@ -31,6 +31,7 @@ class OverPeople(NamedTuple, Generic[A]):
     noise_df: A
     variance_df: A
     design_effect: A  # how far people's baselines inflate the waves' covariance
+    share_seen: A  # by the sandwich; the variance has been divided by it
 
 
 class Evidence(NamedTuple, Generic[A]):
@@ -102,9 +103,9 @@ def hotelling(squared_distance: A, q: int, df: A, known_shape: A | float = 0.0) 
     return squared_distance * left / (df * q), left
 
 
-def lacks_people(evidence: Evidence[A]) -> A:
-    """Hotelling's test needs more than one effective person for each coefficient."""
-    return evidence.df < 0.5
+def lacks_people(evidence: Evidence[A], moderate: bool) -> A:
+    """Hotelling's test needs more than one effective person for each coefficient. A moderated one needs one in all."""
+    return (evidence.over_people.variance_df if moderate and evidence.over_people else evidence.df) < 0.5
 
 
 def _over_people(null: LeastSquares, waves: Waves) -> _Test:
@@ -126,11 +127,13 @@ def _over_people(null: LeastSquares, waves: Waves) -> _Test:
     precision = invert(block)[0]
     design_effect = waves.count / (precision * pooled.inverse[rows, rows]).sum()
     precision *= design_effect / (waves.count * pooled.mean_weight)
+    seen = jnp.where(units.size_df > 0, small_sample.share_seen(units), jnp.inf)  # a size of 0 trains no prior
     summed_up = OverPeople(
         explained=estimate @ apply(precision, estimate),
-        variance=(precision * covariance).sum(),
+        variance=(precision * covariance).sum() / seen,
         noise_df=jnp.maximum(pooled.df + 1 - (model.totals[0] > 0).sum(), 1.0),
         variance_df=units.size_df,
         design_effect=design_effect,
+        share_seen=small_sample.share_seen(units),
     )
     return _Test(statistic, df, jnp.maximum(left, eps * null.residual) / pooled.df / pooled.mean_weight, summed_up)

@@ -17,6 +17,8 @@ from jaxcs.core.linalg import apply, invert, quadratic_forms, total
 from jaxcs.inference.sandwich import capped
 from jaxcs.support.arrays import A, namespace
 
+WHOLLY_FITTED = 0.95  # a leverage at which no error can be seen
+
 
 class SmallSample(NamedTuple, Generic[A]):
     """The results of the formulas above: h_u and tr S_u for each unit, and three numbers for them all."""
@@ -25,7 +27,9 @@ class SmallSample(NamedTuple, Generic[A]):
     share: A
     effective_units: A
     df: A
-    size_df: A  # of the covariance summed up in one number: df, with q² / Σ tr S_u² for the effective units
+    size_df: (
+        A  # of the covariance summed up in one number: df, with q² / Σ tr S_u² units and no cap; 0 if nothing is left
+    )
 
 
 def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> SmallSample[A]:
@@ -53,6 +57,11 @@ def leverage_on_each(grams: A, inverse: A, rows: slice) -> A:
     return fitted / namespace(grams).where(share > 0, share, 1.0)
 
 
+def share_seen(units: SmallSample[A]) -> A:
+    """The sandwich's expected size over the true one, Σ tr S_u (1 - h_u) / (1 - capped h_u) / q. The cap lowers it."""
+    return total(units.share * (1 - units.leverage) / (1 - capped(units.leverage))) / total(units.share)
+
+
 def mean_leverage(bread: A, hessians: A) -> A:
     """Each person's h_u = tr(bread H_u) / p, for a model that has no design matrix. People come first here."""
     return namespace(bread).einsum("ab,uba->u", bread, hessians) / len(bread)
@@ -64,4 +73,6 @@ def from_shares(leverage: A, share: A, squared_share: A, q: int, copies: int = 1
     left = 1 - total(capped(leverage) * share) / q
     units = copies * q * (q + 1) / total(squared_share + share**2)
     size_units = copies * q**2 / squared_share.sum(axis=-1)
-    return SmallSample(leverage, share, units, xp.maximum(units * left, 1.0), xp.maximum(size_units * left, 1.0))
+    fitted = total(leverage * share) / q
+    size_df = xp.where(fitted > WHOLLY_FITTED, 0.0, xp.maximum(size_units * (1 - fitted), 1.0))
+    return SmallSample(leverage, share, units, xp.maximum(units * left, 1.0), size_df)

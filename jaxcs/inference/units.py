@@ -12,13 +12,13 @@ from jaxcs.core.linalg import gram, invert
 from jaxcs.core.people import People
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import capped
-from jaxcs.inference.small_sample import SmallSample
+from jaxcs.inference.small_sample import WHOLLY_FITTED, SmallSample
 from jaxcs.inputs.panel import Slab
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import TYPICAL_RATIO, less_baselines
 from jaxcs.support.arrays import A, by_person, float64_on_cpu, namespace
 
-_WHOLLY_FITTED, _NOTABLE_SHARE = 0.95, 0.25  # a leverage, and a share of one coefficient's information
+_NOTABLE_SHARE = 0.25  # of one coefficient's information
 _BATCH_VALUES, _MOST_IN_A_BATCH = 2**24, 128
 
 
@@ -76,8 +76,8 @@ class Units:
         """A missing value counts as a sample that was never taken."""
         rows, waves = self._inside(self.whitened(contrast)), self._of_waves
         own = waves if self._spans_the_waves(rows) else self._small_samples(rows)
-        bias = (own.share * (1 - capped(own.leverage)) / (1 - capped(waves.leverage))).sum(1) / own.share.sum(1)
-        unseen = (own.share * (own.leverage > _WHOLLY_FITTED)).sum(axis=1) > _NOTABLE_SHARE
+        bias = (own.share * (1 - own.leverage) / (1 - capped(waves.leverage))).sum(1) / own.share.sum(1)
+        unseen = (own.share * (own.leverage > WHOLLY_FITTED)).sum(axis=1) > _NOTABLE_SHARE
         by_pattern = own.df / waves.df, own.size_df / waves.df, bias, unseen
         return Support(*(one[self._incomplete[1]] for one in by_pattern))
 

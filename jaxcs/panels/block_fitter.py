@@ -141,8 +141,8 @@ class BlockFitter:
         packed, rows = self._fitted(sent, np.flatnonzero(status == Status.OK)), np.flatnonzero(status)
         fits = packed.unpacked()
         fits.status[rows], fits.naive.status[rows], fits.n[rows] = status[rows], status[rows], n[rows]
-        if not self.options.moderate and not self.options.modifiers:  # single terms need fewer people than all do
-            few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence)
+        if not self.options.modifiers:  # single terms need fewer people than all do
+            few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence, self.options.moderate)
             fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
         return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
 

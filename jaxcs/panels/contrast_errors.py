@@ -183,7 +183,8 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
         # Each wave brings degrees of freedom of its own only where a person's samples inform several.
         over_people = [(side.fits.naive.evidence.over_people, side.fits.errors.df) for side in sides]
         gained = np.min([people.variance_df / df for people, df in over_people if people], axis=0)
-        between = Variance(size, df * np.minimum(gained, outputs))
+        seen = np.mean([people.share_seen for people, _ in over_people if people], axis=0)
+        between = Variance(size / seen, df * np.minimum(gained, outputs))
         variance = moderation.beyond_noise(between, noise, level)
     else:
         variance = moderation.squeezed(Variance(size, df), level)

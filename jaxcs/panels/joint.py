@@ -99,7 +99,7 @@ class Joint:
             evidence, support = self.evidence, self.units.support(rows)
         else:
             evidence = self._evidence(rows, support := self._support(rows))
-        return evidence, support.unseen | lacks_people(evidence) & (not self.options.moderate)
+        return evidence, support.unseen | lacks_people(evidence, self.options.moderate)
 
     def _support(self, contrast: np.ndarray) -> Support:
         support = self.units.support(contrast)
@@ -117,13 +117,14 @@ class Joint:
             noise = self.common.noise
             statistic = distance(shape * noise[:, None, None]) / self._skew_allowance
             return self.evidence._replace(statistic=statistic, noise=noise)
-        covariance, precision = _mapped(errors.covariance, rows) / support.bias[:, None, None], invert(shape)[0]
+        bias = np.where(support.unseen, np.nan, support.bias)
+        covariance, precision = _mapped(errors.covariance, rows) / bias[:, None, None], invert(shape)[0]
         statistic, df = hotelling(outputs * distance(covariance), outputs, np.maximum(errors.df * support.df, 1.0))
         # As in no_rhythm.py: the gene's own baselines must not set the unit.
         design_effect, size = outputs / trace(precision), trace(precision @ covariance) / outputs
         variance, variance_df = size * design_effect, np.maximum(errors.df * support.size_df, 1.0)
         explained = distance(shape * size[:, None, None]) * variance
-        people = OverPeople(explained, variance, people.noise_df, variance_df, design_effect)
+        people = OverPeople(explained, variance, people.noise_df, variance_df, design_effect, support.bias)
         return self.evidence._replace(statistic=statistic, df=df, over_people=people)
 
     @property

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from experiments import small_studies
-from jaxcs import JaxcsWarning, fit
+from jaxcs import JaxcsWarning, compare, fit
 from jaxcs.inference.moderation import Variance, squeezed
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
@@ -80,6 +80,21 @@ def test_four_people_gain_power_and_are_told_so(rng):
 def test_animals_that_are_each_seen_at_one_time_are_the_units(rng, animals, loss, verb):
     figures = small_studies.animals(animals, 48 // animals, loss, 6000, rng, verb, moderate=True)
     assert figures["animals called at 5%"] <= 6.5 and figures["called at 0.1%"] <= 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("verb", ["fit", "compare"])
+@pytest.mark.parametrize("covariates", [2, 3])
+def test_animals_that_the_model_uses_up_call_no_more_flat_genes(rng, verb, covariates):
+    """Six animals a group. Three covariates leave nothing over, and two leave one degree of freedom."""
+    animal = np.arange(48 * (1 + (verb == "compare"))) // 8
+    y = rng.normal(size=(4000, 12))[:, animal] + rng.normal(0, 0.5, (4000, len(animal)))
+    sheet, time = rng.normal(size=(6, covariates))[animal % 6], 4.0 * (animal % 6)
+    options = {"offset": None, "subject": animal, "covariates": sheet, "moderate": True}
+    result = fit(y, time, **options) if verb == "fit" else compare(y, time, animal // 6, **options)
+    assert set(result.table["status"]) == {"too few people" if covariates == 3 else "ok"}
+    assert (result.table["p_value"] < 0.05).mean() < 0.07
 
 
 @pytest.mark.slow
