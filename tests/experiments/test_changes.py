@@ -43,8 +43,8 @@ def test_each_group_has_the_fit_of_kronos(data):
     values, time, samples, _ = changes.read(data, "three-groups")
     theirs = pd.read_csv(data / "three-groups" / "kronos-RhythmicityResults.csv", index_col=0)
     for group, ours in compare(values, time, samples["group"], offset=None).groups.groupby("group"):
-        # Its avg is no mesor, but the plain mean.
-        mean = values.loc[:, samples["group"] == group].mean(axis=1)
+        # Its avg is the curve's mean over every quarter of an hour, with both 0 and 24 h.
+        mean = ours["mesor"] + ours["amplitude"] * np.cos(ours["peak_time"] * np.pi / 12) / 97
         np.testing.assert_allclose(mean, theirs.loc[mean.index, f"{group}_avg"], rtol=1e-6)
         for name, column in {"p.val": "p_value", "amplitude": "amplitude", "acro": "peak_time"}.items():
             np.testing.assert_allclose(ours[column], theirs.loc[ours.index, f"{group}_{name}"], rtol=1e-6, err_msg=name)
