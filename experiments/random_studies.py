@@ -146,9 +146,8 @@ def judged(seed: int, genes: int, number: int) -> dict[str, Any]:
     rng, began = np.random.default_rng([seed, number]), time.perf_counter()
     trial, taken = Trial(Study.drawn(rng), {}), []
     row: dict[str, Any] = {"study": number, **trial.study.description}
-    # Each study compiles anew. Only one with baselines, and many samples or a long search, repays XLA's optimisations.
+    # Each study compiles anew. Only one that searches for baselines repays XLA's optimisations.
     dear = row["loss"] != "squared" and row["people"] != "none"
-    dear &= row["samples"] >= 100 or row["errors"] == "classical"
     jax.config.update("jax_disable_most_optimizations", not dear)
     try:
         figures, notes = measured(trial, genes, rng)
