@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.linalg import gram, invert, quadratic_forms, total
+from jaxcs.core.linalg import gram, invert, quadratic_forms
 from jaxcs.inference.sandwich import mapped, variance_inflation
 from jaxcs.model.design import Design
 from jaxcs.solver.minimisers import Root
@@ -27,6 +27,7 @@ from jaxcs.support.arrays import A
 class CommonNoise(NamedTuple, Generic[A]):
     unscaled_covariance: A  # of the first few coefficients
     noise: A  # on eta's scale
+    of_baselines: A | None = None  # with people, this is B and the other is N; see components.py
 
     @classmethod
     def of_samples(
@@ -56,11 +57,3 @@ class CommonNoise(NamedTuple, Generic[A]):
         effects = jax.vmap(design_effect)(jnp.asarray(by_wave))
         scales = jnp.sqrt(jnp.full(design.size, effects.mean()).at[by_wave].set(effects[:, None]))
         return CommonNoise(mapped(design.to_user[:kept] * scales[None], unscaled), slopes.noise)
-
-    @classmethod
-    def of_people(
-        cls, design: Design, kept: int, root: Root, fits: Uncorrected, noise: jax.Array
-    ) -> "CommonNoise[jax.Array]":
-        """That of the random intercept. People differ in more than their baselines, so only its shape is used."""
-        curvature = total(fits.information) / fits.null.regression.n
-        return CommonNoise(mapped(design.to_user[:kept], root.bread[: design.size, : design.size]) * curvature, noise)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample
+from jaxcs.inference.components import Components
 from jaxcs.inference.sandwich import mapped, variance_inflation
 from jaxcs.inference.small_sample import SmallSample
 from jaxcs.model.design import Design
@@ -34,6 +35,8 @@ class EqualNoise(NamedTuple, Generic[A]):
     unscaled_covariance: A  # of the curve, for a noise of 1
     noise: A
     intercept_vif: A  # how far covariates inflate the intercept's variance
+    components: Components[A] | None = None  # of the curve, with people
+    loadings: A | None = None  # curve × people, where their influence is kept
 
     @classmethod
     def of(cls, design: Design, bread: jax.Array, noise: jax.Array) -> "EqualNoise[jax.Array]":

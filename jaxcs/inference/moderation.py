@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.core.linalg import invert
+from jaxcs.inference.components import Components, at_ratio
+from jaxcs.inference.differences import Error, trace
+from jaxcs.inference.no_rhythm import Evidence, distance
 from jaxcs.inference.p_values import Tested, f_test
 from jaxcs.support import tuned
 from jaxcs.support.arrays import spread_over
@@ -32,27 +35,59 @@ class _Prior(NamedTuple):
     scale: float  # beside the trend
 
 
+class Variances(NamedTuple):
+    """Both moderated variances of a random intercept."""
+
+    noise: Variance
+    ratio: np.ndarray  # ρ
+    ratio_spread: np.ndarray  # half its variance
+
+
+@np.errstate(all="ignore")
 def moderated_test(evidence: Evidence[np.ndarray], waves: int, training_genes: int = _TRAINING_GENES) -> Tested:
-    variance = moderated_noise(evidence, training_genes)
-    if evidence.over_people:
-        between = Variance(evidence.over_people.variance, evidence.over_people.variance_df)
-        variance = beyond_noise(between, variance, evidence.level, training_genes)
-    return f_test(evidence, waves, evidence.explained / variance.value, variance.df)
+    if (people := evidence.over_people) is None:
+        noise = squeezed(Variance(evidence.noise, evidence.df), evidence.level, training_genes)
+        return f_test(evidence, waves, evidence.explained / noise.value, noise.df)
+    variances = moderated_variances(evidence, training_genes)
+    size = trace(invert(at_ratio(people.components, variances.ratio))[0] @ people.covariance) / waves
+    error = beyond_model(Variance(size, people.size_df), people.components, variances, evidence.level, training_genes)
+    covariance = error.covariance if people.of_offset is None else error.covariance + people.of_offset
+    return f_test(evidence, waves, distance(people.estimate, covariance), np.asarray(error.df))
 
 
-def moderated_noise(evidence: Evidence[np.ndarray], training_genes: int = _TRAINING_GENES) -> Variance:
-    return squeezed(Variance(evidence.noise, evidence.noise_df), evidence.level, training_genes)
+@np.errstate(all="ignore")
+def moderated_variances(evidence: Evidence[np.ndarray], training_genes: int = _TRAINING_GENES) -> Variances:
+    """The scatter between people is shared as a multiple of what the gene's noise and a typical ρ would give it."""
+    assert evidence.over_people is not None
+    within, within_df, between, df, from_noise = evidence.over_people.mean_squares
+    noise = squeezed(Variance(within, within_df), evidence.level, training_genes)
+    ratios = (between / noise.value - from_noise)[between > 0]
+    unit = from_noise + (max(np.median(ratios), 0.0) if ratios.size else 0.0)
+    multiple = squeezed(Variance(between / noise.value / unit, df), evidence.level, training_genes)
+    scatter = multiple.value * unit
+    return Variances(noise, np.maximum(scatter - from_noise, 0.0), scatter**2 / multiple.df)
 
 
-def beyond_noise(
-    between: Variance, noise: Variance, level: np.ndarray, training_genes: int = _TRAINING_GENES
-) -> Variance:
-    """A variance between few people, as a multiple of the gene's noise, which many samples measure.
+@np.errstate(all="ignore")
+def beyond_model(
+    size: Variance,
+    components: Components[np.ndarray],
+    variances: Variances,
+    level: np.ndarray,
+    training_genes: int = _TRAINING_GENES,
+) -> Error:
+    """A sandwich whose ``size`` is in units of N + ρ B, shared as a multiple of the random intercept's covariance.
 
-    Genes differ less in that multiple than in the variance itself, so more can be borrowed.
+    That covariance follows each gene's own samples, so genes with few values have the same multiple as the others.
     """
-    multiple = squeezed(Variance(between.value / noise.value, between.df), level, training_genes)
-    return Variance(multiple.value * noise.value, np.maximum(1 / (1 / multiple.df + 1 / noise.df), between.df))
+    shape, noise = at_ratio(components, variances.ratio), variances.noise
+    multiple = squeezed(Variance(size.value / noise.value, size.df), level, training_genes)
+    reliance = trace(invert(shape)[0] @ components.of_baselines) / shape.shape[1]
+    df = 1 / (1 / multiple.df + 1 / noise.df + reliance**2 * variances.ratio_spread)  # Satterthwaite's rule
+    # Where few people are left over, the sandwich sees too little of their baselines. So those count at least in full.
+    unseen = np.maximum(1 - multiple.value, 0.0) * variances.ratio
+    covariance = multiple.value[:, None, None] * shape + unseen[:, None, None] * components.of_baselines
+    return Error(covariance * noise.value[:, None, None], np.maximum(df, size.df), 1.0)
 
 
 @np.errstate(all="ignore")

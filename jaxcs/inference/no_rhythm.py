@@ -13,25 +13,32 @@ import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample, unequal_noise
+from jaxcs.inference.components import Components, MeanSquares, Refit, components_of, mean_squares
 from jaxcs.inference.sandwich import sandwich
 from jaxcs.model.design import Design
-from jaxcs.model.random_intercept import sums_less_baselines, unbiasing_df
+from jaxcs.model.random_intercept import unbiasing_df
 from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
 from jaxcs.solver.uncorrected import Drop, Uncorrected
 from jaxcs.support import tuned
-from jaxcs.support.arrays import A
+from jaxcs.support.arrays import A, namespace
 
 
 class OverPeople(NamedTuple, Generic[A]):
-    """A test over people with each covariance summed up in one number, on the scale of the noise."""
+    """What a moderated test over people needs. It sums up the sandwich in one number, its size."""
 
-    explained: A  # by each wave
-    variance: A  # of that, from how people differ
-    noise_df: A
-    variance_df: A
-    design_effect: A  # how far people's baselines inflate the waves' covariance
-    share_seen: A  # by the sandwich; the variance has been divided by it
+    estimate: A
+    covariance: A  # the sandwich, over its ``share_seen``
+    components: Components[A]
+    mean_squares: MeanSquares[A]
+    size_df: A
+    share_seen: A
+    of_offset: A | None = None  # what the offset's own error adds to the covariance
+
+
+def distance(estimate: A, covariance: A) -> A:
+    """b' V⁻¹ b / q, for each gene."""
+    return namespace(estimate).einsum("ga,gab,gb->g", estimate, invert(covariance)[0], estimate) / estimate.shape[1]
 
 
 class Evidence(NamedTuple, Generic[A]):
@@ -48,11 +55,12 @@ class Evidence(NamedTuple, Generic[A]):
     @property
     def explained(self) -> A:
         """What each wave explains, on the scale of the noise."""
-        return self.over_people.explained if self.over_people else self.statistic * self.noise
+        people = self.over_people
+        return distance(people.estimate, people.components.of_noise) if people else self.statistic * self.noise
 
     @property
     def noise_df(self) -> A:
-        return self.over_people.noise_df if self.over_people else self.df
+        return self.over_people.mean_squares.within_df if self.over_people else self.df
 
 
 class _Test(NamedTuple):
@@ -105,7 +113,7 @@ def hotelling(squared_distance: A, q: int, df: A, known_shape: A | float = 0.0) 
 
 def lacks_people(evidence: Evidence[A], moderate: bool) -> A:
     """Hotelling's test needs more than one effective person for each coefficient. A moderated one needs one in all."""
-    return (evidence.over_people.variance_df if moderate and evidence.over_people else evidence.df) < 0.5
+    return (evidence.over_people.size_df if moderate and evidence.over_people else evidence.df) < 0.5
 
 
 def _over_people(null: LeastSquares, waves: Waves) -> _Test:
@@ -115,25 +123,19 @@ def _over_people(null: LeastSquares, waves: Waves) -> _Test:
     """
     model, pooled, rows, eps = null.baselines, null.regression, waves.rows, jnp.finfo(null.sums.dtype).eps
     assert model is not None and pooled.grams is not None
-    sums, units = sums_less_baselines(model, null.sums), small_sample.of_people(model.grams, model.inverse, rows)
-    coefficients, block = apply(model.inverse, sums.sum(axis=-1)), model.inverse[rows, rows]
-    estimate, scores = coefficients[rows], apply(coefficients, model.grams) - sums
-    covariance = sandwich(model.inverse[rows], scores, units.leverage) + eps * null.residual * block
+    fit, units = Refit.of(null, model), small_sample.of_people(model.grams, model.inverse, rows)
+    estimate, rounding = fit.estimates[rows], eps * null.residual * model.inverse[rows, rows]
+    covariance = sandwich(model.inverse[rows], fit.scores, units.leverage) + rounding
     statistic, df = hotelling(estimate @ apply(invert(covariance)[0], estimate), waves.count, units.df)
 
-    change, residual_totals = coefficients - null.coefficients, null.sums[0] - apply(coefficients, model.totals)
-    left = null.residual + change @ apply(pooled.grams.sum(axis=-1), change) - model.shrinkage @ residual_totals**2
-    # The gene's own ratio must not set the unit, or every gene would seem to have the same variance between people.
-    precision = invert(block)[0]
-    design_effect = waves.count / (precision * pooled.inverse[rows, rows]).sum()
-    precision *= design_effect / (waves.count * pooled.mean_weight)
-    seen = jnp.where(units.size_df > 0, small_sample.share_seen(units), jnp.inf)  # a size of 0 trains no prior
+    gram = pooled.grams.sum(axis=-1)
+    seen = small_sample.share_seen(units)
     summed_up = OverPeople(
-        explained=estimate @ apply(precision, estimate),
-        variance=(precision * covariance).sum() / seen,
-        noise_df=jnp.maximum(pooled.df + 1 - (model.totals[0] > 0).sum(), 1.0),
-        variance_df=units.size_df,
-        design_effect=design_effect,
-        share_seen=small_sample.share_seen(units),
+        estimate=estimate,
+        covariance=covariance / jnp.where(units.size_df > 0, seen, jnp.inf),  # a size of 0 trains no prior
+        components=components_of(model.inverse[rows], gram, model.totals, model.shrinkage, pooled.n)[0],
+        mean_squares=mean_squares(null),
+        size_df=units.size_df,
+        share_seen=seen,
     )
-    return _Test(statistic, df, jnp.maximum(left, eps * null.residual) / pooled.df / pooled.mean_weight, summed_up)
+    return _Test(statistic, df, fit.left / pooled.df / pooled.mean_weight, summed_up)

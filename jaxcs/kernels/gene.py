@@ -11,9 +11,10 @@ from jaxcs.accelerators import closed_form
 from jaxcs.accelerators.closed_form import NormalEquations
 from jaxcs.accelerators.pooling import POOLED_OBJECTIVES, Pool, Pooled
 from jaxcs.accelerators.switch import Accelerator
-from jaxcs.core.linalg import apply, earliest
+from jaxcs.core.linalg import apply, earliest, gram
 from jaxcs.inference import small_sample
 from jaxcs.inference.common_noise import CommonNoise
+from jaxcs.inference.components import Components, components_of
 from jaxcs.inference.errors import EqualNoise, errors_of, influence_of, published_statistic
 from jaxcs.inference.meat import meat_of
 from jaxcs.inference.no_rhythm import no_rhythm_test
@@ -127,16 +128,21 @@ class Kernel:
             meat = meat_of(design, root.scores, units.leverage)
             common, kept = None, max(spec.joint, design.waves.curve.stop)
             if spec.joint and people:
-                common = CommonNoise.of_people(design, kept, root, fits, noise)
+                of_noise, of_baselines = self._components(solved, slice(kept))[0]
+                common = CommonNoise(of_noise, noise, of_baselines)
             elif spec.joint:
                 common = CommonNoise.of_samples(design, kept, root, meat, fits, self._moments.mean, units.leverage)
+            equal = None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise)
+            if equal and people:
+                parts, loadings = self._components(solved, design.waves.curve)
+                equal = equal._replace(components=parts, loadings=loadings if spec.keep is Keep.INFLUENCE else None)
             return GeneFit(
                 theta=apply(design.to_user, root.theta[: design.size]),
                 nuisance=root.theta[design.size :],
                 errors=errors_of(design, root, meat, units, people, self._score_derivatives(solved), kept),
                 published=published_statistic(design, root),
                 naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
-                equal_noise=None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise),
+                equal_noise=equal,
                 influence=influence_of(design, root, units) if spec.keep is Keep.INFLUENCE else None,
                 common_noise=common,
                 restart=solved.restart,
@@ -145,6 +151,14 @@ class Kernel:
             )
 
         return infer
+
+    def _components(self, solved: _Solved, rows: slice) -> tuple[Components[jax.Array], jax.Array]:
+        """Those of these corrected coefficients, as the user sees them, and people's loadings."""
+        design, fits, corrected = self.design, solved.uncorrected, self._moments.mean
+        assert design.people is not None and fits.baselines is not None
+        bread = apply(design.to_user[rows], solved.root.bread[: design.size, : design.size])
+        sums = gram(corrected, fits.information), design.people.totals(corrected, fits.information)
+        return components_of(bread, *sums, fits.baselines.shrinkage, fits.null.regression.n)
 
     def _score_derivatives(self, solved: _Solved) -> jax.Array:
         """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""

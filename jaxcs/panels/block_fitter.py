@@ -157,8 +157,7 @@ class BlockFitter:
             of_covariates=fits.errors.of_covariates[:, :covariates],
         )
         naive = fits.naive._replace(theta=fits.naive.theta[:, :asked])
-        if common := fits.common_noise:
-            common = common._replace(unscaled_covariance=common.unscaled_covariance[:, :asked, :asked])
+        common = jax.tree.map(lambda field: field[:, :asked, :asked] if field.ndim > 1 else field, fits.common_noise)
         return fits._replace(theta=fits.theta[:, :asked], errors=errors, naive=naive, common_noise=common)
 
     def _refit_without_absent_levels(
@@ -246,10 +245,13 @@ def _widened(fits: GeneFit[np.ndarray], fitted: np.ndarray, scope: Scope) -> Gen
         wide[..., present] = field
         return wide
 
-    if scope is Scope.ALL and (common := fits.common_noise):
-        covariance, unscaled = (widened(widened(one).mT) for one in (fits.errors.covariance, common[0]))
-        errors = fits.errors._replace(covariance=covariance, offset_influence=widened(fits.errors.offset_influence))
-        fits = fits._replace(errors=errors, common_noise=common._replace(unscaled_covariance=unscaled))
+    def both_ways(field: np.ndarray) -> np.ndarray:
+        return widened(widened(field).mT) if field.ndim > 1 else field
+
+    if scope is Scope.ALL and fits.common_noise:
+        covariance, influence = both_ways(fits.errors.covariance), widened(fits.errors.offset_influence)
+        errors = fits.errors._replace(covariance=covariance, offset_influence=influence)
+        fits = fits._replace(errors=errors, common_noise=jax.tree.map(both_ways, fits.common_noise))
     return fits._replace(
         theta=widened(fits.theta),
         errors=fits.errors._replace(of_covariates=widened(fits.errors.of_covariates)),

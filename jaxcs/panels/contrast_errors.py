@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxcs.core.linalg import invert
 from jaxcs.inference import moderation
+from jaxcs.inference.components import Components, at_ratio
 from jaxcs.inference.differences import Error, known_shape, skew_allowance, steadied, summed, trace
 from jaxcs.inference.errors import EqualNoise, errors_in
-from jaxcs.inference.moderation import Variance
+from jaxcs.inference.moderation import Variance, Variances
 from jaxcs.inference.p_values import Tested
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets import Empirical
@@ -34,7 +35,7 @@ class Side(NamedTuple):
     people: np.ndarray | None  # whose influence the fits hold
     error: Error  # of the curve, given the offset
     tested: Tested
-    noise: Variance | None  # moderated, for tests over people
+    variances: Variances | None  # moderated, for tests over people
 
     @classmethod
     @np.errstate(all="ignore")
@@ -56,21 +57,25 @@ class Side(NamedTuple):
         error.covariance[:, 0, 0] = np.maximum(error.covariance[:, 0, 0], at_least)
         if _is_independent(fits):
             error = _steadied(error, fits, options, fitter.spec.loss.bends)
-        noise = moderation.moderated_noise(evidence) if options.moderate and evidence.over_people else None
-        return cls(fits, options, people, error, own, noise)
+        variances = moderation.moderated_variances(evidence) if options.moderate and evidence.over_people else None
+        return cls(fits, options, people, error, own, variances)
 
     def rows(self, rows: np.ndarray) -> "Side":
         """Some of the genes."""
-        by_gene = self.fits, self.error, self.tested, self.noise
-        fits, error, own, noise = jax.tree.map(lambda field: field[rows] if np.ndim(field) else field, by_gene)
-        return Side(fits, self.options, self.people, error, own, noise)
+        by_gene = self.fits, self.error, self.tested, self.variances
+        fits, error, own, variances = jax.tree.map(lambda field: field[rows] if np.ndim(field) else field, by_gene)
+        return Side(fits, self.options, self.people, error, own, variances)
 
 
 def _of_curve(fits: GeneFit[np.ndarray], curve: slice) -> GeneFit[np.ndarray]:
     equal = _equal_noise(fits)
     return fits._replace(
         errors=errors_in(fits.errors, curve),
-        equal_noise=equal._replace(unscaled_covariance=equal.unscaled_covariance[:, curve, curve]),
+        equal_noise=equal._replace(
+            unscaled_covariance=equal.unscaled_covariance[:, curve, curve],
+            components=jax.tree.map(lambda part: part[:, curve, curve], equal.components),
+            loadings=None if equal.loadings is None else equal.loadings[:, curve],
+        ),
         influence=None if fits.influence is None else fits.influence[:, curve],
     )
 
@@ -164,28 +169,42 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
     return [Error.of_influence(influence, df) for influence, df in sources.values()]
 
 
+def _components(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Components[np.ndarray]:
+    """A person who is in several groups has one baseline, which their loadings may cancel."""
+    of_noise, of_baselines, loadings = np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros(())
+    everyone = np.unique(np.concatenate([np.zeros(0), *(side.people for side in sides if side.people is not None)]))
+    for side, by in zip(sides, maps, strict=True):
+        equal = _equal_noise(side.fits)
+        own = equal.components or Components(equal.unscaled_covariance, 0 * equal.unscaled_covariance)
+        of_noise = of_noise + by @ own.of_noise @ by.mT
+        if equal.loadings is None or side.people is None:
+            of_baselines = of_baselines + by @ own.of_baselines @ by.mT
+        else:
+            loadings = loadings + by @ equal.loadings @ (side.people[:, None] == everyone)
+    return Components(of_noise, of_baselines + loadings @ loadings.mT if loadings.ndim else of_baselines)
+
+
 def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.ndarray]) -> Error:
     """The covariance is summed up in one size, which genes share."""
-    shape: np.ndarray = np.zeros((1, 1, 1))
-    for side, by in zip(sides, maps, strict=True):
-        people = side.fits.naive.evidence.over_people
-        plain = _equal_noise(side.fits).unscaled_covariance / (people.design_effect[:, None, None] if people else 1.0)
-        plain[:, 0, 0] = (
-            _equal_noise(side.fits).intercept_vif / side.fits.n
-        )  # without the baselines, whose variance is in question
-        shape = shape + by @ plain @ by.mT
+    components, variances = _components(sides, maps), _pooled([side.variances for side in sides if side.variances])
+    shape = at_ratio(components, variances.ratio) if variances else components.of_noise
     precision, outputs = invert(shape)[0], shape.shape[1]
     sizes = np.array([trace(part.share(precision)) / outputs for part in parts])
     size, level = sizes.sum(axis=0), np.mean([side.fits.naive.evidence.level for side in sides], axis=0)
     df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
-    if noises := [side.noise for side in sides if side.noise is not None]:
-        noise = Variance(np.mean([one.value for one in noises], axis=0), np.min([one.df for one in noises], axis=0))
-        # Each wave brings degrees of freedom of its own only where a person's samples inform several.
-        over_people = [(side.fits.naive.evidence.over_people, side.fits.errors.df) for side in sides]
-        gained = np.min([people.variance_df / df for people, df in over_people if people], axis=0)
-        seen = np.mean([people.share_seen for people, _ in over_people if people], axis=0)
-        between = Variance(size / seen, df * np.minimum(gained, outputs))
-        variance = moderation.beyond_noise(between, noise, level)
-    else:
+    if variances is None:
         variance = moderation.squeezed(Variance(size, df), level)
-    return Error(shape * variance.value[:, None, None], variance.df, 1.0)
+        return Error(shape * variance.value[:, None, None], variance.df, 1.0)
+    # Each wave brings degrees of freedom of its own only where a person's samples inform several.
+    over_people = [(side.fits.naive.evidence.over_people, side.fits.errors.df) for side in sides]
+    gained = np.min([people.size_df / df for people, df in over_people if people], axis=0)
+    seen = np.mean([people.share_seen for people, _ in over_people if people], axis=0)
+    own = Variance(size / seen, df * np.minimum(gained, outputs))
+    return moderation.beyond_model(own, components, variances, level)
+
+
+def _pooled(of_groups: Sequence[Variances]) -> Variances | None:
+    if not of_groups:
+        return None
+    mean = jax.tree.map(lambda *fields: np.mean(fields, axis=0), *of_groups)
+    return mean._replace(noise=Variance(mean.noise.value, np.min([one.noise.df for one in of_groups], axis=0)))

@@ -40,6 +40,11 @@ class Described(NamedTuple):
         if not are_few(options, samples):
             return cls(options, samples)
         assert samples.subject is not None
+        if constant_within(samples.time[:, None], samples.subject).all():
+            raise ValueError(
+                "Each person is seen at one time, so a rhythm can only be told from their baselines by a test over "
+                f"people. That takes {fewest_people(options.waves)} people, and there are {samples.people}."
+            )
         members = samples.subject[:, None] == np.unique(samples.subject)
         baselines = _baselines(samples.covariates.to_numpy(), members).set_axis(samples.covariates.index)
         covariates = pd.concat([samples.covariates, baselines], axis=1)

@@ -15,11 +15,11 @@ import numpy as np
 from jaxcs.core.linalg import first_fault, invert
 from jaxcs.core.status import Status
 from jaxcs.inference.common_noise import CommonNoise
+from jaxcs.inference.components import Components
 from jaxcs.inference.differences import Error, known_shape, skew_allowance, steadied, trace
 from jaxcs.inference.errors import Errors
-from jaxcs.inference.features import quadratic
 from jaxcs.inference.moderation import moderated_test
-from jaxcs.inference.no_rhythm import Evidence, OverPeople, hotelling, lacks_people
+from jaxcs.inference.no_rhythm import Evidence, distance, hotelling, lacks_people
 from jaxcs.inference.p_values import Tested, own_test
 from jaxcs.inference.units import Support, Units
 from jaxcs.inputs.covariates import constant_within
@@ -106,25 +106,27 @@ class Joint:
         return support._replace(unseen=support.unseen | contrast[:, self.untestable].any())
 
     def _evidence(self, rows: np.ndarray, support: Support) -> Evidence[np.ndarray]:
-        """For whitened rows. Moderation takes ``explained`` and a variance, on the scale of the noise."""
+        """For whitened rows."""
         estimate, errors, outputs = self.values(rows), self.estimates.errors, len(rows)
         shape, influence = _mapped(self.common.unscaled_covariance, rows), _mapped_rows(errors.offset_influence, rows)
-
-        def distance(covariance: np.ndarray) -> np.ndarray:
-            return quadratic(invert(covariance + influence.mT @ influence)[0], estimate, estimate) / outputs
-
+        of_offset = influence.mT @ influence
         if (people := self.evidence.over_people) is None:
             noise = self.common.noise
-            statistic = distance(shape * noise[:, None, None]) / self._skew_allowance
+            statistic = distance(estimate, shape * noise[:, None, None] + of_offset) / self._skew_allowance
             return self.evidence._replace(statistic=statistic, noise=noise)
         bias = np.where(support.unseen, np.nan, support.bias)
-        covariance, precision = _mapped(errors.covariance, rows) / bias[:, None, None], invert(shape)[0]
-        statistic, df = hotelling(outputs * distance(covariance), outputs, np.maximum(errors.df * support.df, 1.0))
-        # As in no_rhythm.py: the gene's own baselines must not set the unit.
-        design_effect, size = outputs / trace(precision), trace(precision @ covariance) / outputs
-        variance, variance_df = size * design_effect, np.maximum(errors.df * support.size_df, 1.0)
-        explained = distance(shape * size[:, None, None]) * variance
-        people = OverPeople(explained, variance, people.noise_df, variance_df, design_effect, support.bias)
+        covariance = _mapped(errors.covariance, rows) / bias[:, None, None]
+        squared = outputs * distance(estimate, covariance + of_offset)
+        statistic, df = hotelling(squared, outputs, np.maximum(errors.df * support.df, 1.0))
+        assert self.common.of_baselines is not None
+        people = people._replace(
+            estimate=estimate,
+            covariance=covariance,
+            components=Components(shape, _mapped(self.common.of_baselines, rows)),
+            size_df=np.maximum(errors.df * support.size_df, 1.0),
+            share_seen=support.bias,
+            of_offset=of_offset,
+        )
         return self.evidence._replace(statistic=statistic, df=df, over_people=people)
 
     @property

@@ -97,6 +97,51 @@ def test_animals_that_the_model_uses_up_call_no_more_flat_genes(rng, verb, covar
     assert (result.table["p_value"] < 0.05).mean() < 0.07
 
 
+def flat_genes(rng, genes, person, baseline):
+    return rng.normal(size=(genes, len(person))) + baseline * rng.normal(size=(genes, person.max() + 1))[:, person]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("baseline_spread", [0.0, 0.7])
+def test_genes_with_few_values_do_not_borrow_the_precision_of_complete_ones(rng, baseline_spread):
+    """Complete genes see each person around the clock, so their baselines cancel. Those of the first 2,000 do not."""
+    person = np.arange(64) // 4
+    time, late, sparse = person % 4 * 1.5 + np.arange(64) % 4 * 6, person >= 8, slice(2000)
+    y = flat_genes(rng, 10_000, person, 3 * np.exp(rng.normal(0, baseline_spread, (10_000, 1))))
+    y[sparse, late] = np.where(rng.random((2000, 32)).argsort(axis=1) < 8, y[sparse, late], np.nan)
+    options = {"offset": None, "subject": person, "moderate": True}
+    by_term = fit(y, time, covariates={"late": late}, rhythm_by="late", **options)
+    for table in (by_term.table, by_term.test("late"), by_term.test("rhythm:late")):
+        assert 0.03 < (table["p_value"][sparse] < 0.05).mean() < 0.07
+    for table in (
+        fit(y[:, late], time[late], **options | {"subject": person[late]}),
+        compare(y, time, late, **options),
+    ):
+        assert table.table["p_value"][sparse].notna().mean() > 0.9
+        assert (table.table["p_value"][sparse] < 0.05).mean() < 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("visits", "by_sex"), [([3, 3, 3, 3], False), ([1, 1, 3, 1, 1, 3, 2], True)])
+@pytest.mark.parametrize("baseline", [0, 1, 3])
+def test_few_animals_at_nearby_times_call_no_more_flat_genes(rng, visits, by_sex, baseline):
+    """Each gene's own ρ is then so unsure that its error decides how the animals are weighed."""
+    animal = np.repeat(np.arange(len(visits)), visits)
+    time = animal * 24 / len(visits) + np.concatenate([np.arange(count) for count in visits])
+    terms = {"covariates": {"sex": animal % 2}, "rhythm_by": "sex"} if by_sex else {}
+    y = flat_genes(rng, 10_000, animal, baseline)
+    table = fit(y, time, offset=None, subject=animal, moderate=True, **terms).table
+    assert (table["status"] == "ok").mean() > 0.99 and (table["q_value"] < 0.05).sum() <= 2
+    assert (table["p_value"] < 0.05).mean() < 0.075  # the target of 7%, and two Monte Carlo errors
+
+
+def test_three_animals_that_are_each_seen_at_one_time_are_too_few(rng):
+    animal = np.arange(12) // 4
+    with pytest.raises(ValueError, match="takes 4 people, and there are 3"):
+        fit(rng.normal(size=(2, 12)), 8.0 * animal, offset=None, subject=animal)
+
+
 @pytest.mark.slow
 def test_animals_that_a_covariate_nearly_uses_up_all_keep_their_test(rng):
     animal = np.repeat(np.arange(6), 8)
