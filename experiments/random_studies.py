@@ -46,10 +46,12 @@ def _with_more_people(trial: Trial) -> Trial:
     return trial._replace(study=replace(trial.study, design=design))
 
 
-def _berkson_or_measured(trial: Trial) -> Trial:
-    if trial.study.errors == "berkson":
-        return trial.changed(error_model="berkson")
+def _measured(trial: Trial) -> Trial:
     return trial._replace(study=replace(trial.study, known=3))
+
+
+def _berkson_or_measured(trial: Trial) -> Trial:
+    return trial.changed(error_model="berkson") if trial.study.errors == "berkson" else _measured(trial)
 
 
 # What a user does on reading each warning.
@@ -58,6 +60,7 @@ REMEDIES: dict[str, Callable[[Trial], Trial]] = {
     "The noise changes with the time of day": lambda trial: trial.changed(noise_by_time=True),
     "is not affine in y": lambda trial: trial.changed(loss="squared"),
     "The correction failed": _berkson_or_measured,
+    "clocks seem more alike": _measured,
     "too few people count": lambda trial: trial.changed(moderate=True),
     "are noisier than the rest": lambda trial: trial.changed(noise_by_time=True),
     "With only": _with_more_people,

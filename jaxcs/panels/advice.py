@@ -12,7 +12,7 @@ from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import rules_out_classical
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.term_advice import advise_on_known_offsets, advise_on_periods
+from jaxcs.panels.term_advice import advise_on_known_offsets, advise_on_periods, levels_of
 from jaxcs.panels.waves_of_time import advise_on_waves_of_time
 from jaxcs.stencil.gains import frequencies
 from jaxcs.stencil.series import GROWING_TERMS, terms_grow
@@ -20,6 +20,7 @@ from jaxcs.support.messages import counted, warn
 
 # The share of the amplitude by which the classical and Berkson answers may differ without a warning.
 _TOLERATED_BIAS = 0.15
+_LEAST_COVERED = 0.34  # of a period
 
 ANSWERS_DISAGREE = (
     "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
@@ -47,18 +48,33 @@ def advise(options: Options, samples: Samples) -> None:
     if options.other_periods:
         advise_on_periods(options, samples)
     if options.modifiers and options.corrects and samples.unknown.any():
-        advise_on_known_offsets(samples)
+        advise_on_known_offsets(options, samples)
     for one in options.by_period:
         _advise_on_one_period(one, samples)
 
 
-def _advise_on_one_period(options: Options, samples: Samples) -> None:
-    angles = np.sort(options.model.angles(samples.best_time))
-    if (covered := 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)) < 0.34:
+def _advise_on_coverage(options: Options, samples: Samples) -> None:
+    def covered(time: np.ndarray) -> float:
+        angles = np.sort(options.model.angles(time))
+        return 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)
+
+    time, period = samples.best_time, f"a period of {options.period:g}"
+    if (share := covered(time)) < _LEAST_COVERED:
         warn(
-            f"The times cover only {covered:.0%} of a period of {options.period:g}, so the curve is mostly "
-            "extrapolated. Check that the times and the period are in one unit."
+            f"The times cover only {share:.0%} of {period}, so the curve is mostly extrapolated. Check that the times "
+            "and the period are in one unit."
         )
+    elif levels := [(covered(time[members]), term) for term, members in levels_of(samples)]:
+        share, term = min(levels)
+        if share < _LEAST_COVERED:
+            warn(
+                f"In one level of {term}, the times cover only {share:.0%} of {period}, so its curve is mostly "
+                "extrapolated. Merge that level with another, or leave it out."
+            )
+
+
+def _advise_on_one_period(options: Options, samples: Samples) -> None:
+    _advise_on_coverage(options, samples)
     if not options.corrects or not samples.unknown.any():
         return
     advise_on_cohort(options)

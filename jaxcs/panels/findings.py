@@ -10,7 +10,9 @@ from jaxcs.inference.features import quadratic
 from jaxcs.inference.moderation import FEWEST_GENES, moderated_test
 from jaxcs.inference.no_rhythm import Evidence
 from jaxcs.inference.p_values import own_test, q_values
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import is_squared
+from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.advice import ANSWERS_DISAGREE
 from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import could_be_berkson
@@ -24,7 +26,7 @@ from jaxcs.support.arrays import spread_over
 from jaxcs.support.messages import counted, listing, warn
 
 _STRONGEST_GENES = 32
-_GENES_FOR_BERKSON_BIAS, _NEGLIGIBLE_BIAS = 200, 0.005
+_CLEAREST_GENES, _NEGLIGIBLE_BIAS = 200, 0.005
 _GENES_FOR_A_HINT, _FEWEST_GENES_FOR_A_HINT, _MOST_DF_FOR_A_HINT = 50_000, 100, 20
 _TRAINING_GENES_FOR_A_HINT = 1000
 _WRONG_SCALE = 2.0
@@ -43,10 +45,13 @@ def advise_on_fits(panel_fit: PanelFit, fitted: Fitted) -> None:
         advise_on_terms(fitted.joint, panel_fit.model)
     if options.integrated and panel_fit.samples.unknown.any():
         _advise_on_likelihood(estimates.rows(np.flatnonzero(estimates.status == Status.OK)), options)
-    if options.whole_series and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
+    if options.corrects and panel_fit.samples.unknown.any() and not are_few(options, panel_fit.samples):
         clear = np.flatnonzero((p_values < 1e-3) & (estimates.status == Status.OK))
-        _advise_on_berkson_bias(panel_fit, estimates.rows(_least(p_values, clear, _GENES_FOR_BERKSON_BIAS)))
-        _advise_on_cap(panel_fit, estimates, _least(p_values, clear, _STRONGEST_GENES))
+        clearest = estimates.rows(_least(p_values, clear, _CLEAREST_GENES))
+        _advise_on_like_clocks(options, panel_fit.samples, clearest)
+        if options.whole_series:
+            _advise_on_berkson_bias(panel_fit, clearest)
+            _advise_on_cap(panel_fit, estimates, _least(p_values, clear, _STRONGEST_GENES))
 
 
 def _least(p_values: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
@@ -152,6 +157,24 @@ def _advise_on_berkson_bias(panel_fit: PanelFit, clearest: Estimates) -> None:
     missed_twice_as_often = 1 - 2 * (1 - options.level)
     if np.abs(error.bias).max() > _NEGLIGIBLE_BIAS and error.coverage(clearest, options) < missed_twice_as_often:
         warn(ANSWERS_DISAGREE)
+
+
+def _advise_on_like_clocks(options: Options, samples: Samples, clearest: Estimates) -> None:
+    """An offset ξ from the mean costs a person cos ωξ of their amplitude. That is skewed, so a few people often show
+    less of its variance than the offset implies. It matters where the noise does not make up for it.
+    """
+    if samples.people == len(samples) or isinstance(options.offset, Estimated) or not len(clearest.theta):
+        return
+    _, first, second = options.averaging(2)
+    variance = (abs(first) ** 2 + (second * np.conj(first) ** 2).real) / (2 * abs(first) ** 4) - 1  # of cos, over φ²
+    shares = np.bincount(samples.person, samples.weights_or_ones * samples.unknown) / len(samples)
+    theta, covariance = clearest.theta[:, 1:3], clearest.errors.covariance[:, 1:3, 1:3]
+    if np.median(quadratic(covariance, theta, theta) / (theta**2).sum(axis=1) ** 2) < variance * (shares @ shares):
+        warn(
+            "These people's clocks seem more alike than the offset says, and the clearest rhythms have little noise. "
+            "So their amplitudes may be too large, and those intervals too narrow. Give known_offsets, or "
+            "offset='estimate' (--offset estimate)."
+        )
 
 
 def _advise_on_cap(panel_fit: PanelFit, estimates: Estimates, rows: np.ndarray) -> None:

@@ -1,16 +1,20 @@
 """Warnings about a model with several periods, or with terms that change the rhythm."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
 from jaxcs.core.status import Status
 from jaxcs.inference.moderation import FEWEST_GENES
+from jaxcs.inputs.covariates import term_of
 from jaxcs.inputs.samples import Samples
 from jaxcs.model.linear import Model
+from jaxcs.offsets.base import mean_of
 from jaxcs.panels.joint import Joint
 from jaxcs.panels.options import Options
+from jaxcs.support.clock import wrap
 from jaxcs.support.messages import listing, warn
 
 _MOST_OVERLAP = 0.5  # a squared correlation, which doubles a variance
@@ -35,16 +39,31 @@ def advise_on_periods(options: Options, samples: Samples) -> None:
         )
 
 
+def levels_of(samples: Samples) -> Iterator[tuple[str, np.ndarray]]:
+    """The term and the samples of each level that has a rhythm all its own."""
+    modifiers = samples.covariates[list(samples.modifiers)]
+    terms = np.array([term_of(samples.covariates, column) for column in modifiers])
+    for term in dict.fromkeys(terms):
+        within = [set(other.split(":")) <= set(term.split(":")) for other in terms]
+        rows, level = np.unique(modifiers.loc[:, within], axis=0, return_inverse=True)
+        if len(rows) <= sum(within) + 1:
+            yield from ((term, level.ravel() == at) for at in range(len(rows)))
+
+
 @np.errstate(all="ignore")
-def advise_on_known_offsets(samples: Samples) -> None:
-    """Regress the distinct known offsets on the modifiers. If they go with those, the unknown ones do too."""
-    table = np.column_stack([samples.known_offset, samples.person, samples.covariates[list(samples.modifiers)]])
-    table = np.unique(table[~samples.unknown], axis=0)
-    if len(table) < 3 or not np.ptp(table[:, 0]):
+def advise_on_known_offsets(options: Options, samples: Samples) -> None:
+    """Regress on the modifiers how far the known offsets lie from the mean, at which the others are taken.
+
+    There is no intercept, so that offsets which are known in one level alone count too.
+    """
+    assert options.offset is not None
+    modifiers = samples.covariates[list(samples.modifiers)]
+    late = wrap(samples.known_offset - float(mean_of(options.offset)), options.period)
+    table = np.unique(np.column_stack([late, samples.person, modifiers - modifiers.mean()])[~samples.unknown], axis=0)
+    if len(table) < 3:
         return
-    table = table - table.mean(axis=0)
     slopes, _, rank, _ = np.linalg.lstsq(table[:, 2:], table[:, 0], rcond=1e-9)
-    explained, df = table[:, 2:] @ slopes, len(table) - rank - 1
+    explained, df = table[:, 2:] @ slopes, len(table) - rank
     residual = table[:, 0] - explained
     if (
         rank

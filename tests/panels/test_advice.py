@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from experiments import common
 from jaxcs import JaxcsWarning, fit, offsets
 from tests import helpers
 from tests.helpers import SAMPLES
@@ -103,3 +104,19 @@ def test_waves_times_a_number_are_named_though_the_number_is_no_covariate(rng):
     (y, time), age = helpers.panel(rng), rng.normal(size=SAMPLES)
     covariates = {"s": age * np.sin(time * np.pi / 12), "c": age * np.cos(time * np.pi / 12)}
     only_warning("waves of recorded time: s, c.*rhythm_by", y, time, offset=helpers.OFFSET, covariates=covariates)
+
+
+@pytest.mark.slow
+def test_people_whose_clocks_are_more_alike_than_the_offset_get_a_warning_unless_noise_hides_it(rng):
+    person, time, offset = np.arange(72) // 9, np.arange(72) * 24 / 9, offsets.Normal(0, 1.5)
+
+    def fitted(spread, noise, known=False):
+        own = spread * np.linspace(-1.5, 1.5, 8)[person]
+        y = np.cos((time - own - rng.uniform(0, 24, (50, 1))) * np.pi / 12) + rng.normal(0, noise, (50, 72))
+        with common.quietly():
+            result = fit(y, time, offset=offset, subject=person, known_offsets=own if known else None)
+        covered = ((result.table["amplitude_low"] < 1) & (result.table["amplitude_high"] > 1)).mean()
+        return any("more alike" in note for note in result.notes), covered > 0.8
+
+    assert fitted(0.5, 0.05) == (True, False)
+    assert fitted(0.5, 0.05, known=True) == fitted(0.5, 0.8) == fitted(2.0, 0.05) == (False, True)

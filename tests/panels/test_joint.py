@@ -8,12 +8,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from experiments import changes
+from experiments import changes, common
 from jaxcs import JaxcsWarning, fit
 from jaxcs.accelerators import switch
-from jaxcs.inputs.panel import as_panel
-from jaxcs.inputs.samples import gather
-from jaxcs.panels.term_advice import advise_on_known_offsets
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
@@ -114,17 +111,31 @@ def test_a_fit_without_terms_tests_its_covariates_unless_the_expression_has_chan
         y[:] = before
 
 
+@pytest.mark.slow
 def test_known_offsets_that_go_with_a_term_get_a_warning(rng):
-    _, time, sheet = study()
-    own, male = rng.normal(0, 1, SAMPLES), sheet["sex"].to_numpy() == "M"
+    y, time, sheet = study()
+    own, male, some = rng.normal(-2, 1, SAMPLES), sheet["sex"].to_numpy() == "M", np.arange(SAMPLES) % 3 == 0
 
-    def advise(offsets):
-        known = np.where(np.arange(SAMPLES) % 4, np.nan, offsets)
-        advise_on_known_offsets(gather(as_panel(own[None]), 24, time, None, sheet, known, None, rhythm_by="sex"))
+    def warns(offsets, known):
+        options = {"offset": OFFSET, "error_model": "berkson", "covariates": sheet, "rhythm_by": "sex"}
+        with common.quietly():
+            notes = fit(y, time, known_offsets=np.where(known, offsets, np.nan), **options).notes
+        return any("known offsets go with a term" in note for note in notes)
 
-    advise(own)
-    with pytest.warns(JaxcsWarning, match="known offsets go with a term"):
-        advise(own + 4 * male)
+    assert not warns(own, some) and not warns(own % 24, some) and not warns(own, male)
+    assert warns(own + 4 * (male - 0.5), some) and warns((own + 4 * (male - 0.5)) % 24, some)
+    assert warns(own + 2, male)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "term"), [("age + sex", "sex"), ("sex * old", "sex:old")])
+def test_a_level_that_is_seen_for_a_few_hours_gets_a_warning(rng, formula, term):
+    place = np.arange(SAMPLES)
+    sheet = pd.DataFrame({"sex": place % 2 == 0, "old": place % 4 < 2, "age": rng.uniform(20, 80, SAMPLES)})
+    brief = sheet["sex"] & (sheet["old"] | (term == "sex"))
+    time = np.where(brief, 8 + place % 3, place / 2)
+    with pytest.warns(JaxcsWarning, match=f"In one level of {term}, the times cover only 8%"):
+        fit(rng.normal(size=(4, SAMPLES)), time, offset=None, covariates=sheet, rhythm_by=formula)
 
 
 @pytest.mark.slow
