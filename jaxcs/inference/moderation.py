@@ -50,7 +50,8 @@ def moderated_test(evidence: Evidence[np.ndarray], waves: int, training_genes: i
         return f_test(evidence, waves, evidence.explained / noise.value, noise.df)
     variances = moderated_variances(evidence, training_genes)
     size = trace(invert(at_ratio(people.components, variances.ratio))[0] @ people.covariance) / waves
-    error = beyond_model(Variance(size, people.size_df), people.components, variances, evidence.level, training_genes)
+    level = evidence.level if people.rhythm is None else strength(people.rhythm, variances)
+    error = beyond_model(Variance(size, people.size_df), people.components, variances, level, training_genes)
     covariance = error.covariance if people.of_offset is None else error.covariance + people.of_offset
     return f_test(evidence, waves, distance(people.estimate, covariance), np.asarray(error.df))
 
@@ -66,6 +67,11 @@ def moderated_variances(evidence: Evidence[np.ndarray], training_genes: int = _T
     multiple = squeezed(Variance(between / noise.value / unit, df), evidence.level, training_genes)
     scatter = multiple.value * unit
     return Variances(noise, np.maximum(scatter - from_noise, 0.0), scatter**2 / multiple.df)
+
+
+def strength(explained: np.ndarray, variances: Variances) -> np.ndarray:
+    """What a contrast's multiple follows: people's clocks and amplitudes differ only where there is a rhythm."""
+    return np.log1p(explained / variances.noise.value)
 
 
 @np.errstate(all="ignore")

@@ -34,6 +34,7 @@ class OverPeople(NamedTuple, Generic[A]):
     size_df: A
     share_seen: A
     of_offset: A | None = None  # what the offset's own error adds to the covariance
+    rhythm: A | None = None  # what each of the gene's waves explains, if the test is of something else
 
 
 def distance(estimate: A, covariance: A) -> A:

@@ -200,7 +200,8 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
     gained = np.min([people.size_df / df for people, df in over_people if people], axis=0)
     seen = np.mean([people.share_seen for people, _ in over_people if people], axis=0)
     own = Variance(size / seen, df * np.minimum(gained, outputs))
-    return moderation.beyond_model(own, components, variances, level)
+    explained = np.mean([side.fits.naive.evidence.explained for side in sides], axis=0)
+    return moderation.beyond_model(own, components, variances, moderation.strength(explained, variances))
 
 
 def _pooled(of_groups: Sequence[Variances]) -> Variances | None:

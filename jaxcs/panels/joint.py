@@ -126,6 +126,7 @@ class Joint:
             size_df=np.maximum(errors.df * support.size_df, 1.0),
             share_seen=support.bias,
             of_offset=of_offset,
+            rhythm=self.evidence.explained,
         )
         return self.evidence._replace(statistic=statistic, df=df, over_people=people)
 

@@ -72,8 +72,9 @@ def advise_on_known_offsets(options: Options, samples: Samples) -> None:
     ):
         warn(
             "The known offsets go with a term of rhythm_by, but the other samples share one mean offset. So a shift of "
-            "the peak is partly on internal time, and partly on the wall clock. Fit the people with known offsets "
-            "alone, leave out known_offsets, or use compare with an offset for each group."
+            "the peak is partly on internal time, and partly on the wall clock. Use compare with an offset for each "
+            "group; or, if every level has some, fit the people with known offsets alone. Without known_offsets, the "
+            "whole shift is on the wall clock."
         )
 
 

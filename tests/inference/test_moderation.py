@@ -136,6 +136,19 @@ def test_few_animals_at_nearby_times_call_no_more_flat_genes(rng, visits, by_sex
     assert (table["p_value"] < 0.05).mean() < 0.075  # the target of 7%, and two Monte Carlo errors
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_the_few_rhythmic_genes_keep_the_variance_that_offsets_give_them(rng):
+    """Two groups of four people have one rhythm, in a tenth of the genes. Each gene draws the offsets anew."""
+    person, time, rhythmic = np.arange(48) // 6, np.arange(48) * 4.0, slice(2000)
+    y, late = 0.3 * flat_genes(rng, 20_000, person, 1), OFFSET.sample((2000, 8), rng)[:, person]
+    y[rhythmic] += rng.uniform(0.5, 2, (2000, 1)) * np.cos((time - late - rng.uniform(0, 24, (2000, 1))) * np.pi / 12)
+    options = {"offset": OFFSET, "subject": person, "moderate": True}
+    by_term = fit(y, time, covariates={"group": person // 4}, rhythm_by="group", **options).test("rhythm:group")
+    for table in (by_term, compare(y, time, person // 4, **options).table):
+        assert 0.02 < (table["p_value"][rhythmic] < 0.05).mean() < 0.08  # 7%, and two Monte Carlo errors
+
+
 def test_three_animals_that_are_each_seen_at_one_time_are_too_few(rng):
     animal = np.arange(12) // 4
     with pytest.raises(ValueError, match="takes 4 people, and there are 3"):
