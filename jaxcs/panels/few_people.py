@@ -40,7 +40,7 @@ class Described(NamedTuple):
         if not are_few(options, samples):
             return cls(options, samples)
         assert samples.subject is not None
-        if constant_within(samples.time[:, None], samples.subject).all():
+        if constant_within(samples.best_time[:, None], samples.subject).all():
             raise ValueError(
                 "Each person is seen at one time, so a rhythm can only be told from their baselines by a test over "
                 f"people. That takes {fewest_people(options.waves)} people, and there are {samples.people}."

@@ -156,6 +156,15 @@ def test_three_animals_that_are_each_seen_at_one_time_are_too_few(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_three_animals_at_one_recorded_time_each_are_fitted_if_known_offsets_spread_their_samples(rng):
+    animal, known = np.arange(12) // 4, np.arange(12) % 4 * 3.0 - 4.5
+    y = np.cos((8.0 * animal - known) * np.pi / 12) + animal + rng.normal(0, 0.01, (2, 12))
+    table = fit(y, 8.0 * animal, offset=OFFSET, subject=animal, known_offsets=known).table
+    np.testing.assert_allclose(table["amplitude"], 1, atol=0.03)
+
+
+@pytest.mark.slow
 def test_animals_that_a_covariate_nearly_uses_up_all_keep_their_test(rng):
     animal = np.repeat(np.arange(6), 8)
     y = rng.normal(size=(4000, 6))[:, animal] + rng.normal(0, 0.5, (4000, 48))
