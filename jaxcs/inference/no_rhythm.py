@@ -10,10 +10,12 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcs.core.linalg import apply, invert
 from jaxcs.inference import small_sample, unequal_noise
 from jaxcs.inference.components import Components, MeanSquares, Refit, components_of, mean_squares
+from jaxcs.inference.features import quadratic
 from jaxcs.inference.sandwich import sandwich
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import unbiasing_df
@@ -21,7 +23,7 @@ from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
 from jaxcs.solver.uncorrected import Drop, Uncorrected
 from jaxcs.support import tuned
-from jaxcs.support.arrays import A, namespace
+from jaxcs.support.arrays import A
 
 
 class OverPeople(NamedTuple, Generic[A]):
@@ -37,9 +39,9 @@ class OverPeople(NamedTuple, Generic[A]):
     rhythm: A | None = None  # what each of the gene's waves explains, if the test is of something else
 
 
-def distance(estimate: A, covariance: A) -> A:
+def distance(estimate: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """b' V⁻¹ b / q, for each gene."""
-    return namespace(estimate).einsum("ga,gab,gb->g", estimate, invert(covariance)[0], estimate) / estimate.shape[1]
+    return quadratic(invert(covariance)[0], estimate, estimate) / estimate.shape[1]
 
 
 class Evidence(NamedTuple, Generic[A]):
@@ -54,10 +56,11 @@ class Evidence(NamedTuple, Generic[A]):
     noise_score: A | None  # see unequal_noise.py; None over people, whose test allows for any noise
 
     @property
-    def explained(self) -> A:
+    def explained(self) -> np.ndarray:
         """What each wave explains, on the scale of the noise."""
-        people = self.over_people
-        return distance(people.estimate, people.components.of_noise) if people else self.statistic * self.noise
+        if people := self.over_people:
+            return distance(np.asarray(people.estimate), np.asarray(people.components.of_noise))
+        return np.asarray(self.statistic * self.noise)
 
     @property
     def noise_df(self) -> A:

@@ -190,9 +190,10 @@ def _moderated(parts: Sequence[Error], sides: Sequence[Side], maps: Sequence[np.
     shape = at_ratio(components, variances.ratio) if variances else components.of_noise
     precision, outputs = invert(shape)[0], shape.shape[1]
     sizes = np.array([trace(part.share(precision)) / outputs for part in parts])
-    size, level = sizes.sum(axis=0), np.mean([side.fits.naive.evidence.level for side in sides], axis=0)
+    size = sizes.sum(axis=0)
     df = size**2 / np.sum([one**2 / part.df for one, part in zip(sizes, parts, strict=True)], axis=0)
     if variances is None:
+        level = np.mean([side.fits.naive.evidence.level for side in sides], axis=0)
         variance = moderation.squeezed(Variance(size, df), level)
         return Error(shape * variance.value[:, None, None], variance.df, 1.0)
     # Each wave brings degrees of freedom of its own only where a person's samples inform several.

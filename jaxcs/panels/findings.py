@@ -12,6 +12,7 @@ from jaxcs.inference.no_rhythm import Evidence
 from jaxcs.inference.p_values import own_test, q_values
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import is_squared
+from jaxcs.model.waves import Waves
 from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.advice import ANSWERS_DISAGREE
 from jaxcs.panels.berkson_bias import BerksonBias
@@ -168,7 +169,8 @@ def _advise_on_like_clocks(options: Options, samples: Samples, clearest: Estimat
     _, first, second = options.averaging(2)
     variance = (abs(first) ** 2 + (second * np.conj(first) ** 2).real) / (2 * abs(first) ** 4) - 1  # of cos, over φ²
     shares = np.bincount(samples.person, samples.weights_or_ones * samples.unknown) / len(samples)
-    theta, covariance = clearest.theta[:, 1:3], clearest.errors.covariance[:, 1:3, 1:3]
+    rows = Waves(harmonics=1).first
+    theta, covariance = clearest.theta[:, rows], clearest.errors.covariance[:, rows, rows]
     if np.median(quadratic(covariance, theta, theta) / (theta**2).sum(axis=1) ** 2) < variance * (shares @ shares):
         warn(
             "These people's clocks seem more alike than the offset says, and the clearest rhythms have little noise. "
