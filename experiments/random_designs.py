@@ -118,6 +118,7 @@ class Study:
     weighted: bool
     moderate: bool
     rhythm_by: str = ""
+    by_sample: bool = False  # a normal offset's mean and SD differ between people, and the user knows how
 
     @classmethod
     def drawn(cls, rng: Rng) -> "Study":
@@ -131,7 +132,7 @@ class Study:
         trials = "equal" if trials == "one" and samples < 60 else trials
         may_vary = loss == "poisson" or trials in ("equal", "unequal")
         overdispersed = loss == "negative_binomial" or (may_vary and rng.random() < 0.5)
-        terms = _pick(rng.spawn(1)[0], TERMS)
+        terms = _pick(later := rng.spawn(1)[0], TERMS)
         return cls(
             design=design,
             schedule=schedule,
@@ -152,6 +153,7 @@ class Study:
             weighted=loss in (*LOCATIONS, "gamma") and rng.random() < 0.25,
             moderate=rng.random() < 0.3,
             rhythm_by=terms if design.people >= 8 and samples >= 16 * len(terms.split("+")) else "",
+            by_sample=family == "normal" and later.random() < 0.35,
         )
 
     @property
@@ -208,9 +210,18 @@ class Study:
     def _timed(self, genes: int, rng: Rng) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         """Recorded times, each gene's internal times, and what the user says of the offset."""
         design, offset = self.design, _offset(self.family, self.offset_mean, self.offset_sd)
+        given = offset
+        if self.by_sample:
+            mean, sd = (
+                self.offset_mean + np.sin(np.arange(design.people)),
+                self.offset_sd * np.resize([0.5, 1, 1.3], design.people),
+            )
+            offset, given = offsets.BySample(mean, sd), offsets.BySample(mean[design.subject], sd[design.subject])
         shared, known = offset.sample(design.people, rng)[design.subject], design.subject % 3 < self.known
         options: dict[str, Any] = {
-            "offset": offsets.Empirical(offset.sample(self.measured_on, rng)) if self.measured_on else offset,
+            "offset": offsets.Empirical(offset.sample(self.measured_on, rng))
+            if self.measured_on and not self.by_sample
+            else given,
             "error_model": self.errors if self.stated else "auto",
             "known_offsets": np.where(known, shared, np.nan) if self.known else None,
         }

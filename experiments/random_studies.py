@@ -57,6 +57,7 @@ def _berkson_or_measured(trial: Trial) -> Trial:
 # What a user does on reading each warning.
 REMEDIES: dict[str, Callable[[Trial], Trial]] = {
     "classical and Berkson corrections disagree": _berkson_or_measured,
+    "to have been measured": lambda trial: trial.changed(error_model=trial.study.errors),
     "The noise changes with the time of day": lambda trial: trial.changed(noise_by_time=True),
     "is not affine in y": lambda trial: trial.changed(loss="squared"),
     "The correction failed": _berkson_or_measured,

@@ -13,7 +13,7 @@ from jaxcs.analyses.scanning import Scan
 from jaxcs.analyses.summary import rows_of
 from jaxcs.inference import features
 from jaxcs.losses import LINKS
-from jaxcs.offsets import Empirical, Offset
+from jaxcs.offsets import BySample, Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
 from jaxcs.support.arrays import spread_over
@@ -68,7 +68,7 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
 
     times = np.linspace(0, options.period, 241)
     value, low, high, naive = (line[0] for line in curves_of(result, np.array([row]), times))
-    if options.corrects or not samples.unknown.all():
+    if options.corrects or not samples.on_recorded_time:
         ax.plot(times, naive, "--", color=_NAIVE, label="naive")
     ax.plot(times, value, color=_CORRECTED, label="corrected" if options.corrects else "fit")
     ax.fill_between(times, low, high, color=_CORRECTED, alpha=0.18, lw=0)
@@ -117,9 +117,14 @@ def correction(result: Result, ax: "Axes | None" = None, *, what: str = "amplitu
 
 
 def offset(offset: Offset, ax: "Axes | None" = None) -> "Axes":
-    """An offset's distribution. One that is given by κ alone is drawn as the skew-normal with its moments."""
+    """An offset's distribution. One that is given by κ alone is drawn as the skew-normal with its moments.
+
+    A ``BySample`` is drawn as a line for each of its distributions.
+    """
     if checked_offset(offset) is None:
         raise ValueError("There is no offset to draw.")
+    if isinstance(offset, BySample):
+        return _by_sample(offset, _axes(ax))
     ax, (mean, sd, _) = _axes(ax), offset.moments()
     if isinstance(offset, Empirical):
         ax.hist(offset.values, bins=min(max(offset.people // 4, 5), 40), color=_CORRECTED, alpha=0.7, ec="white")
@@ -130,6 +135,15 @@ def offset(offset: Offset, ax: "Axes | None" = None) -> "Axes":
         ax.set(ylabel="density", ylim=(0, None))
     ax.axvline(float(mean), color=_NAIVE)
     ax.set(xlabel="recorded time − internal time", title=f"Offset: mean {mean:.2f}, SD {sd:.2f}")
+    return ax
+
+
+def _by_sample(offset: BySample, ax: "Axes") -> "Axes":
+    table = pd.DataFrame(np.column_stack(np.atleast_1d(*offset.numbers(24))), columns=["mean", "sd"])
+    mean, sd = table.drop_duplicates().sort_values(["mean", "sd"]).to_numpy().T
+    ax.hlines(np.arange(len(mean)), mean - sd, mean + sd, _CORRECTED, lw=1, alpha=0.6)
+    ax.scatter(mean, np.arange(len(mean)), s=12, color=_CORRECTED, lw=0)
+    ax.set(xlabel="recorded time − internal time", ylabel="samples", yticks=[], title="Offsets by sample: mean ± SD")
     return ax
 
 
@@ -150,7 +164,7 @@ def people(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
     """People's estimated offsets with their intervals, from early to late."""
     table, ax = _checked(clocks).table.sort_values("offset"), _axes(ax)
     places, colours = np.arange(len(table)), np.where(table["status"] == "ok", _CORRECTED, _NAIVE).tolist()
-    ax.axvline(float(clocks.offset.mean), color=_DATA, lw=0.8)
+    ax.axvline(clocks.settings["mean"], color=_DATA, lw=0.8)
     ax.hlines(places, table["offset_low"], table["offset_high"], colours, lw=1, alpha=0.6)
     ax.scatter(table["offset"], places, s=12, c=colours, lw=0)
     named = len(table) <= _MOST_NAMES
@@ -163,11 +177,12 @@ def people(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
 def read_times(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
     """The internal time that each sample's genes show, against its recorded time. Suspect samples are named."""
     samples, period, ax = _checked(clocks).samples, clocks.settings["period"], _axes(ax)
+    samples = samples[samples["status"] != "untimed"]
     recorded, suspect = (samples["time"] % period).to_numpy(), (samples["status"] != "ok").to_numpy()
     # Unwrapped about the line, so that midnight cuts no cloud in two.
-    expected = recorded - float(clocks.offset.mean)
+    expected = recorded - clocks.settings["mean"]
     read = expected + wrap(samples["read_time"].to_numpy() - expected, period)
-    ax.axline((float(clocks.offset.mean), 0), slope=1, color=_DATA, lw=0.8, label="the average clock")
+    ax.axline((clocks.settings["mean"], 0), slope=1, color=_DATA, lw=0.8, label="the average clock")
     ax.scatter(recorded[~suspect], read[~suspect], s=9, color=_CORRECTED, alpha=0.6, lw=0)
     if suspect.any():
         ax.scatter(recorded[suspect], read[suspect], s=24, color=_NAIVE, marker="x", label="suspect")

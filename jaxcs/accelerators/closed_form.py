@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, earliest, gram, invert, weighted_sums
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
-from jaxcs.model.random_intercept import RandomIntercept, sums_less_baselines
+from jaxcs.model.random_intercept import RandomIntercept, shrinkage, sums_less_baselines
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.uncorrected import Drop, Scatter, Uncorrected
@@ -66,22 +66,22 @@ class NormalEquations(NamedTuple):
         cls, design: Design, stencil: Stencil, moments: Moments, weights: jax.Array, squares: bool
     ) -> "NormalEquations":
         """Sum the moments over samples. With ``squares`` the stencil applies to the loss, not the design alone."""
-        if (people := design.people) is None:
+        if (people := (design := design.by_draw).people) is None:
             return cls(design, stencil, weights, moments, moments.hessian(weights), None)
-        totals = Moments.of(design.waves, stencil, lambda turn: people.totals(design.at(turn), weights), squares)
+        totals = Moments.of(design, stencil, squares, weights)
         return cls(design, stencil, weights, moments, people.totals(moments.products, weights), totals)
 
     def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
         """H and b of the score H θ - b: of everyone, or with a last axis over people."""
         design, matrix = self.design, self.of_samples.mean
-        if design.unknown is None:  # all samples turn alike, so their sums do
+        if design.unknown is None and not self.stencil.by_sample:  # all samples turn alike, so their sums do
             sums = design.waves.turned(fit.sums, self.stencil.mean_turn)
         else:
             sums = design.people.totals(matrix, weighted) if design.people else weighted_sums(matrix, weighted)
         if self.of_totals is None or fit.baselines is None:
             return self.hessian, sums
-        shrinkage = fit.baselines.shrinkage
-        return self.hessian - shrinkage * self.of_totals.products, sums - shrinkage * self.of_totals.mean * fit.sums[0]
+        share = shrinkage(self.of_totals.mean[0], fit.baselines.ratio)
+        return self.hessian - share * self.of_totals.products, sums - share * self.of_totals.mean * sums[0]
 
     def summed_score(self, fit: LeastSquares, weighted: jax.Array, theta: jax.Array) -> jax.Array:
         hessian, sums = self.sides(fit, weighted)
@@ -94,7 +94,7 @@ class NormalEquations(NamedTuple):
         if self.design.people:
             bread, status = invert(hessian.sum(axis=-1))
             theta = apply(bread, sums.sum(axis=-1))
-            return Root(theta, bread, apply(theta, hessian) - sums, status)
+            return Root(theta, bread, self.design.by_person(apply(theta, hessian) - sums), status)
         bread, status = invert(hessian)
         theta = bread @ sums
         return Root(theta, bread, self.of_samples.scores(y, theta, scored) * self.weights, status)

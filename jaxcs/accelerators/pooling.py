@@ -30,7 +30,7 @@ class Pool(NamedTuple):
     log_depth: jax.Array
     unknown: jax.Array  # whether the offsets of a node's samples are unknown
     shares: list[jax.Array]  # for each cell: its nodes × its samples
-    lags: jax.Array
+    nodes: Nodes
 
     @classmethod
     def of(cls, cells: Cells, nodes: Nodes) -> "Pool":
@@ -46,16 +46,27 @@ class Pool(NamedTuple):
         log_depth, unknown = (
             jnp.broadcast_to(part, shape).ravel() for part in (nodes.log_depth[:, None], cells.unknown[:, None, None])
         )
-        return cls(cells, matrix.reshape(len(matrix), -1), log_depth, unknown, by_cell, nodes.lags)
+        return cls(cells, matrix.reshape(len(matrix), -1), log_depth, unknown, by_cell, nodes)
 
     def eta(self, theta: jax.Array) -> jax.Array:
         return apply(theta, self.matrix) + self.log_depth
 
     def filtered(self, at_nodes: jax.Array, stencil: Stencil, transposed: bool = False) -> jax.Array:
         """Apply the stencil at each node. Its shifts lead from node to node, so that is a circulant matrix."""
-        circulant = stencil.weights[self.lags.T if transposed else self.lags]
-        along = (at_nodes.reshape(-1, len(circulant)) @ circulant).reshape(at_nodes.shape)
-        return jnp.where(self.unknown, along, at_nodes)
+        lags = self.nodes.lags.T if transposed else self.nodes.lags
+        if stencil.by_sample:  # a cell's samples then have one SD
+            by_cell = at_nodes.reshape(-1, len(self.shares), len(self.nodes.log_depth), len(lags))
+            along = jnp.einsum("rcdp,pqc->rcdq", by_cell, stencil.weights[:, self.cells.slots[:, 0]][lags])
+        else:
+            along = at_nodes.reshape(-1, len(lags)) @ stencil.weights[lags]
+        return jnp.where(self.unknown, along.reshape(at_nodes.shape), at_nodes)
+
+    def corrected(self, stencil: Stencil) -> "Pool":
+        """With each sample's own stencil applied to its shares."""
+        in_time, slots = self.nodes.in_time, self.cells.slots.shape[1]
+        moved = (stencil.weights[self.nodes.lags] * in_time).sum(axis=1)
+        unknown = self.cells.unknown[self.cells.place // slots]
+        return Pool.of(self.cells, self.nodes._replace(in_time=jnp.where(unknown, moved, in_time)))
 
     def to_nodes(self, values: jax.Array) -> jax.Array:
         """Share each sample's value among its nodes."""
@@ -135,11 +146,18 @@ class Pooled(NamedTuple):
 
 
 class PooledClassical:
-    """``objectives.Classical`` at the nodes. It is linear in their sums, so the stencil moves those, once."""
+    """``objectives.Classical`` at the nodes. It is linear in their sums, so the stencil moves those, once.
+
+    Where samples have stencils of their own, each moves its sample's shares.
+    """
 
     def __init__(self, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> None:
-        sums = _Sums(*(pooled.pool.filtered(part, stencil, transposed=True) for part in pooled.of_nodes))
-        self.gene, self._stencil, self._pooled = gene, stencil, pooled._replace(of_nodes=sums)
+        self.gene, self._stencil = gene, stencil
+        if stencil.by_sample:
+            self._pooled = Pooled.of(gene, pooled.pool.corrected(stencil))
+        else:
+            sums = _Sums(*(pooled.pool.filtered(part, stencil, transposed=True) for part in pooled.of_nodes))
+            self._pooled = pooled._replace(of_nodes=sums)
 
     def totals(self, theta: jax.Array) -> Totals:
         return self._pooled.totals(self.gene, theta)
@@ -147,7 +165,8 @@ class PooledClassical:
     def scores(self, theta: jax.Array) -> jax.Array:
         pool = self._pooled.pool
         at_nodes = self._pooled.node_scores(self.gene, theta, pool.eta(theta), pool.matrix)
-        return self._pooled.sample_scores(self.gene, pool.filtered(at_nodes, self._stencil))
+        at_nodes = at_nodes if self._stencil.by_sample else pool.filtered(at_nodes, self._stencil)
+        return self._pooled.sample_scores(self.gene, at_nodes)
 
 
 class PooledBerkson(NamedTuple):

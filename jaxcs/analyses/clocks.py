@@ -2,20 +2,23 @@
 
 import functools
 import html
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from jaxcs.analyses.clock_tables import effect_table, offset_by_sample, people_table, sample_labels, sample_table
 from jaxcs.analyses.summary import listed
 from jaxcs.clocks.anchoring import Placed, anchored
-from jaxcs.clocks.estimate import Estimate, blank_samples, estimate, survey
+from jaxcs.clocks.estimate import Estimate, blank_samples, clock_codes, estimate, survey
+from jaxcs.clocks.untimed import with_untimed
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
 from jaxcs.losses import LINKS, Loss, LossLike, as_loss
+from jaxcs.offsets import Offset
 from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.block_values import check_values
 from jaxcs.panels.collecting import naming_bad_values
@@ -26,6 +29,8 @@ from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, noting, warn
 
 _NOISY_SAMPLE = 0.4  # a standard error, in radians
+_MOST_COLUMNS_SHOWN = 8
+_WORDS = {"mean": "mean offset", "log_sd": "log SD of offsets", "log_amplitude": "log amplitude"}
 _LINK_NAMES = {LINKS["log"]: "log", LINKS["logit"]: "logit", LINKS["probit"]: "logit"}
 
 
@@ -33,10 +38,14 @@ class Clocks:
     """The offsets of a study's people, as its genes show them. Get one from ``estimate_offsets``.
 
     Attributes:
-        sd, sd_low, sd_high: The spread of the offsets, with its interval, in the unit of time.
-        offset: Their distribution, for ``fit``. It carries its own uncertainty.
+        sd, sd_low, sd_high: The spread of the offsets, with its interval, in the unit of time. With ``by``, it is that
+            of all people about their own means.
+        offset: Their distribution, for ``fit``. It carries its own uncertainty. With ``by``, it is a ``BySample``.
         table: One row a person, in order of first appearance: offset, offset_low, offset_high, n, status.
-        samples: One row a sample: its recorded ``time``, the internal ``read_time`` that it shows, and ``status``.
+        samples: One row a sample, timed or not: its recorded ``time``, the internal ``read_time`` that it shows,
+            ``status``, ``read_time_low`` and ``read_time_high``.
+        effects: How the clocks' "mean", their "log_sd" and the genes' common "log_amplitude" change with each column
+            of ``by``: estimate, low, high, p_value.
         genes: Those that the time was read from, the most often chosen first.
         settings: How the estimate was made.
         notes: The warnings that it gave.
@@ -51,26 +60,22 @@ class Clocks:
         labels: pd.Index,
         period: float,
         level: float,
+        read_times: pd.DataFrame,
     ) -> None:
-        hours, spread, person = period / (2 * np.pi), found.spread, samples.person
+        hours, spread, anchored = period / (2 * np.pi), found.spread, not samples.unknown.all()
         self.sd, self.sd_low, self.sd_high = (float(one * hours) for one in (spread.sd, spread.low, spread.high))
-        self.offset = Estimated(
+        estimated = Estimated(
             placed.mean * hours, self.sd, placed.mean_se * hours, spread.sd_of_square * hours**2, len(labels)
         )
-        offset = wrap(placed.offset * hours, period)
-        margin = np.minimum(
-            special.stdtrit(len(labels) - 1, 0.5 + level / 2) * np.sqrt(placed.variance) * hours, period / 2
-        )
-        columns = {
-            "offset": offset,
-            "offset_low": offset - margin,
-            "offset_high": offset + margin,
-            "n": np.bincount(person),
-        }
-        self.table = pd.DataFrame({**columns, "status": _status(np.bincount(person, found.suspect) > 0)}, labels)
-        read_time = ((found.read_angle - placed.origin) * hours) % period
-        columns = {"time": samples.time, "read_time": read_time, "status": _status(found.suspect)}
-        self.samples = pd.DataFrame(columns, _sample_labels(panel, samples))
+        self.offset: Offset = estimated
+        self._for_terms: Offset = estimated
+        if found.effects:
+            # Unless known offsets say that a shift is the clocks', a fit leaves it in the terms of its genes.
+            self.offset, self._for_terms = (
+                offset_by_sample(found.effects, placed, panel, samples, period, means) for means in (True, anchored)
+            )
+        self.table, self.samples = people_table(found, placed, samples, period, level).set_axis(labels), read_times
+        self.effects = effect_table(found.effects, samples.modifiers, period, level)
         self.genes = panel.genes[found.rows]
         self.settings: dict[str, Any] = {
             "period": float(period),
@@ -78,28 +83,36 @@ class Clocks:
             "sd": self.sd,
             "sd_low": self.sd_low,
             "sd_high": self.sd_high,
-            "mean": float(self.offset.mean),
+            "mean": float(placed.mean * hours),
             "known_offsets": int((~samples.unknown).sum()),
             "genes_read": [str(name) for name in self.genes],
-            "suspect_samples": [str(name) for name in self.samples.index[found.suspect]],
+            "suspect_samples": [str(name) for name in sample_labels(panel, samples.columns[found.suspect])],
+            "by": samples.coding.formula if samples.coding else None,
+            "effects": self.effects.reset_index().to_dict("records"),
         }
         self.notes: tuple[str, ...] = ()
-        self._swaps_may_hide = np.median(spread.raw_variance * np.bincount(person)) > _NOISY_SAMPLE**2
+        self._swaps_may_hide = np.median(spread.raw_variance * np.bincount(clock_codes(samples))) > _NOISY_SAMPLE**2
 
     def _headlines(self) -> list[str]:
-        people = counted(len(self.table), "person", "people")
+        people, level = counted(len(self.table), "person", "people"), f"{100 * self.settings['level']:g}%"
         origin = (
-            f"Known offsets put the mean at {self.offset.mean:.3g}, so peaks are on internal time."
+            f"Known offsets put the mean at {self.settings['mean']:.3g}, so peaks are on internal time."
             if self.settings["known_offsets"]
             else "The panel cannot show their mean, so it is 0, and peaks are on the average person's wall clock."
         )
         lines = [
             f"The offsets of {people}, read from {counted(len(self.genes), 'gene')}, have an SD of {self.sd:.3g} "
-            f"({100 * self.settings['level']:g}% interval: {self.sd_low:.3g} to {self.sd_high:.3g}).",
+            f"({level} interval: {self.sd_low:.3g} to {self.sd_high:.3g}).",
             origin,
         ]
         if self._swaps_may_hide:
             lines.append("Single samples are noisy here, so one with a wrong time may go unnoticed.")
+        if untimed := self.samples["read_time"][self.samples["status"] == "untimed"].count():
+            lines.append(f"The table of samples has a read time for {counted(untimed, 'sample')} with no recorded one.")
+        for column in self.effects.index.unique("column")[:_MOST_COLUMNS_SHOWN]:
+            effects = self.effects.xs(column, level="column").itertuples()
+            shown = (f"{_WORDS[name]} {one:+.3g} ({low:.3g} to {high:.3g})" for name, one, low, high, _ in effects)
+            lines.append(f"For a unit of {column}, with {level} intervals: {'; '.join(shown)}.")
         return lines
 
     def __repr__(self) -> str:
@@ -123,11 +136,12 @@ def estimate_offsets(
     period: float = 24,
     genes: Iterable[Hashable] | None = None,
     level: float = 0.95,
+    by: str | None = None,
 ) -> Clocks:
     """Estimate how far each person's clock is from the wall clock, and the spread of those offsets.
 
     Each person is read with rhythmic genes that were chosen and fitted on the other people. A panel with too little
-    rhythm raises a ValueError.
+    rhythm raises a ValueError. A sample whose time is missing takes no part, but gets a read time.
 
     Args:
         subject: Each sample's person. Without it, each sample is a person.
@@ -135,6 +149,8 @@ def estimate_offsets(
         loss: Only its link and its range count: counts are read as logs, and proportions as logits.
         genes: Choose among these alone, such as known clock genes.
         level: Of the intervals.
+        by: A formula over the covariates, as for ``rhythm_by``. The clocks' mean, their log SD and the genes' common
+            log amplitude may change with each of its columns, and ``effects`` tests all three.
 
     The other arguments are those of ``fit``.
     """
@@ -142,12 +158,14 @@ def estimate_offsets(
     limits.number_between("level", level, 0, 1)
     with noting() as notes:
         before, panel, given = len(notes), as_panel(expression), as_loss(loss)
-        samples = gather(panel, period, time, subject, covariates, known_offsets, None)
+        with _named_by():
+            samples = gather(panel, period, time, subject, covariates, known_offsets, None, rhythm_by=by)
         read_loss = kernel_loss(given, len(samples), "float64")
         samples = with_size_factors(samples, size_factors, panel, given, read_loss)
+        everyone = _timed_and_not(panel, samples, given, size_factors)
         if genes is not None:
             panel = panel.subset(_rows_of(genes, panel.genes))
-        clocks = _clocks(panel, samples, subject, given, read_loss, period, level)
+        clocks = _clocks(panel, everyone, subject, given, read_loss, period, level)
     clocks.notes = tuple(notes[before:])
     return clocks
 
@@ -158,16 +176,54 @@ def is_to_be_estimated(offset: object) -> TypeGuard[str]:
     return isinstance(offset, str)
 
 
-def clocks_for(panel_fit: PanelFit, subject: PerSample | None) -> Clocks:
-    options = panel_fit.options
-    return _clocks(
-        panel_fit.panel, panel_fit.samples, subject, options.loss, panel_fit.loss, options.period, options.level
-    )
+@contextmanager
+def _named_by() -> Iterator[None]:
+    """The formula's faults are worded for ``fit``."""
+    try:
+        yield
+    except (TypeError, ValueError) as fault:
+        if "rhythm_by" not in str(fault):
+            raise
+        raise type(fault)(str(fault).replace("rhythm_by", "by")) from None
+
+
+def clocks_for(
+    panel_fit: PanelFit, subject: PerSample | None, size_factors: PerSample | None, among: np.ndarray | None = None
+) -> Clocks:
+    """``among`` marks the columns of one group."""
+    options, panel = panel_fit.options, panel_fit.panel
+    everyone = _timed_and_not(panel, panel_fit.samples, options.loss, size_factors, among)
+    return _clocks(panel, everyone, subject, options.loss, panel_fit.loss, options.period, options.level)
+
+
+class _Everyone(NamedTuple):
+    timed: Samples
+    untimed: np.ndarray  # columns
+    readable: Samples  # the timed ones, and then those of the others that can be read
+
+
+def _timed_and_not(
+    panel: Panel, samples: Samples, loss: Loss, size_factors: PerSample | None, among: np.ndarray | None = None
+) -> _Everyone:
+    untimed = samples.untimed.columns if samples.untimed else np.zeros(0, int)
+    untimed = untimed if among is None else untimed[among[untimed]]
+    readable = with_untimed(panel, samples, untimed, size_factors)
+    if len(readable) > len(samples):
+        try:
+            _check_range(panel, readable, loss)
+        except ValueError:
+            readable = samples
+    if (unread := np.setdiff1d(untimed, readable.columns)).size:
+        warn(
+            f"There is no read time for {listing(sample_labels(panel, unread), 5)}. A sample without a time needs "
+            "values that the loss allows, a size factor if others have one, and covariates like those of timed samples."
+        )
+    return _Everyone(samples, untimed, readable)
 
 
 def _clocks(
     panel: Panel,
-    samples: Samples,
+    everyone: _Everyone,
     subject: PerSample | None,
     loss: Loss,
     read_loss: KernelLoss,
@@ -176,23 +232,25 @@ def _clocks(
 ) -> Clocks:
     """For inputs that have been matched already."""
     link = "identity" if read_loss.link is None else _LINK_NAMES.get(read_loss.link, "identity")
+    samples, untimed, readable = everyone
     with noting() as notes:
         before, surveyed = len(notes), survey(panel, samples)
         if (blank := blank_samples(surveyed)).any():
-            names = listing(_sample_labels(panel, samples)[blank])
+            names = listing(sample_labels(panel, samples.columns[blank]))
             warn(f"The offsets leave out {counted(blank.sum(), 'sample')} with no values to read: {names}.")
+            readable = readable.subset(~np.isin(readable.columns, samples.columns[blank]))
             samples, surveyed = samples.subset(~blank), surveyed[:, ~blank]
-        labels = _sample_labels(panel, samples)
+        labels = sample_labels(panel, samples.columns)
         if subject is not None:
             codes, names = pd.factorize(per_sample(subject, "subject", panel).iloc[samples.columns])
             samples, labels = replace(samples, subject=codes), pd.Index(np.asarray(names), name="subject")
-        angles = 2 * np.pi * (samples.time % period / period)
         _check_range(panel, samples, loss)
-        found = estimate(panel, surveyed, samples, samples.person, angles, link, level)
-        placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, samples.person)
-        clocks = Clocks(found, placed, panel, samples, labels, period, level)
+        found, clock = estimate(panel, surveyed, readable, samples, period, link, level), clock_codes(samples)
+        placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, clock)
+        read_times = sample_table(found, placed, panel, readable, untimed, period)
+        clocks = Clocks(found, placed, panel, samples, labels, period, level, read_times)
         _warn_of_suspects(clocks, period)
-        _warn_of_known_offsets(placed, labels)
+        _warn_of_known_offsets(placed, labels[samples.person[np.unique(clock, return_index=True)[1]]])
     clocks.notes = tuple(notes[before:])
     return clocks
 
@@ -209,7 +267,7 @@ def _check_slab(columns: np.ndarray, loss: Loss, slab: Slab) -> None:
 
 def _warn_of_suspects(clocks: Clocks, period: float) -> None:
     if len(suspects := clocks.samples[clocks.samples["status"] == "suspect"]):
-        gaps = wrap((suspects["read_time"] + float(clocks.offset.mean) - suspects["time"]).to_numpy(), period)
+        gaps = wrap((suspects["read_time"] + clocks.settings["mean"] - suspects["time"]).to_numpy(), period)
         names = listing((f"{name} ({gap:+.3g})" for name, gap in zip(suspects.index, gaps, strict=True)), 12)
         some = counted(len(suspects), "sample contradicts its recorded time", "samples contradict their recorded times")
         warn(
@@ -224,8 +282,9 @@ def _warn_of_known_offsets(placed: Placed, people: pd.Index) -> None:
     if placed.reversed:
         warn(f"The known offsets run against those that the genes show. Check their sign. {advice}")
     elif placed.contradicted.any():
+        names = listing(people[placed.contradicted].unique())
         warn(
-            f"The genes contradict the known offset of {listing(people[placed.contradicted])}, beside the others'. The "
+            f"The genes contradict the known offset of {names}, beside the others'. The "
             f"mean does without it, but a fit uses it, so check it. {advice}"
         )
 
@@ -241,11 +300,3 @@ def _rows_of(names: Iterable[Hashable], genes: pd.Index) -> np.ndarray:
     if len(absent := wanted[~wanted.isin(genes)]):
         warn(f"The expression lacks {counted(len(absent), 'named gene')}: {listing(absent)}.")
     return rows
-
-
-def _sample_labels(panel: Panel, samples: Samples) -> pd.Index:
-    return (pd.Index(samples.columns) if panel.samples is None else panel.samples[samples.columns]).rename("sample")
-
-
-def _status(suspect: np.ndarray) -> np.ndarray:
-    return np.where(suspect, "suspect", "ok").astype(object)

@@ -18,7 +18,7 @@ from jaxcs.inputs.samples import Covariates, PerSample, gather, per_sample
 from jaxcs.inputs.weights import read_weights
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.losses import LossLike, as_loss
-from jaxcs.offsets import Offset
+from jaxcs.offsets import BySample, Offset
 from jaxcs.panels import tables
 from jaxcs.panels.advice import advise
 from jaxcs.panels.between_groups import between, end_of, overall_p_value
@@ -128,10 +128,16 @@ def compare(
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         labels = per_sample(group, "group", panel)
         samples = gather(panel, strictest(options.periods), time, subject, covariates, known_offsets, by_sample, labels)
-        whole, labels = PanelFit.of(options, panel, samples, size_factors), labels.iloc[samples.columns]
+        whole, of_columns, labels = (
+            PanelFit.of(options, panel, samples, size_factors),
+            labels,
+            labels.iloc[samples.columns],
+        )
         asked = _offsets_by_group(offset, _groups(labels, reference))
         clocks = {
-            name: _clocks_of_group(whole, labels, name, subject) for name in asked if is_to_be_estimated(asked[name])
+            name: _clocks_of_group(whole, of_columns, name, subject, size_factors)
+            for name in asked
+            if is_to_be_estimated(asked[name])
         }
         offsets = {name: clocks[name].offset if isinstance(one, str) else one for name, one in asked.items()}
         _check_origins(clocks, offsets)
@@ -168,9 +174,12 @@ def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
     return sorted(names, key=lambda name: name != reference)
 
 
-def _clocks_of_group(whole: PanelFit, labels: pd.Series, name: Hashable, subject: PerSample | None) -> Clocks:
+def _clocks_of_group(
+    whole: PanelFit, labels: pd.Series, name: Hashable, subject: PerSample | None, size_factors: PerSample | None
+) -> Clocks:
+    members = (labels == name).to_numpy(bool, na_value=False)
     try:
-        return clocks_for(whole.of_samples((labels == name).to_numpy()), subject)
+        return clocks_for(whole.of_samples(members[whole.samples.columns]), subject, size_factors, members)
     except ValueError as fault:
         raise ValueError(
             f"In group {name}: {fault} A dict of offsets may give 'estimate' to some groups alone."
@@ -187,11 +196,17 @@ def _check_origins(clocks: dict[Hashable, Clocks], offsets: Mapping[Hashable, Of
             f"Known offsets put {listing(anchored)} on internal time, but {listing(adrift)} has none, so every peak "
             "would seem shifted. Leave out the known offsets, give some in each group, or state that group's offset."
         )
-    if moved := [name for name, one in offsets.items() if one is not None and abs(float(one.moments()[0])) > 1e-9]:
+    if moved := [name for name, one in offsets.items() if one is not None and _has_a_mean(one)]:
         warn(
             f"The estimated offset of {listing(adrift)} has a mean of 0, and the offset of {listing(moved)} has not. "
             "Every peak_shift includes that difference. If it is not meant, use zero_mean()."
         )
+
+
+def _has_a_mean(offset: Offset) -> bool:
+    if isinstance(offset, BySample):  # which is not yet matched to the samples
+        return not offset.mean_removed and bool(np.any(np.asarray(offset.mean) != 0))
+    return abs(float(offset.moments()[0])) > 1e-9
 
 
 def _offsets_by_group(

@@ -56,7 +56,8 @@ def fit(
             a Dask array; or AnnData, which is samples × genes. NaN is a missing value.
         time: Each sample's recorded time: numbers in the unit of ``period``, clock times or dates.
         offset: The distribution of recorded time less internal time. None is the uncorrected fit, and
-            "estimate" reads the distribution from the panel, as ``estimate_offsets`` does.
+            "estimate" reads the distribution from the panel, as ``estimate_offsets`` does, with a spread that may
+            change with the terms of ``rhythm_by``.
         order: Sum terms 0..order of the series. None is the whole series.
         error_model: "classical", or "berkson" if a schedule fixed the recorded times. "auto" takes Berkson
             where those times rule the classical model out.
@@ -99,12 +100,12 @@ def fit(
         period = strictest(options.periods)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, rhythm_by=rhythm_by)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
-        clocks = clocks_for(panel_fit, subject) if estimating else None
+        clocks = clocks_for(panel_fit, subject, size_factors) if estimating else None
         if clocks:
-            panel_fit = panel_fit.changed(offset=clocks.offset)
+            panel_fit = panel_fit.changed(offset=clocks._for_terms)
         panel_fit = weighed_by_noise(panel_fit)
         fitted = panel_fit.run()
-        advise(panel_fit.options, samples)
+        advise(panel_fit.options, panel_fit.samples)
         advise_on_fits(panel_fit, fitted)
         fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:

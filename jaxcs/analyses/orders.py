@@ -15,6 +15,7 @@ from jaxcs.core.status import Status
 from jaxcs.kernels.roots import Solved
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import checked_offset
+from jaxcs.offsets.by_sample import drawn_by_person
 from jaxcs.solver.minimisers import NEWTON, SolverLike
 from jaxcs.solver.solve_inputs import Inputs, person_codes
 from jaxcs.stencil.sample_loss import SampleLoss
@@ -73,7 +74,7 @@ def simulate_orders(
     if internal.ndim != 1:
         raise ValueError("time must hold one internal time for each sample, as from rng.uniform(0, 24, 200).")
     person = np.arange(len(internal)) if subject is None else person_codes(subject, len(internal))
-    recorded = internal + offset.sample((trials, person.max() + 1), rng)[:, person]
+    recorded = internal + drawn_by_person(offset, trials, person, rng)
     y = np.array([draw(truth, internal, rng) for _ in range(trials)], dtype=float)
     if y.shape != recorded.shape:
         raise ValueError(f"draw must return one y for each of the {len(internal)} times, not the shape {y.shape[1:]}.")

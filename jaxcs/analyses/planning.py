@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from jaxcs.analyses.summary import listed
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import PerSample, gather
 from jaxcs.losses import as_loss
-from jaxcs.offsets import Offset
+from jaxcs.offsets import BySample, Offset
 from jaxcs.panels.options import Options
+from jaxcs.panels.own_offsets import on_best_time
 from jaxcs.panels.plan import Noise, PlannedStudy
 from jaxcs.panels.plan_power import power_of
 from jaxcs.solver.minimisers import NEWTON
@@ -48,6 +50,7 @@ def power(
         amplitude: One or several, on internal time, in the unit of the noise.
         noise_sd: Of one sample, apart from baselines and error in time. A pilot's ``Result`` gives its typical gene's.
         offset: The distribution of recorded time less internal time. None is for offsets that will be measured.
+            A ``BySample`` has a value for each of these times.
         subject: Each sample's person. Without it, or ``people``, each sample is another person.
         alpha: The p-value below which a rhythm counts as found.
         people: So many people are each sampled at all the times. A list gives rows for each number.
@@ -115,15 +118,17 @@ def _plan(
     alpha: float,
 ) -> PlannedStudy:
     period, alpha = options.period, number_between("alpha", alpha, 0, 1)
-    if options.corrects:
-        options.filter.check_rhythm_survives()
     if isinstance(time, str) or not np.ndim(time) or not (count := np.shape(time)[0]):
         raise ValueError(f"time must list the planned times, such as [0, 4, 8, 12, 16, 20], not {time!r}.")
     if subject is not None and np.ndim(subject) == 1 and (given := np.shape(subject)[0]) != count:
         raise ValueError(f"subject has {counted(given, 'value')} for {counted(count, 'time')}. Give one for each.")
-    labels = time.index if isinstance(time, pd.Series) and isinstance(subject, pd.Series) else None
+    others = subject, *([options.offset.mean, options.offset.sd] if isinstance(options.offset, BySample) else [])
+    labels = time.index if isinstance(time, pd.Series) and any(isinstance(one, pd.Series) for one in others) else None
     columns = Panel(np.zeros((0, count)), pd.Index([]), labels)
     samples = gather(columns, period, time, subject, None, None, None)
+    offset, samples = on_best_time(options.offset, columns, samples, period)
+    if (options := replace(options, offset=offset)).corrects:
+        options.filter.check_rhythm_survives()
     if (distinct := options.model.distinct(samples.time)) < 3:
         raise ValueError(f"A rhythm takes at least 3 distinct times within a period, and the plan has {distinct}.")
     unit = np.arange(len(samples)) * (not one_person) if samples.subject is None else samples.subject

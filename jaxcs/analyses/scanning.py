@@ -24,6 +24,7 @@ from jaxcs.panels.collecting import collect
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.findings import warn_about_genes
 from jaxcs.panels.options import Options
+from jaxcs.panels.own_offsets import on_best_time
 from jaxcs.panels.screening import screen_series
 from jaxcs.panels.tables import as_table
 from jaxcs.periods.background import Units
@@ -121,7 +122,10 @@ def scan_periods(
     with noting() as notes:
         panel = as_panel(expression)
         samples = gather(panel, options.period, time, subject, covariates, None, None, days_for=SCAN)
-        fitted = Described.of(options, samples)
+        matched, samples = on_best_time(offset, panel, samples, options.period)
+        fitted = Described.of(options := replace(options, offset=matched), samples)
+        if matched is not None:
+            replace(options, period=periods[1]).filter.check_rhythm_survives()
         scanner = _scanner(fitted.options, fitted.samples, periods)
         found, infinite = collect(panel, functools.partial(_scan_slab, scanner), scanner.search.slab_rows)
         table = _table(found, fitted.options, periods, samples.time.mean(), panel.genes)
@@ -170,8 +174,6 @@ def scan_options(
     options = Options(
         stated, None, model, period, 1, read_loss, NEWTON, level, "float64", None, automatic=error_model == "auto"
     )
-    if stated is not None:
-        replace(options, period=periods[1]).filter.check_rhythm_survives()
     return periods, options
 
 
@@ -186,6 +188,7 @@ def _scanner(options: Options, samples: Samples, periods: tuple[float, float]) -
     order, units = np.argsort(samples.person, kind="stable"), Units(np.unique(samples.person, return_counts=True)[1])
     time, classical = (samples.time - samples.time.mean())[order], None if options.berkson else options.offset
     search = Search(grid_for(periods, time), time, covariates[:, order], units, classical, options.reporting.t.at)
+    search = search if (sd := options.sd_by_sample) is None else replace(search, sd=sd[order])
     return _Scanner(search, samples.columns[order])
 
 

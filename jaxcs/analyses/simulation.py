@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcs.offsets import Offset, SkewNormal
 from jaxcs.offsets.base import checked_offset
+from jaxcs.offsets.by_sample import drawn_by_person
 from jaxcs.support.limits import number_between, whole_number
 
 # Melatonin onset near 22:00, with a tail of night owls.
@@ -60,14 +61,14 @@ def simulate(
     rng = np.random.default_rng(seed)
     person = np.repeat(np.arange(people), visits)
     offset = checked_offset(offset)
-    offsets = (np.zeros(people) if offset is None else offset.sample(people, rng))[person]
+    offsets = np.zeros(len(person)) if offset is None else drawn_by_person(offset, 1, person, rng)[0]
     schedule = rng.uniform(0, 24, people)[person] + np.tile(np.arange(visits) * 24 / visits, people)
     time = (schedule + rng.normal(0, 0.2, len(person))) % 24
 
     cycling = rng.permutation(genes) < round(rhythmic * genes)
     mesor = rng.uniform(2, 7, genes) if counts else rng.normal(8, 1.5, genes)
     amplitude, peak = cycling * rng.uniform(0.2, 1.0, genes), rng.uniform(0, 24, genes)
-    values = mesor[:, None] + amplitude[:, None] * np.cos((time - offsets - peak[:, None]) * np.pi / 12)
+    values: np.ndarray = mesor[:, None] + amplitude[:, None] * np.cos((time - offsets - peak[:, None]) * np.pi / 12)
     values += rng.normal(0, noise, values.shape) + rng.normal(0, noise, (genes, people))[:, person]
     if counts:
         values = rng.poisson(np.exp(values - noise**2 + rng.normal(0, 0.3, len(person))))

@@ -13,16 +13,18 @@ from jaxcs.core.kinks import TRIALS
 from jaxcs.core.people import warn_if_few
 from jaxcs.core.status import Status
 from jaxcs.kernels.roots import Solved
-from jaxcs.offsets import Offset
+from jaxcs.offsets import BySample, Normal, Offset
+from jaxcs.offsets.base import checked_offset
+from jaxcs.offsets.by_sample import Normals
 from jaxcs.solver import minimisers
 from jaxcs.solver.any_model import Target
 from jaxcs.solver.minimisers import NEWTON, SolverLike
-from jaxcs.solver.solve_inputs import Inputs
+from jaxcs.solver.solve_inputs import Inputs, check_offset_order
 from jaxcs.stencil.assumptions import check_assumptions
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
 from jaxcs.stencil.series import CycleSum, Series
-from jaxcs.support.arrays import PyTree, is_traced
+from jaxcs.support.arrays import PyTree, is_traced, namespace
 from jaxcs.support.limits import whole_number
 
 _QUADRATURE_SIZES = (129, 1025)
@@ -51,7 +53,7 @@ def solve(
     A gene has converged when the Hessian is positive definite and the Newton step is a negligible
     part of each parameter's standard error, so the test depends on no unit. A gene that fails gets
     NaN and a status. ``offset``, ``order``, ``center``, ``period`` and ``max_gain`` are those of
-    ``corrected_loss``.
+    ``corrected_loss``. The offset may also be a ``BySample``, which is matched by position.
 
     Args:
         loss: ``loss(theta, x, y, *args)``, a scalar for one sample.
@@ -76,27 +78,47 @@ def solve(
         )
     if (integrated := error_model == "integrated") and equation:
         raise ValueError("error_model='integrated' integrates a likelihood, and an estimating equation is none.")
+    if isinstance(offset, BySample):
+        check_offset_order(offset, y)
     series = Series(offset, 0 if integrated else order, center, period, max_gain)
     call = checked_call(loss, Inputs.of(theta0, x, y, args, subject), series, solver, max_steps, equation)
-    call, root = _integrated(call, offset) if integrated and offset is not None else (call, call.root())
+    call, root = _integrated(call) if integrated and offset is not None else (call, call.root())
     if not is_traced(root):
         advise_on_solution(call, root)
     return solution_of(call, root)
 
 
-def _integrated(call: Call, offset: Offset) -> tuple[Call, Solved]:
+def _integrated(call: Call) -> tuple[Call, Solved]:
     """Little noise makes the integrand narrow. Outside jit, that earns more points."""
+    offset, each, period = call.series.offset, call.series.each, call.series.period
+    assert offset is not None
     for points in _QUADRATURE_SIZES:
         with jax.numpy_rank_promotion("allow"):
-            call = replace(call, correction=Quadrature.of(offset, points, call.series.period))
+            rule = Quadrature.of_normals(each, points) if each else Quadrature.of(offset, points, period)
+        call = replace(call, correction=rule)
         if is_traced(root := call.root()) or Status.UNRESOLVED not in np.ravel(root.status):
             break
     return call, root
 
 
+def _by_sample(inputs: Inputs, series: Series, offset: BySample) -> tuple[Inputs, Series]:
+    """Means that differ come off the times, so that no order has to expand them."""
+    checked_offset(offset, series.period)
+    mean, sd = offset.numbers(series.period)
+    if not mean.ndim:
+        return inputs, series._replace(offset=Normal(mean, sd))
+    moved, xp = inputs.less_offsets(mean, sd), namespace(mean, sd)
+    if not is_traced((mean, sd)) and sd[0] and not np.ptp(mean) and not np.ptp(sd):
+        return inputs, series._replace(offset=Normal(mean[0], sd[0]))
+    typical = Normal(0.0, xp.sqrt(xp.mean(sd**2)))
+    return moved, series._replace(offset=typical, each=Normals(0 * sd[:, None], sd[:, None]))
+
+
 def checked_call(
     loss: SampleLoss, inputs: Inputs, series: Series, solver: SolverLike, max_steps: int | None, equation: bool
 ) -> Call:
+    if isinstance(series.offset, BySample):
+        inputs, series = _by_sample(inputs, series, series.offset)
     correction = series.correction()
     theta0, samples = inputs.examples(TRIALS)
     minimiser = minimisers.as_solver(solver, theta0)

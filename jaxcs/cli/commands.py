@@ -98,7 +98,7 @@ _OFFSET = [
         required=True,
         metavar="SPEC",
         help="Recorded time less internal time: estimate, none, normal:MEAN,SD, dlmo:NAME, or FILE:COLUMN of "
-        "clock times.",
+        "clock times. MEAN and SD may name columns, for an offset by sample.",
     ),
     _ZERO_MEAN,
     click.option(
@@ -206,6 +206,13 @@ def compare(**options: Any) -> None:
 @jaxcs.command()
 @_with(*_STUDY, _REPORT)
 @click.option("--genes", multiple=True, metavar="NAMES", help="Choose among these alone, separated by commas.")
+@click.option(
+    "--by", "rhythm_by", metavar="FORMULA", help="What the clocks' mean, spread and amplitude may change with."
+)
+@click.option("--effects", type=_FILE, metavar="FILE", help="Also write how they change.")
+@click.option(
+    "--read-times", type=_FILE, metavar="FILE", help="Also write the time that each sample shows, timed or not."
+)
 @_cached
 def offsets(**options: Any) -> None:
     """Estimate each person's offset from the panel itself."""

@@ -41,6 +41,8 @@ class Job(ReadingOptions):
     curves: Path | None = None
     waves: Path | None = None
     group_fits: Path | None = None
+    effects: Path | None = None
+    read_times: Path | None = None
     plot: Path | None = None
     periods: tuple[float, ...] | None = None  # of a scan
     subject: str | None = None
@@ -74,16 +76,21 @@ class Job(ReadingOptions):
         self._covariates, self._factors = _listed(self.covariates), _listed(self.factors)
         self.out = None if self.out == Path("-") else self.out
         self._offset_file = offset_spec.file_of(self.offset)
-        self._stated_offset = None if self._offset_file else offset_spec.stated_offset(self.offset)
+        self._offset_columns = offset_spec.columns_of(self.offset)
+        from_a_file = self._offset_file or self._offset_columns
+        self._stated_offset = None if from_a_file else offset_spec.stated_offset(self.offset)
         if self._stated_offset == "estimate" and self.zero_mean and self.known_offsets:
             raise ValueError("--known-offsets give an estimated offset its mean, and --zero-mean denies it. Drop one.")
         self._at, self._versus = questions.values_of("--at", self.at), questions.values_of("--versus", self.versus)
         if self._versus and not self._at:
             raise ValueError("--versus needs --at, which gives the values to compare with it.")
+        if self.effects and self.rhythm_by is None:
+            raise ValueError("--effects needs --by, which says what the clocks may change with.")
         if self.rhythm_by is not None:
             self._add_covariates(covariates_of(self.rhythm_by))
         named = [self.subject, self.group, self.known_offsets, self.size_factors, self.weights]
         named += [*self._covariates, *self._factors, self._offset_file and self._offset_file[1]]
+        named += [name for name in self._offset_columns if isinstance(name, str)]
         reading = self.reading(tuple(filter(None, named)))
         trend = any(folded(name) in ("time", folded(self.time)) for name in self._covariates)
         days_for = SCAN if self.periods else TREND if trend else ""
@@ -104,7 +111,7 @@ class Job(ReadingOptions):
         stated = None if isinstance(self._stated_offset, str) else self._stated_offset
         self._waves = len(Options.of(offset=stated, solver=NEWTON, **self._options).model.wave_periods)
         inputs = [self.expression, self.samples, self._offset_file and self._offset_file[0], self._weights_file]
-        written = self.out, self.curves, self.waves, self.group_fits
+        written = self.out, self.curves, self.waves, self.group_fits, self.effects, self.read_times
         outputs = [*(file for path in written if path for file in writing.files_for(path)), self.report]
         writing.check_outputs([*filter(None, outputs), *pictures.files_for(self.plot)], filter(None, inputs))
 
@@ -156,10 +163,14 @@ class Job(ReadingOptions):
             options = {name: self._options[name] for name in ("loss", "period", "level")} | self._about_samples(
                 study, sheet
             )
-            clocks = jaxcs.estimate_offsets(study.expression, study.time, genes=genes, **options)
+            clocks = jaxcs.estimate_offsets(study.expression, study.time, genes=genes, by=self.rhythm_by, **options)
         settings = {"version": jaxcs.__version__, "loss": self.loss, **clocks.settings}
         lines = [study.description, *clocks._headlines()]
         self._write_table(clocks.table, lines, settings, notes, str(clocks.table.index.name))
+        for table, path in ((clocks.effects.reset_index("column"), self.effects), (clocks.samples, self.read_times)):
+            if path:
+                writing.write_table(table, self._record(settings, notes), path, str(table.index.name))
+                click.echo(f"Wrote {path}", err=True)
         if self.report:
             from jaxcs.cli.report import render_clocks
 
@@ -246,6 +257,8 @@ class Job(ReadingOptions):
 
     def _offsets(self, samples: Sheet) -> Offset | str | dict[str, Offset | None] | None:
         """One offset, or one for each group."""
+        if self._offset_columns:
+            return self._centred(offset_spec.by_sample(samples, self._offset_columns, self._reading.timing))
         if self._offset_file is None:
             return self._stated_offset if isinstance(self._stated_offset, str) else self._centred(self._stated_offset)
         path, column = self._offset_file

@@ -13,7 +13,8 @@ from jaxcs.files.sheet import Sheet
 from jaxcs.support.cells import tidy
 from jaxcs.support.clock import unwrap_clock_times
 from jaxcs.support.messages import counted, listing, warn
-from jaxcs.support.times import clock_times
+from jaxcs.support.times import clock_times, durations, known_offsets
+from jaxcs.support.timing import Timing
 
 _FAMILIES: dict[str, tuple[Callable[..., offsets.Offset], str]] = {
     "normal": (offsets.Normal, "MEAN,SD"),
@@ -36,6 +37,34 @@ def file_of(spec: str) -> tuple[Path, str] | None:
     raise ValueError(
         f"Cannot read --offset {spec}.{absent} Write estimate, none, normal:MEAN,SD, dlmo:NAME or FILE:COLUMN."
     )
+
+
+def columns_of(spec: str) -> tuple[str | float, ...]:
+    """The two parts of normal:MEAN,SD, if one of them or both name a column of the sample sheet. Otherwise none."""
+    kind, _, rest = spec.partition(":")
+    parts = tuple(_number_or_name(part.strip()) for part in rest.split(","))
+    named = kind.strip().lower() == "normal" and len(parts) == 2 and "" not in parts
+    return parts if named and any(isinstance(part, str) for part in parts) else ()
+
+
+def _number_or_name(part: str) -> str | float:
+    try:
+        return float(tidy(part))
+    except ValueError:
+        return part
+
+
+def by_sample(sheet: Sheet, columns: tuple[str | float, ...], timing: Timing) -> offsets.BySample:
+    mean: str | float | pd.Series
+    sd: str | float | pd.Series
+    mean, sd = columns
+    if isinstance(mean, str):
+        mean = pd.Series(
+            known_offsets(cells := sheet.text(mean), timing, sheet.source(mean, "mean offset")), cells.index
+        )
+    if isinstance(sd, str):  # read as a time, so that "30 min" is half an hour
+        sd = pd.Series(durations(cells := sheet.text(sd), timing, sheet.source(sd, "offset SD")), cells.index)
+    return offsets.BySample(mean, sd)
 
 
 def stated_offset(spec: str) -> offsets.Offset | Literal["estimate"] | None:

@@ -17,7 +17,8 @@ from jaxcs.files import writing
 from jaxcs.files.matrix import Matrix
 from jaxcs.files.sample_times import times_in_sheet
 from jaxcs.files.sheet import Sheet
-from jaxcs.offsets import Offset
+from jaxcs.offsets import BySample, Offset
+from jaxcs.panels.own_offsets import as_matched
 from jaxcs.support.messages import noting
 from jaxcs.support.times import CHECKED_FOR, recorded_times
 from jaxcs.support.timing import Source
@@ -94,7 +95,8 @@ class PowerJob(FileOptions):
         study, result = job.fitted()
         click.echo(study.description, err=True)
         samples, offset = result._panel_fit.samples, result._panel_fit.options.offset
-        return {"time": self._checked(samples.time), "subject": samples.subject, "noise_sd": result, "offset": offset}
+        given = {"time": self._checked(samples.time), "subject": samples.subject, "noise_sd": result}
+        return given | {"offset": offset if self.times else as_matched(offset, samples)}
 
     def _from_sheet(self) -> dict[str, Any]:
         reading = self.reading()
@@ -121,6 +123,11 @@ class PowerJob(FileOptions):
             else:
                 sheet = offset_spec.own_sheet(path, column, reading)
             return offset_spec.measured_offset(sheet, column, self.subject, self.time_zone)
+        if columns := offset_spec.columns_of(self.offset):
+            if plan is None:
+                raise ValueError(f"--offset {self.offset} names columns, so give the plan in a sheet, with --samples.")
+            own = offset_spec.by_sample(plan, columns, self.reading().timing)
+            return BySample(*(np.asarray(one)[()] for one in (own.mean, own.sd)))
         if isinstance(offset := offset_spec.stated_offset(self.offset), str):
             raise ValueError("--offset estimate needs a pilot's expression file to read the offsets from.")
         return offset

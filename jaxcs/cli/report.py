@@ -12,6 +12,7 @@ from jaxcs.analyses.result import Result
 from jaxcs.cli.pictures import drawn
 from jaxcs.core.status import Status
 from jaxcs.offsets.base import mean_of
+from jaxcs.panels.own_offsets import as_matched
 from jaxcs.support.messages import noting
 
 _TOP_GENES = 25
@@ -31,7 +32,7 @@ def render(result: Result, source: str) -> str:
                     _picture(f"Naive against corrected {what}", lambda ax, w=what: plots.correction(result, ax, what=w))
                     for what in ("amplitude", "peak_time")
                 ]
-        if (offset := options.offset) is not None:
+        if (offset := as_matched(options.offset, result._panel_fit.samples)) is not None:
             panel.append(_picture("The offset's distribution", lambda ax: plots.offset(offset, ax)))
         fitted = top[result.table["status"].to_numpy()[top] == "ok"]
         if options.corrects and not options.berkson and len(fitted):
@@ -42,7 +43,7 @@ def render(result: Result, source: str) -> str:
         for row in top[:_DRAWN_GENES]
     ]
     counts = result.table["status"].value_counts()
-    known = result.settings["known_offsets"]
+    known = not result._panel_fit.samples.on_recorded_time
     if options.offset is None or known:
         clock = "internal time" if known else "recorded time"
     else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcs.clocks.layout import Layout, basis_of, unexplained
 from jaxcs.clocks.selection import Training
+from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.arrays import by_person
 from jaxcs.support.messages import counted, warn
@@ -37,8 +38,11 @@ class DesignEffect(NamedTuple):
 def design_effect(samples: Samples, person: np.ndarray, angles: np.ndarray) -> DesignEffect:
     """People's offsets turn the fitted curves. They also shift and stretch them, which a whole day's samples undo."""
     visits, basis = np.bincount(person), basis_of(samples, np.exp(1j * angles))
-    if len(visits) < _FEWEST_PEOPLE:
-        raise _too_few(person, len(basis))
+    if samples.people < _FEWEST_PEOPLE:
+        raise _too_few(np.unique(samples.person, return_inverse=True)[1], len(basis))
+    if samples.modifiers:
+        columns = samples.covariates[list(samples.modifiers)]
+        check_independent(np.vstack([np.ones(len(samples)), standardise(columns)[0]]), ["intercept", *columns])
     waves = unexplained(basis[:2], basis[2:])
     cover = max(np.linalg.eigvalsh(waves @ waves.T)[0] / len(person), 1e-12)
     curve_variance = max(float(1 / cover - 1 / _WHOLE_DAY), 0.0) / len(visits)
@@ -57,7 +61,7 @@ def design_effect(samples: Samples, person: np.ndarray, angles: np.ndarray) -> D
 
 
 def check_folds(layout: Layout, training: Training, person: np.ndarray) -> None:
-    if person.max() + 1 < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
+    if len(layout.folds) < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
         raise _too_few(person, len(layout.basis))
 
 

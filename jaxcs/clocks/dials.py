@@ -27,6 +27,13 @@ class Dials(NamedTuple):
     explained: np.ndarray  # ẑ' B'B ẑ
     noise_is_measured: bool  # within people, so that it includes what all genes share
 
+    @classmethod
+    def of_points(cls, points: np.ndarray, gain: np.ndarray, noise: np.ndarray, noise_is_measured: bool) -> "Dials":
+        """Of lone samples, as if each were recorded at time 0."""
+        slopes = gain * [1, -1]
+        precision, sums = slopes.T @ slopes / noise[:, None, None], points @ slopes / noise[:, None]
+        return cls(precision, sums, (points**2).sum(axis=1) / noise, noise_is_measured)
+
 
 class DialModel(NamedTuple):
     """The regression r = B z + e by sample, in units of the noise. ``points`` are r, and ``slopes`` are B."""
@@ -36,6 +43,8 @@ class DialModel(NamedTuple):
     parts: np.ndarray  # each gene's part in e
     gain: np.ndarray  # takes a sample's cos and sin to its point
     noise_is_measured: bool
+    of_covariates: np.ndarray  # what they add to a reading, which then goes through ``whitening``
+    whitening: np.ndarray
 
     @classmethod
     def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "DialModel":
@@ -47,9 +56,7 @@ class DialModel(NamedTuple):
         # exp(i(x - ξ)) = exp(ix) × (cos ξ - i sin ξ)
         slopes = gain @ np.array([[cos, sin], [sin, -cos]]).transpose(2, 0, 1)
         noise = np.einsum("nag,nbg->ab", readings.parts, readings.parts, optimize=True) / len(person)
-        # What makes one sample noisy acts on many genes at once, and does not average out.
-        parts = readings.parts * np.sqrt(np.maximum(readings.noisiness, 1.0))[:, None, None]
-        model = cls(points, slopes, parts, gain, False)._in_units_of(noise)
+        model = cls(points, slopes, _parts(readings), gain, False, fit[2:], np.eye(2))._in_units_of(noise)
         people = person.max() + 1
         if len(person) < 3 * people:
             return model._in_units_of(model._shape_of_noise())
@@ -73,6 +80,7 @@ class DialModel(NamedTuple):
             slopes=whiten @ self.slopes,
             parts=whiten @ self.parts,
             gain=whiten @ self.gain,
+            whitening=whiten @ self.whitening,
         )
 
     def _sums(self, person: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,40 +88,60 @@ class DialModel(NamedTuple):
         return by_person(across @ self.slopes, person), by_person(_times(across, self.points), person)
 
     def dials(self, person: np.ndarray) -> Dials:
-        """A person's noise is a sandwich over genes, which sees what their samples have in common."""
-        precision, sums = self._sums(person)
-        inverse, parts = invert(precision)[0], by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
-        noise = self._steadied((parts * (inverse @ parts)).sum(axis=(1, 2)) / 2)
-        explained = (sums * _times(inverse, sums)).sum(axis=1)
+        (precision, sums), noise = self._sums(person), self.noise_of(person)
+        explained = (sums * _times(invert(precision)[0], sums)).sum(axis=1)
         return Dials(precision / noise[:, None, None], sums / noise[:, None], explained / noise, self.noise_is_measured)
 
-    def _steadied(self, own: np.ndarray) -> np.ndarray:
+    def noise_of(self, person: np.ndarray) -> np.ndarray:
+        """A person's noise is a sandwich over genes, which sees what their samples have in common."""
+        parts = by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
+        return self._steadied((parts * (invert(self._sums(person)[0])[0] @ parts)).sum(axis=(1, 2)) / 2)
+
+    def placed(self, readings: Readings, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points of other samples, and their noise."""
+        own, usual = ((parts**2).sum(axis=(1, 2)) / 2 for parts in (self.whitening @ _parts(readings), self.parts))
+        return (readings.points - covariates @ self.of_covariates) @ self.whitening.T, self._steadied(own, usual)
+
+    def drawn_in(self, person: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each sample, its person's dial as drawn towards (1, 0), and the covariance of that."""
+        precision, sums = self._sums(person)
+        covariance = invert(precision + np.eye(2) / _DIAL_VARIANCE)[0][person]
+        return _times(covariance, sums[person] + np.array([1, 0]) / _DIAL_VARIANCE), covariance
+
+    def residuals(self, person: np.ndarray) -> np.ndarray:
+        return self.points - _times(self.slopes, self.drawn_in(person)[0])
+
+    def _steadied(self, own: np.ndarray, usual: np.ndarray | None = None) -> np.ndarray:
         """Each of these variances, averaged with the typical one as if that came from 20 more genes."""
-        genes, typical = self.parts.shape[-1], max(float(np.minimum(own, 4 * np.median(own)).mean()), 1e-6)
+        usual = own if usual is None else usual
+        genes, typical = self.parts.shape[-1], max(float(np.minimum(usual, 4 * np.median(usual)).mean()), 1e-6)
         relative = (genes * own / typical + _GENES_OF_THE_PRIOR) / (genes + _GENES_OF_THE_PRIOR)
         return relative * (max(typical, 1.0) if self.noise_is_measured else typical)
+
+
+def _parts(readings: Readings) -> np.ndarray:
+    """What makes one sample noisy acts on many genes at once, and does not average out."""
+    return readings.parts * np.sqrt(np.maximum(readings.noisiness, 1.0))[:, None, None]
 
 
 class SampleTimes(NamedTuple):
     angle: np.ndarray  # the internal time that each sample shows, given its person's baseline
     gap: np.ndarray  # from where its person's other samples put it
     surprise: np.ndarray  # a χ² of that gap in the plane, on 2 degrees of freedom
+    alone: Dials  # what each sample shows, less its person's baseline
 
 
 def sample_times(model: DialModel, layout: Layout, person: np.ndarray, angles: np.ndarray) -> SampleTimes:
     """Where each sample lies beside its person's other samples, from its deleted residual (I - H)⁻¹ e."""
-    precision, sums = model._sums(person)
-    covariance = invert(precision + np.eye(2) / _DIAL_VARIANCE)[0][person]
-    dial = _times(covariance, sums[person] + np.array([1, 0]) / _DIAL_VARIANCE)
+    dial, covariance = model.drawn_in(person)
     visits, share = np.bincount(person)[person], np.asarray(layout.taken_off)
 
     def through_baseline(values: np.ndarray) -> np.ndarray:
         return values - (by_person(values, person)[person].T * share / visits).T
 
     slopes, residuals = through_baseline(model.slopes), through_baseline(model.points - _times(model.slopes, dial))
-    residual_covariance = (1 - share * (2 - share) / visits)[:, None, None] * np.eye(
-        2
-    ) - slopes @ covariance @ slopes.swapaxes(1, 2)
+    left = 1 - share * (2 - share) / visits
+    residual_covariance = left[:, None, None] * np.eye(2) - slopes @ covariance @ slopes.swapaxes(1, 2)
     moved = _times(invert(residual_covariance)[0], residuals)
     others = dial - _times(covariance @ slopes.swapaxes(1, 2), moved)
     expected = np.exp(1j * angles) * (others[:, 0] - 1j * others[:, 1])
@@ -124,7 +152,9 @@ def sample_times(model: DialModel, layout: Layout, person: np.ndarray, angles: n
     surprise = (moved * residuals).sum(axis=1) / noise
     # Noise that all genes share may not have been measured. The median of a χ² on 2 degrees of freedom is log 4.
     surprise /= max(np.median(surprise) / np.log(4), 1.0)
-    return SampleTimes(np.angle(wave), np.angle(wave * np.conj(expected)), surprise)
+    points = np.column_stack([expected.real, expected.imag]) @ model.gain.T + moved
+    alone = Dials.of_points(points, model.gain, noise / left, model.noise_is_measured)
+    return SampleTimes(np.angle(wave), np.angle(wave * np.conj(expected)), surprise, alone)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -4,16 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxcs.clocks.alone import Arcs, arcs_of, reach_to_rivals, untimed_dials
 from jaxcs.clocks.design import INSTEAD, DesignEffect, check_folds, design_effect
-from jaxcs.clocks.dials import DialModel, SampleTimes, sample_times
+from jaxcs.clocks.dials import DialModel, Dials, SampleTimes, sample_times
+from jaxcs.clocks.effects import Effects, effects_of
 from jaxcs.clocks.layout import Layout, marks_of, median_ratio, unexplained
 from jaxcs.clocks.reading import Readings, read
-from jaxcs.clocks.selection import Selection, Training, select, values_in_rows, values_of
+from jaxcs.clocks.selection import Selection, Training, most_chosen, select, values_in_rows, values_of
 from jaxcs.clocks.spread import FAR, Spread, spread_of
-from jaxcs.inputs.covariates import constant_within
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.arrays import by_person, spread_over
@@ -38,45 +40,50 @@ class Pass(NamedTuple):
     chosen: Selection
     agreement: float
     noisiness: np.ndarray
+    layout: Layout
+    model: DialModel
+    share: float  # of the residuals' correlation that was believed
 
 
 class Estimate(NamedTuple):
     """The spread, the genes that were read, and what each sample showed. Angles are in radians."""
 
     spread: Spread
+    effects: Effects | None  # of the modifiers
     rows: np.ndarray
-    read_angle: np.ndarray  # by sample
-    suspect: np.ndarray  # by sample
+    read_angle: np.ndarray  # by sample: the timed ones, and then the others
+    arcs: Arcs  # the same
+    suspect: np.ndarray  # by timed sample
+    reach: np.ndarray  # 2 × clocks: how far each interval must reach, to hold a far offset that fits too
+
+
+def clock_codes(samples: Samples) -> np.ndarray:
+    """A person has a *clock* for each set of values that the modifiers take in their samples. Most have one."""
+    if not samples.modifiers:
+        return samples.person
+    kinds = np.column_stack([samples.person, samples.covariates[list(samples.modifiers)].to_numpy()])
+    return np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
 
 
 def estimate(
-    panel: Panel,
-    surveyed: np.ndarray,
-    samples: Samples,
-    person: np.ndarray,
-    angles: np.ndarray,
-    link: str,
-    level: float,
+    panel: Panel, surveyed: np.ndarray, everyone: Samples, samples: Samples, period: float, link: str, level: float
 ) -> Estimate:
-    effect = design_effect(samples, person, angles)
+    """``everyone`` is these samples, and then those that have no time. Below, a person stands for a clock."""
+    person, recorded = clock_codes(samples), 2 * np.pi * (samples.time % period / period)
+    effect, first = design_effect(samples, person, recorded), np.unique(person, return_index=True)[1]
+    columns = samples.covariates[list(samples.modifiers)].to_numpy()[first]
     suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
-    expected = np.ones(person.max() + 1, complex)
-    ratio, marks = median_ratio(surveyed, samples, person, angles, link), marks_of(surveyed)
+    alone = Dials.of_points(np.zeros((len(samples), 2)), np.eye(2), np.ones(len(samples)), False)
+    expected, shift = np.ones(len(first), complex), np.zeros(len(first))
+    ratio, marks = median_ratio(surveyed, samples, person, recorded, link), marks_of(surveyed)
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
         kept = np.flatnonzero(~suspect)
-        people, own = np.unique(person[kept], return_inverse=True)
-        layout = Layout.of(
-            samples.subset(~suspect),
-            own,
-            angles[kept],
-            expected[person[kept]],
-            (weights * trusted[person])[kept],
-            ratio,
-            marks[kept],
-        )
-        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles[kept], link, level, effect, usable)
+        (people, own), angles = np.unique(person[kept], return_inverse=True), (recorded - shift[person])[kept]
+        by_sample = angles, expected[person[kept]], (weights * trusted[person])[kept]
+        layout = Layout.of(samples.subset(~suspect), own, *by_sample, ratio, marks[kept])
+        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles, link, level, effect, usable)
         found = run(layout)
         if not round_:
             found = _unmasked(found, run, layout)
@@ -84,38 +91,49 @@ def estimate(
             rows, usable = found.chosen.shortlist, found.chosen.usable
             panel = panel.subset(rows)
         read_angle[kept], spread = found.times.angle, _updated(spread, found.spread, people)
+        for field, new in zip(alone[:3], found.times.alone, strict=False):
+            field[kept] = new
         suspect[kept] = _contradicted(found.times, own)
         weights[kept] = 1 / np.maximum(found.noisiness, 1.0)
-        shift = _shift_by_terms(samples, spread, person)
-        angles, left = angles - shift[person], found.spread.expected * np.exp(1j * shift[people])
+        before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
+        settled = round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all()
+        if settled or round_ + 1 == _MOST_ROUNDS:
+            break
+        shift += (step := _trend(columns, spread))
+        left = found.spread.expected * np.exp(1j * step[people])
         centre = left[~found.spread.far_off].sum()
         # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
         sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
         expected[people] = 1 + sure * (left * np.exp(-1j * np.angle(centre)) - 1)
-        before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
-        if round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all():
-            break
     assert spread is not None
-    suspect |= spread.far_off[person]
+    effects = None
+    if samples.modifiers:
+        effects, spread = effects_of(
+            found.model, found.layout, own, samples.person[first], columns, shift, spread, people
+        )
+    if len(everyone) > len(samples):
+        used = everyone.subset(np.append(kept, np.arange(len(samples), len(everyone))))
+        untimed = untimed_dials(panel, used, found.layout, own, angles, ratio, found.chosen, found.share, link)
+        alone = jax.tree.map(lambda *both: np.concatenate(both) if np.ndim(both[0]) else both[1], alone, untimed)
+    arcs, suspect = arcs_of(alone, spread, len(samples), level), suspect | spread.far_off[person]
     if suspect.mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
             f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {INSTEAD}"
         )
-    return Estimate(spread, rows[_most_chosen(found.chosen.rows)], read_angle, suspect)
+    read_angle = np.append(read_angle, arcs.best[len(samples) :])
+    reach = np.zeros((2, len(first)))
+    reach[:, people] = reach_to_rivals(found.model.dials(own), spread, (spread.offset - shift)[people], level)
+    return Estimate(spread, effects, rows[most_chosen(found.chosen.rows)], read_angle, arcs, suspect, reach)
 
 
-def _shift_by_terms(samples: Samples, spread: Spread, person: np.ndarray) -> np.ndarray:
-    """The part of people's offsets that goes with the terms of ``rhythm_by``, by random-effects meta-regression.
+def _trend(columns: np.ndarray, spread: Spread) -> np.ndarray:
+    """The part of the offsets that goes with these columns, by random-effects meta-regression.
 
-    The fit takes it for a change of the rhythm, so it blurs nothing and is no part of the spread.
+    The next round takes it off the times, so that it blurs no curve and is no part of the spread.
     """
-    if not samples.modifiers:
-        return np.zeros(len(spread.raw))
-    columns, first = samples.covariates[list(samples.modifiers)].to_numpy(), np.unique(person, return_index=True)[1]
-    columns = (columns / columns.std(axis=0))[first][:, constant_within(columns, person)]
     roots = ~spread.far_off / np.sqrt(spread.sd**2 + spread.raw_variance)
-    columns = columns - roots**2 @ columns / (roots @ roots)
+    columns = (columns - roots**2 @ columns / (roots @ roots)) / columns.std(axis=0)
     return columns @ np.linalg.lstsq(roots[:, None] * columns, roots * spread.raw, rcond=1e-8)[0]
 
 
@@ -133,12 +151,6 @@ def _unmasked(found: Pass, run: Callable[[Layout], Pass], layout: Layout) -> Pas
     other = run(without)
     clearer = np.median(other.spread.raw_variance) < noise / 3 and other.agreement > 3 * _LEAST_AGREEMENT
     return other if clearer and other.spread.far_off.any() else found
-
-
-def _most_chosen(by_fold: np.ndarray) -> np.ndarray:
-    rows, place, folds = np.unique(by_fold, return_inverse=True, return_counts=True)
-    rank = np.bincount(place.ravel(), np.indices(by_fold.shape)[1].ravel()) / folds
-    return rows[np.lexsort([rank, -folds])][: by_fold.shape[1]]
 
 
 def _updated(before: Spread | None, now: Spread, people: np.ndarray) -> Spread:
@@ -177,11 +189,12 @@ def one_pass(
     share = _CORRELATION_SHARE / (1 + (_DF_FOR_HALF_OF_IT / training.df.mean()) ** 2)
     shares = [share] if drawn_from else [0.0, share]
     tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
-    agreement, readings = max(((_agreement(one, layout, person), one) for one in tried), key=lambda pair: pair[0])
+    best = int(np.argmax(agreements := [_agreement(one, layout, person) for one in tried]))
+    agreement, readings = agreements[best], tried[best]
     model = DialModel.of(readings, layout, person)
     spread = spread_of(model.dials(person), effect, level)
     times = sample_times(model, layout, person, angles)
-    return Pass(spread, times, chosen, agreement, readings.noisiness)
+    return Pass(spread, times, chosen, agreement, readings.noisiness, layout, model, shares[best])
 
 
 def survey(panel: Panel, samples: Samples) -> np.ndarray:

@@ -46,22 +46,24 @@ class Layout(NamedTuple):
         """``expected`` is each sample's exp(-i offset), as far as is known.
 
         ``variance_ratio`` is that of baselines to noise. The share that it gives leaves independent values.
+        A person who has several clocks has a code in ``person`` for each, but is in one fold.
         """
         visits = np.bincount(person)
         taken_off = whitening(visits[person], variance_ratio)
         basis = np.vstack([np.cos(angles), np.sin(angles), basis_of(samples, np.exp(1j * angles) * expected)])
         basis -= taken_off * (by_person(basis.T, person) / visits[:, None])[person].T
         # People take the folds in turn, in order of their time of day, so that each fold spans the clock.
-        count = min(len(visits), _FOLDS_IF_SMALL if len(person) <= _SMALL_STUDY else _FOLDS)
-        first_turn = np.full(len(visits), np.inf)
-        np.minimum.at(first_turn, person, np.round((angles - angles[marks.argmax()]) / (2 * np.pi), 7) % 1)
-        fold = np.argsort(np.lexsort([np.bincount(person, marks), first_turn.round(7)])) % count
+        people, owner = np.unique(samples.person, return_inverse=True)
+        count = min(len(people), _FOLDS_IF_SMALL if len(person) <= _SMALL_STUDY else _FOLDS)
+        first_turn = np.full(len(people), np.inf)
+        np.minimum.at(first_turn, owner, np.round((angles - angles[marks.argmax()]) / (2 * np.pi), 7) % 1)
+        fold = np.argsort(np.lexsort([np.bincount(owner, marks), first_turn.round(7)])) % count
         return cls(
             People.of(person),
             taken_off,
             basis[2:],
             basis[:2],
-            1.0 * (fold[person] == np.arange(count)[:, None]),
+            1.0 * (fold[owner] == np.arange(count)[:, None]),
             samples.log_depth,
             1.0 * trusted,
         )

@@ -28,11 +28,19 @@ class Readings(NamedTuple):
 
 
 def read(
-    panel: Panel, columns: np.ndarray, layout: Layout, training: Training, chosen: Selection, share: float, link: str
+    panel: Panel,
+    columns: np.ndarray,
+    layout: Layout,
+    training: Training,
+    chosen: Selection,
+    share: float,
+    link: str,
+    timed: slice = slice(None),
 ) -> Readings:
     """Read each sample as r = (C' W C)⁻¹ C' W y, from its values y and the genes' cos and sin coefficients C.
 
     W⁻¹ is ``share`` × the residuals' correlation + (1 - ``share``) × I. On the left, C is weighed by the genes' trust.
+    The median of the ``timed`` samples has a noisiness of 1.
     """
     rows, place = np.unique(chosen.rows, return_inverse=True)
     values = values_in_rows(panel, rows, columns)
@@ -48,7 +56,7 @@ def read(
             )
             found = _read_fold(link, staged(block), trust, layout, training, fold, np.resize(left_out, width), share)
             points[left_out], parts[left_out], squares[left_out] = (np.asarray(part)[: len(left_out)] for part in found)
-    return Readings(points, parts[..., : chosen.rows.shape[1]], squares / max(np.median(squares), 1e-300))
+    return Readings(points, parts[..., : chosen.rows.shape[1]], squares / max(np.median(squares[timed]), 1e-300))
 
 
 @jit_to_keep(static=1)

@@ -46,7 +46,7 @@ class Training(NamedTuple):
 def values_of(slab: Slab, columns: np.ndarray) -> np.ndarray:
     """NaN where the weight is 0."""
     values = slab.values if slab.weights is None else np.where(slab.weights == 0, np.nan, slab.values)
-    return values if len(columns) == values.shape[1] else values[:, columns]
+    return values if np.array_equal(columns, np.arange(values.shape[1])) else values[:, columns]
 
 
 def values_in_rows(panel: Panel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -69,6 +69,12 @@ def select(
     # Among flat genes, the one of this rank would have a p-value of rank / genes.
     false = np.exp(-evidence) * (drawn_from or usable) / np.arange(1, rows.shape[1] + 1)
     return Selection(rows, np.clip(1 - false, 0.05, 1.0), drawn_from or usable, np.sort(shortlist[1][0]), totals)
+
+
+def most_chosen(by_fold: np.ndarray) -> np.ndarray:
+    rows, place, folds = np.unique(by_fold, return_inverse=True, return_counts=True)
+    rank = np.bincount(place.ravel(), np.indices(by_fold.shape)[1].ravel()) / folds
+    return rows[np.lexsort([rank, -folds])][: by_fold.shape[1]]
 
 
 def _merged(first: Ranking, second: Ranking, count: int) -> Ranking:

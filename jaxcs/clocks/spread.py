@@ -21,12 +21,13 @@ from jaxcs.clocks.design import DesignEffect
 from jaxcs.clocks.dials import Dials
 from jaxcs.clocks.layout import kernel_settings
 from jaxcs.core.compiling import jit_to_keep
+from jaxcs.support.arrays import A
 
 FAR = 5 / 24 * 2 * np.pi  # a nearer offset is never suspect
 _FARTHEST = 9 / 24 * 2 * np.pi  # and a farther one always is
-_SHARE_FAR_OFF = 0.01
-_ANGLES = (np.arange(360) - 179.5) * 2 * np.pi / 360
-_STEP = _ANGLES[1] - _ANGLES[0]
+SHARE_FAR_OFF = 0.01
+ANGLES = (np.arange(360) - 179.5) * 2 * np.pi / 360
+STEP = ANGLES[1] - ANGLES[0]
 SPREADS = np.pi / 2 * np.linspace(0, 1, 97) ** 1.5
 _AMPLITUDE_SDS = np.array([0.03, 0.12, 0.19, 0.25, 0.32, 0.42])
 _NOISE_IF_MEASURED, _NOISE_IF_NOT = np.geomspace(1, 3, 4), 1.5 ** np.arange(-1.0, 9)
@@ -46,6 +47,8 @@ class Spread(NamedTuple):
     raw_variance: np.ndarray
     far_off: np.ndarray
     expected: np.ndarray  # exp(-i offset)
+    of_curves: float  # the variance that the curves' own error adds to every offset
+    noises: tuple[tuple[float, ...], ...]  # likely sets of the typical amplitude, c and v, each with its chance
 
 
 def spread_of(dials: Dials, effect: DesignEffect, level: float) -> Spread:
@@ -79,15 +82,29 @@ def spread_of(dials: Dials, effect: DesignEffect, level: float) -> Spread:
     profile = profile / (1 + effect.inflation + np.median(raw_variance))
     low, high = _interval(profile, sd, level, people)
     usual_low, usual_high = _interval(profile, sd, 0.95, people)
-    variance = variance + leverage * (weights @ SPREADS**2 / weights.sum())
+    variance = variance + (of_curves := float(leverage * (weights @ SPREADS**2 / weights.sum())))
     # Narrow times leave the centre of the dial in doubt, and a small amplitude can then look like the far side.
     far_off = (1 - far_off < 0.5 * np.exp(-10 * effect.curve_variance)) | _outside(
         raw, np.sqrt(raw_variance + effect.curve_variance), sd
     )
     offset, variance = np.where(far_off, raw, offset), np.where(far_off, raw_variance + leverage * sd**2, variance)
-    return Spread(
-        sd, low, high, (usual_high**2 - usual_low**2) / 4, offset, variance, raw, raw_variance, far_off, cos - 1j * sin
+    chances = posterior.sum(axis=2)
+    likely = tuple(
+        (radii[c], noises[c], _AMPLITUDE_SDS[v], chances[c, v])
+        for c, v in zip(*np.nonzero(chances > 1e-3), strict=True)
     )
+    own = offset, variance, raw, raw_variance, far_off, cos - 1j * sin
+    return Spread(sd, low, high, (usual_high**2 - usual_low**2) / 4, *own, of_curves, likely)
+
+
+def chances_of(dials: Dials, spread: Spread) -> np.ndarray:
+    """Dials × angles: the chance of each angle if all are alike beforehand, averaged over what the noise may be."""
+    chances = np.zeros((len(dials.sums), len(ANGLES)))
+    for radius, noise, amplitude_sd, chance in spread.noises:
+        fitted, narrowing = over_amplitudes(dials.precision / noise, dials.sums / noise, radius, amplitude_sd)
+        own = np.exp(fitted - fitted.max(axis=1, keepdims=True)) * np.sqrt(narrowing)
+        chances += chance * own / own.sum(axis=1, keepdims=True)
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def _outside(raw: np.ndarray, error: np.ndarray, sd: float) -> np.ndarray:
@@ -107,14 +124,14 @@ def _radii(chunks: list[Chunk], noises: np.ndarray) -> np.ndarray:
 
 def _priors(spreads: np.ndarray) -> np.ndarray:
     """p(ξ | s), as spreads × angles. One step of the grid blurs each, so that 0 is no special case."""
-    variance = spreads[:, None] ** 2 + _STEP**2
-    near = np.exp(-(_ANGLES**2) / (2 * variance)) * (np.abs(_ANGLES) < _FARTHEST)
-    return (1 - _SHARE_FAR_OFF) * near / np.sum(near, axis=1, keepdims=True) + _far_prior()
+    variance = spreads[:, None] ** 2 + STEP**2
+    near = np.exp(-(ANGLES**2) / (2 * variance)) * (np.abs(ANGLES) < _FARTHEST)
+    return (1 - SHARE_FAR_OFF) * near / np.sum(near, axis=1, keepdims=True) + _far_prior()
 
 
 def _far_prior() -> np.ndarray:
-    far = np.abs(_ANGLES) > FAR
-    return _SHARE_FAR_OFF * far / far.sum()
+    far = np.abs(ANGLES) > FAR
+    return SHARE_FAR_OFF * far / far.sum()
 
 
 def _top(logs: np.ndarray) -> float:
@@ -134,20 +151,24 @@ def _interval(profile: np.ndarray, sd: float, level: float, people: int) -> tupl
     return min(float(inside[0]), sd), max(float(inside[-1]), sd)
 
 
-def _along(chunk: Chunk) -> tuple[jax.Array, jax.Array]:
+def _along(precision: A, sums: A) -> tuple[A, A]:
     """u' B'B u and u' B'r for u = (cos ξ, sin ξ), as people × angles: the regression on the amplitude alone."""
-    precision, sums, _ = chunk
-    pointers = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+    pointers = np.array([np.cos(ANGLES), np.sin(ANGLES)])
     return precision.reshape(-1, 4) @ (pointers[:, None] * pointers).reshape(4, -1), sums @ pointers
+
+
+def over_amplitudes(precision: A, sums: A, radius: A | float, amplitude_sd: A | float) -> tuple[A, A]:
+    """The integral over a is exp(fitted) × √narrowing. These are the two, as people × angles."""
+    precision, sums = _along(precision, sums)
+    narrowing, gap = 1 / (1 + (radius * amplitude_sd) ** 2 * precision), sums - radius * precision
+    return (radius * (sums + gap) + (radius * amplitude_sd * gap) ** 2 * narrowing) / 2, narrowing
 
 
 def _likelihood(
     chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The integral over a, as people × angles; then the log of a factor that each person's row lacks."""
-    precision, sums = (part / noise for part in _along(chunk))
-    narrowing, gap = 1 / (1 + (radius * amplitude_sd) ** 2 * precision), sums - radius * precision
-    fitted = (radius * (sums + gap) + (radius * amplitude_sd * gap) ** 2 * narrowing) / 2
+    fitted, narrowing = over_amplitudes(chunk[0] / noise, chunk[1] / noise, radius, amplitude_sd)
     top, explained = fitted.max(axis=1), chunk[2]
     factor = jnp.where(explained > 0, top - explained / (2 * noise) - jnp.log(noise), 0.0)
     return jnp.exp(fitted - top[:, None]) * jnp.sqrt(narrowing), factor
@@ -156,7 +177,7 @@ def _likelihood(
 @jit_to_keep(static=0)
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0), out_axes=1)
 def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.Array) -> jax.Array:
-    precision, sums = _along(chunk)
+    precision, sums = _along(*chunk[:2])
     joint = _likelihood(chunk, radius, noise, jnp.asarray(0.25))[0] * prior
     weights = joint / (joint.sum(axis=1, keepdims=True) * (1 + (0.25 * radius) ** 2 * precision / noise))
     return jnp.array([(weights * sums).sum(), (weights * precision).sum()])
@@ -165,7 +186,7 @@ def _radius_terms(chunk: Chunk, radius: jax.Array, noise: jax.Array, prior: jax.
 @jit_to_keep(static=0)
 def _likelihoods(chunk: Chunk, radii: jax.Array, noises: jax.Array, priors: jax.Array) -> jax.Array:
     """The log likelihood of these people, as c × v × s."""
-    half = len(_ANGLES) // 2
+    half = len(ANGLES) // 2
 
     def by_spread(radius: jax.Array, noise: jax.Array, amplitude_sd: jax.Array) -> jax.Array:
         own, factor = _likelihood(chunk, radius, noise, amplitude_sd)
@@ -187,9 +208,9 @@ def _moments(chunk: Chunk, radius: jax.Array, noise: jax.Array, amplitude_sd: ja
     own /= own.sum(axis=1, keepdims=True)
     near = own * jnp.maximum(prior - _far_prior(), 0.0) + 1e-300
     far_off, near = own @ _far_prior() / (own @ prior + 1e-300), near / near.sum(axis=1, keepdims=True)
-    mean, pointer = near @ _ANGLES, own @ np.exp(1j * _ANGLES)
-    variance, raw_variance = near @ _ANGLES**2 - mean**2, -2 * jnp.log(jnp.clip(jnp.abs(pointer), 1e-3, 1.0))
-    wave = own * prior @ np.exp(1j * _ANGLES) / (own @ prior + 1e-300)
+    mean, pointer = near @ ANGLES, own @ np.exp(1j * ANGLES)
+    variance, raw_variance = near @ ANGLES**2 - mean**2, -2 * jnp.log(jnp.clip(jnp.abs(pointer), 1e-3, 1.0))
+    wave = own * prior @ np.exp(1j * ANGLES) / (own @ prior + 1e-300)
     return jnp.array(
-        [mean, variance + _STEP**2, jnp.angle(pointer), raw_variance + _STEP**2, far_off, wave.real, wave.imag]
+        [mean, variance + STEP**2, jnp.angle(pointer), raw_variance + STEP**2, far_off, wave.real, wave.imag]
     )

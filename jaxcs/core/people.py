@@ -25,9 +25,11 @@ class People(NamedTuple):
     @classmethod
     def of(cls, subject: np.ndarray) -> "People | None":
         """Lay out the samples by person. It gives None if nobody has two samples, since samples are then the units."""
+        return None if len(np.unique(subject)) == len(subject) else cls.even_if_lone(subject)
+
+    @classmethod
+    def even_if_lone(cls, subject: np.ndarray) -> "People":
         labels, person, visits = np.unique(subject, return_inverse=True, return_counts=True)
-        if len(labels) == len(subject):
-            return None
         even = visits.max() * len(visits) <= 2 * len(subject)
         width = visits.max() if even else -(-len(subject) // len(visits))
         tiles = -(-visits // width)
@@ -48,12 +50,33 @@ class People(NamedTuple):
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)
         return empty.at[..., self.owner].add(sums, indices_are_sorted=True)
 
+    def means(self, rows: jax.Array) -> jax.Array:
+        return self.totals(rows) / self.totals(jnp.ones(rows.shape[-1], rows.dtype))
+
     def spread(self, by_person: jax.Array) -> jax.Array:
         """Each sample gets its person's value."""
         return by_person.at[self.of_sample].get(mode="promise_in_bounds")
 
     def _tiled(self, rows: jax.Array) -> jax.Array:
         return rows.at[..., self.slots].get(mode="promise_in_bounds")
+
+
+class Draws(NamedTuple):
+    """A *draw* is those of a person's samples that share one departure from their mean offsets: those with one SD.
+
+    Nothing says how a person's draws go together. So what is corrected as a whole is a draw, with a baseline of its
+    own, and only the sandwich sums over the person.
+    """
+
+    of_samples: People
+    by_person: People  # it sums over draws
+
+    @classmethod
+    def of(cls, subject: np.ndarray, sd: np.ndarray) -> "Draws | None":
+        """None if each person is one draw."""
+        draws, draw = np.unique([subject, sd], axis=1, return_inverse=True)
+        by_person = People.of(draws[0])
+        return by_person and cls(People.even_if_lone(draw.ravel()), by_person)
 
 
 def warn_if_few(people: int) -> None:

@@ -1,8 +1,9 @@
 """What is known of each sample, matched to the expression's columns."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,13 @@ Covariates: TypeAlias = pd.DataFrame | Mapping[str, PerSample] | PerSample
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 
+class Untimed(NamedTuple):
+    """The samples that have no time. No fit uses them, but an estimate of offsets reads their times."""
+
+    columns: np.ndarray
+    everyone: "Samples | None"  # the timed ones, and those of these that lack nothing else
+
+
 @dataclass(frozen=True)
 class Samples:
     """The samples that are fitted. Every array has one entry for each."""
@@ -35,9 +43,11 @@ class Samples:
     covariates: pd.DataFrame
     log_depth: np.ndarray
     weights: np.ndarray | None  # with a mean of 1
-    expected_offset: float = 0.0  # what stands in for an unknown one in the best time
+    expected_offset: np.ndarray | float = 0.0  # what stands in for an unknown one in the best time
+    exact: np.ndarray | bool = False  # whether the expected offset has an SD of 0, and so is known too
     modifiers: tuple[str, ...] = ()  # the covariates' columns that have waves of their own
     coding: Coding | None = None  # which made those columns
+    untimed: Untimed | None = None
 
     @classmethod
     def plain(cls, time: np.ndarray, subject: np.ndarray) -> "Samples":
@@ -49,12 +59,17 @@ class Samples:
 
     @property
     def unknown(self) -> np.ndarray:
-        return np.isnan(self.known_offset)
+        return np.isnan(self.known_offset) & np.logical_not(self.exact)
+
+    @property
+    def on_recorded_time(self) -> bool:
+        """Whether no sample has a better time than its recorded one."""
+        return bool(self.unknown.all() and not np.any(self.expected_offset))
 
     @property
     def best_time(self) -> np.ndarray:
         """Internal time where the offset is known, and elsewhere recorded time less the expected offset."""
-        return self.time - np.where(self.unknown, self.expected_offset, self.known_offset)
+        return self.time - np.where(np.isnan(self.known_offset), self.expected_offset, self.known_offset)
 
     @property
     def people(self) -> int:
@@ -71,7 +86,7 @@ class Samples:
 
     def subset(self, keep: np.ndarray) -> "Samples":
         by_sample = {name: field for name, field in vars(self).items() if isinstance(field, np.ndarray | pd.DataFrame)}
-        return replace(self, **{name: field[keep] for name, field in by_sample.items()})
+        return replace(self, **{name: getattr(field, "iloc", field)[keep] for name, field in by_sample.items()})
 
 
 def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:
@@ -169,7 +184,7 @@ def _hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.nda
     cells = per_sample(values, name, panel)
     source = Source(name, str(cells.name or ""), labels=labels)
     if name != "time":
-        hours = times.known_offsets(cells, timing, source)
+        hours = (times.durations if name.endswith("SD") else times.known_offsets)(cells, timing, source)
     elif timing.days_for and times.DAYS_LOST in attrs:
         raise ValueError(attrs[times.DAYS_LOST])
     elif attrs.get(times.CHECKED_FOR) == period:
@@ -179,6 +194,11 @@ def _hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.nda
     if np.isinf(hours).any():
         raise ValueError(f"{name} is infinite for sample {panel.sample_name(int(np.isinf(hours).argmax()))}.")
     return hours
+
+
+def offset_hours(values: PerSample, name: str, panel: Panel, period: float) -> np.ndarray:
+    """The mean or the SD of an offset, for each column of the expression."""
+    return _hours(values, name, panel, Timing(period))
 
 
 def gather(
@@ -204,18 +224,21 @@ def gather(
     if group is not None:
         lacking["group"] = group.isna().to_numpy()
     keep = np.ones(panel.width, bool) if weights is None else weights > 0
+    untimed = keep & lacking["time"]
+    complete = keep & ~np.any([lacks for what, lacks in lacking.items() if what != "time"], axis=0)
     for what, lacks in lacking.items():
         if (dropped := np.flatnonzero(lacks & keep)).size == keep.sum():
             raise ValueError(f"No sample has a {what}, so there is nothing to fit.")
         if dropped.size:
             names = listing(map(panel.sample_name, dropped), 5)
             warn(f"Left out {counted(dropped.size, 'sample')} with no {what}: {names}.")
-        keep &= ~lacks
+        keep = keep & ~lacks
     columns = np.flatnonzero(keep)
     known = np.full(panel.width, np.nan)
     if known_offsets is not None:
         known = _hours(known_offsets, "known_offsets", panel, timing)
-    codes = None if subject is None else pd.factorize(per_sample(subject, "subject", panel)[keep])[0]
+    people = None if subject is None else per_sample(subject, "subject", panel)
+    codes = None if people is None else pd.factorize(people[keep])[0]
     if codes is not None and (codes < 0).any():
         raise ValueError(
             f"These samples have no subject: {listing(map(panel.sample_name, columns[codes < 0]))}. Give each "
@@ -224,4 +247,13 @@ def gather(
     weights = None if weights is None else weights[keep] / weights[keep].mean()
     coding = Coding.of(table[keep], rhythm_by)
     samples = Samples(columns, hours[keep], known[keep], codes, coding.frame, np.zeros(len(columns)), weights)
-    return replace(samples, modifiers=coding.modifiers, coding=coding)
+    samples, everyone = replace(samples, modifiers=coding.modifiers, coding=coding), None
+    if not untimed.any():
+        return samples
+    columns = np.flatnonzero(complete)
+    codes = None if people is None else pd.factorize(people[complete])[0]
+    codes = None if codes is None else np.where(codes < 0, -1 - columns, codes)
+    with suppress(ValueError):  # a sample that is not fitted must stop no fit
+        frame = Coding.of(table[complete], rhythm_by).frame
+        everyone = Samples(columns, hours[complete], known[complete], codes, frame, np.zeros(len(columns)), None)
+    return replace(samples, untimed=Untimed(np.flatnonzero(untimed), everyone))

@@ -46,7 +46,7 @@ class OffsetError(NamedTuple):
     """The directions in which the offset itself may be wrong, each by one standard error."""
 
     present: jax.Array  # whether there are any, as there are for an Empirical offset
-    of_weights: jax.Array  # directions × points: the derivatives of the stencil's weights
+    of_weights: jax.Array  # directions × the derivatives of the stencil's weights
     of_curve: jax.Array  # 2 × curve × curve: how a few people's own offsets turn and shrink their curve
 
 

@@ -46,7 +46,7 @@ class Kernel:
 
     def __init__(self, spec: KernelSpec, design: Design, attempt: Attempt) -> None:
         self.spec, self.design, self.attempt, self._classical = spec, design, attempt, spec.sum_over is SumOver.LOSS
-        self._moments, self._time_scores = Moments.of(design.waves, attempt.stencil, design.at, self._classical), None
+        self._moments, self._time_scores = Moments.of(design, attempt.stencil, self._classical), None
         if self._classical and not design.people:
             self._time_scores = TimeScores.of(design, self._moments, attempt.even_correction)
         leading = design.waves.modifiers and not design.people and not spec.loss.nuisance
@@ -80,12 +80,12 @@ class Kernel:
             head_start = functools.partial(pooled[0].head_start, loss)
 
         fits = fit_stages(loss, regression.n, gene.shift, attempt.limits.unless_failed(regression.status), head_start)
-        uncorrected, loss = summarised(fits, regression), fits.by_role.best.gene
+        uncorrected, loss = summarised(fits, regression), fits.by_role.best.gene.by_draw
         limits = attempt.limits.unless_failed(uncorrected.status)
         start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, self._first_guess(fits))
         search = Search(objective(loss, attempt.stencil), limits, fits.unit, spec.solver)
         root, restart = search.root(start, check(loss, halfway))
-        root = root._replace(scores=root.scores[self._scored])
+        root = root._replace(scores=self.design.by_person(root.scores[self._scored]))
         return _Solved(uncorrected, root, lambda stencil: objective(loss, stencil).totals(root.theta).gradient, restart)
 
     def _first_guess(self, fits: Fits) -> jax.Array:
@@ -103,7 +103,7 @@ class Kernel:
         root = equations.root(uncorrected.null, y, weighted, self._scored)
 
         def summed_score(stencil: Stencil) -> jax.Array:
-            moments = Moments.of(design.waves, stencil, design.at, self._classical)
+            moments = Moments.of(design, stencil, self._classical)
             others = NormalEquations.of(design, stencil, moments, weights, self._classical)
             return others.summed_score(uncorrected.null, weighted, root.theta)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcs.core.people import People
+from jaxcs.core.people import Draws, People
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.samples import Samples
 from jaxcs.model.linear import Model
@@ -18,12 +18,13 @@ from jaxcs.support.messages import counted
 class Design(NamedTuple):
     waves: Waves
     matrix: jax.Array  # at the samples' best time
-    recorded: jax.Array | None  # the matrix at recorded time; None if no offset is known
+    recorded: jax.Array | None  # the matrix at recorded time; None if that is the best time
     unknown: jax.Array | None  # whether a sample's offset is unknown; None if none is known
     log_depth: jax.Array
     weights: jax.Array  # of the samples
     to_user: jax.Array  # undoes the centring and scaling of covariates, and the whitening of modifiers
     people: People | None
+    draws: Draws | None = None  # if some people are several
 
     @classmethod
     def of(cls, model: Model, samples: Samples) -> "Design":
@@ -39,7 +40,7 @@ class Design(NamedTuple):
         return cls(
             waves=waves,
             matrix=staged(matrix),
-            recorded=None if samples.unknown.all() else staged(recorded),
+            recorded=None if samples.on_recorded_time else staged(recorded),
             unknown=None if samples.unknown.all() else staged(samples.unknown),
             log_depth=staged(samples.log_depth),
             weights=staged(samples.weights_or_ones),
@@ -51,6 +52,17 @@ class Design(NamedTuple):
     def size(self) -> int:
         """The number of coefficients."""
         return len(self.matrix)
+
+    @property
+    def by_draw(self) -> "Design":
+        """With draws in the place of people."""
+        return self._replace(people=self.draws.of_samples) if self.draws else self
+
+    def by_person(self, of_draws: jax.Array) -> jax.Array:
+        return self.draws.by_person.totals(of_draws) if self.draws else of_draws
+
+    def for_draws(self, of_people: jax.Array) -> jax.Array:
+        return self.draws.by_person.spread(of_people) if self.draws else of_people
 
     def at(self, turn: jax.Array) -> jax.Array:
         """The matrix X(time + s), for the turn of a shift s. A sample whose offset is known stays where it is."""

@@ -90,9 +90,12 @@ class Waves:
         return self.joined(-cosines, sines) * (self.multiples if speeds is None else speeds).astype(waves.dtype)
 
     def turned(self, rows: A, turn: A) -> A:
-        """Rows of a design matrix, or sums of them, at a later angle. The result is linear in the turn."""
+        """Rows of a design matrix, or sums of them, at a later angle. The result is linear in the turn.
+
+        If each sample has a turn of its own, samples lie along its last axis.
+        """
         xp, waves = namespace(rows, turn), rows[self.rows]
-        turn = xp.tile(turn, 1 + self.modifiers)
-        sin, cos = (part.reshape(-1, *[1] * (rows.ndim - 1)) for part in self.split(turn))
+        turn = xp.concatenate([turn] * (1 + self.modifiers))
+        sin, cos = (part.reshape(*part.shape, *[1] * (rows.ndim - turn.ndim)) for part in (turn[::2], turn[1::2]))
         pairs = xp.stack([waves[::2] * cos + waves[1::2] * sin, waves[1::2] * cos - waves[::2] * sin], axis=1)
         return xp.concatenate([rows[:1], pairs.reshape(waves.shape), rows[self.covariates]])

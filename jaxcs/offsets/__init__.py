@@ -7,12 +7,14 @@ An offset is a pytree whose numbers are data, so ``jit``, ``vmap`` and ``grad`` 
 """
 
 from jaxcs.offsets.base import Offset
+from jaxcs.offsets.by_sample import BySample
 from jaxcs.offsets.cohorts import DLMO_STUDIES, dlmo
 from jaxcs.offsets.empirical import Empirical
 from jaxcs.offsets.families import Kappa, Laplace, Normal, SkewNormal, Uniform, from_mgf
 
 __all__ = [
     "DLMO_STUDIES",
+    "BySample",
     "Empirical",
     "Kappa",
     "Laplace",

@@ -74,6 +74,7 @@ class Offset:
     def kappa(self, order: int) -> Array:
         """κ^(m)(0) for m = 0..order, where κ(t) = 1 / E exp(tξ)."""
         terms = self.kappa_series(checked_order(order))
+        terms = namespace(terms).broadcast_arrays(*terms)
         return namespace(terms).array([term * float(math.factorial(m)) + 0.0 for m, term in enumerate(terms)])
 
     def zero_mean(self) -> "Offset":
@@ -120,6 +121,11 @@ class Offset:
         return self.characteristic(frequency)
 
     @property
+    def each(self) -> "Offset | None":
+        """If samples have distributions of their own: all of them, with a first axis over samples."""
+        return None
+
+    @property
     def error_df(self) -> float:
         """The degrees of freedom of the offset's own error. Infinite if it counts as exact."""
         return math.inf
@@ -162,7 +168,7 @@ class Narrowed(Offset):
     """Another offset, with the same mean and a share of its spread."""
 
     _data = ("offset", "share")
-    _rank = 1
+    _rank = 2
 
     def __init__(self, offset: Offset, share: float) -> None:
         self.offset, self.share = offset, share
@@ -173,6 +179,10 @@ class Narrowed(Offset):
     def characteristic(self, frequency: Array) -> Array:
         turn = namespace(self, frequency).exp(1j * frequency * (1 - self.share) * mean_of(self.offset))
         return turn * self.offset.characteristic(frequency * self.share)
+
+    @property
+    def each(self) -> Offset | None:
+        return self.offset.each and Narrowed(self.offset.each, self.share)
 
     @property
     def error_df(self) -> float:

@@ -9,7 +9,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.offsets.base import Centred, mean_of
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
 from jaxcs.panels.berkson_bias import BerksonBias
-from jaxcs.panels.error_model import rules_out_classical
+from jaxcs.panels.error_model import could_be_berkson, rules_out_classical
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.panels.term_advice import advise_on_known_offsets, advise_on_periods, levels_of
@@ -22,15 +22,31 @@ from jaxcs.support.messages import counted, warn
 _TOLERATED_BIAS = 0.15
 _LEAST_COVERED = 0.34  # of a period
 
-ANSWERS_DISAGREE = (
+_ANSWERS_DISAGREE = (
     "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
     "If a protocol or clinic hours fixed the times, use error_model='berkson' (--error-model berkson). If they "
     "followed each person's own clock, the classical one is right but unsteady, and measured known_offsets steady it."
+)
+_MEASURED_OR_PREDICTED = (
+    "A measured offset, such as a DLMO, leaves classical error even on a schedule. If it was predicted, as from a "
+    "questionnaire or an age, give error_model='berkson' (--error-model berkson)."
 )
 _TO_SERVE_BERKSON = (
     "Give the loss as jaxcs.Loss(function, link='identity'), with its own link; or, if it is minus a log likelihood, "
     "with likelihood=True."
 )
+
+
+def _have_own_means(samples: Samples) -> bool:
+    return bool(np.any(samples.expected_offset * samples.unknown))
+
+
+def _may_be_predicted(options: Options, samples: Samples) -> bool:
+    return _have_own_means(samples) and rules_out_classical(options, replace(samples, expected_offset=0.0))
+
+
+def disagreement(samples: Samples) -> str:
+    return _ANSWERS_DISAGREE + f" {_MEASURED_OR_PREDICTED}" * _have_own_means(samples)
 
 
 def advise_on_people(options: Options, samples: Samples) -> None:
@@ -47,7 +63,7 @@ def advise(options: Options, samples: Samples) -> None:
     advise_on_people(options, samples)
     if options.other_periods:
         advise_on_periods(options, samples)
-    if options.modifiers and options.corrects and samples.unknown.any():
+    if options.modifiers and options.corrects and samples.unknown.any() and not _have_own_means(samples):
         advise_on_known_offsets(options, samples)
     for one in options.by_period:
         _advise_on_one_period(one, samples)
@@ -98,11 +114,17 @@ def _advise_on_one_period(options: Options, samples: Samples) -> None:
             f"loss '{options.loss}' does not say how to take Berkson error. {_TO_SERVE_BERKSON}"
         )
     elif answers_disagree(fitted, samples):
-        warn(ANSWERS_DISAGREE if options.loss_serves_berkson else f"{ANSWERS_DISAGREE} {_TO_SERVE_BERKSON}")
+        warn(disagreement(samples) + f" {_TO_SERVE_BERKSON}" * (not options.loss_serves_berkson))
+    elif options.automatic and could_be_berkson(options) and _may_be_predicted(options, samples):
+        warn(
+            "The times follow a schedule, and the fit takes each sample's mean offset to have been measured. "
+            f"{_MEASURED_OR_PREDICTED} error_model='classical' (--error-model classical) silences this."
+        )
     if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
         effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"
+        whose = "In some samples, the offset" if options.each else "The offset"
         warn(
-            f"The offset is so spread out that the gain passes its cap of {options.filter.cap:.3g} at {reach + 1} "
+            f"{whose} is so spread out that the gain passes its cap of {options.filter.cap:.3g} at {reach + 1} "
             f"times the base frequency, so amplitudes {effect}. Use fewer harmonics, or raise max_gain."
         )
     if options.order is not None and terms_grow(

@@ -12,7 +12,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.arrays import Attempt, GeneFit, KernelSpec, OffsetError
 from jaxcs.losses import is_squared
 from jaxcs.offsets import Offset
-from jaxcs.offsets.empirical import PERTURBATION, direction_count
+from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss
@@ -78,8 +78,9 @@ def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) 
     wanted = _SIZES_ON_A_TORUS if options.torus else [size for size in _STENCIL_SIZES if size >= fewest]
     totals = _sizes(options, wanted, _MOST_POINTS)
     # A CPU's loop skips the padding, so one kernel serves every stencil. A GPU's loop must have a fixed length.
-    sizes, most = list(totals), max(totals.values())
-    ladder = [Effort(Accelerator.NONE, size, most if on_cpu else total) for size, total in totals.items()]
+    # Weights for each sample take more room, so only the first two stencils share a kernel.
+    sizes, most = list(totals), max(list(totals.values())[: 2 if options.each else None]) * on_cpu
+    ladder = [Effort(Accelerator.NONE, size, max(most, total)) for size, total in totals.items()]
     may_pool = options.accelerated and spec.loss.shortcuts.affine and samples.people == len(samples)
     may_pool &= options.waves == options.of_table.waves
     if may_pool and not options.integrated and (pooled := _pooled(options, samples, spec, sizes)):
@@ -101,12 +102,13 @@ def _sizes(options: Options, wanted: Sequence[int], most: int) -> dict[int, int]
 
 def _pooled(options: Options, samples: Samples, spec: KernelSpec, sizes: list[int]) -> Effort | None:
     tolerance = _tolerances(options, spec.sum_over, Effort(Accelerator.POOLING, sizes[0], sizes[0]))[1]
-    pooling = Pooling.of(samples, spec.loss.shortcuts.depth_power is not None, tolerance)
+    sd = options.sd_by_sample if options.berkson else None  # an average inside the link cannot go into the shares
+    pooling = Pooling.of(samples, spec.loss.shortcuts.depth_power is not None, tolerance, sd)
     if options.berkson or pooling.nodes > 1:
         size = sizes[0] if pooling.depths > 1 else sizes[1]
         return Effort(Accelerator.POOLING, size, size, provisional=True, pooling=pooling) if pooling.pays else None
     # With one node a point, the finer stencil costs little, unless its gains would magnify rounding.
-    fine = np.abs(options.gains(sizes[1] // 2)).max() < rounding_limit(options.dtype)
+    fine = np.abs((options.each or options).gains(sizes[1] // 2)).max() < rounding_limit(options.dtype)
     return Effort(Accelerator.POOLING, sizes[1] if fine else sizes[0], sizes[1], pooling=pooling)
 
 
@@ -116,7 +118,7 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
     def padded(shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
         return options.stencil(effort.points, shift, perturbed).padded(effort.capacity, skipping=on_cpu)
 
-    stencil, changes = padded(), np.zeros((direction_count(options.harmonics), effort.capacity))
+    changes = np.zeros((options.error_directions, *(stencil := padded()).weights.shape))
     for at, copy in enumerate(copies := options.perturbed_offsets):
         changes[at] = (padded(perturbed=copy).weights - stencil.weights) / PERTURBATION
     pools = None

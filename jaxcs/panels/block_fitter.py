@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcs.accelerators.switch import Accelerator
+from jaxcs.core.people import Draws
 from jaxcs.core.status import Status
 from jaxcs.inference.errors import errors_in
 from jaxcs.inference.no_rhythm import lacks_people
@@ -22,13 +23,13 @@ from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
 from jaxcs.model.design import Design
 from jaxcs.offsets.base import offset_df
-from jaxcs.offsets.empirical import direction_count
 from jaxcs.panels import absent_levels
 from jaxcs.panels.attempts import Effort, build_attempt, efforts, sum_over
 from jaxcs.panels.block_values import Sent, check_values, send
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss
+from jaxcs.solver.objectives import SumOver
 from jaxcs.support.arrays import staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
@@ -68,7 +69,9 @@ class BlockFitter:
         if options.corrects and samples.unknown.any():
             options.filter.check_rhythm_survives()
         joint = {Scope.NONE: 0, Scope.CURVE: options.waves.curve.stop, Scope.ALL: self.design.size}[self._scope]
-        over = sum_over(options, samples, loss)
+        over, sd = sum_over(options, samples, loss), options.sd_by_sample
+        if over in (SumOver.LOSS, SumOver.LIKELIHOOD) and sd is not None:  # these correct a person's loss as a whole
+            self.design = self.design._replace(draws=Draws.of(samples.person, sd))
         self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint)
         self._efforts: list[Effort] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
@@ -144,14 +147,14 @@ class BlockFitter:
         if not self.options.modifiers:  # single terms need fewer people than all do
             few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence, self.options.moderate)
             fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
-        return _blanked(packed, self.options.corrects or not self.samples.unknown.all())
+        return _blanked(packed, self.options.corrects or not self.samples.on_recorded_time)
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
         covariates = self.given[1].covariates.shape[1]
         asked, estimated = self.options.waves.curve.stop + covariates, offset_df(self.options.offset) < np.inf
         wanted = [self.options.corrects and estimated, self.options.of_few_people]
-        directions = np.repeat(wanted, [direction_count(self.options.harmonics), 2])
+        directions = np.repeat(wanted, [self.options.error_directions, 2])
         errors = errors_in(fits.errors, slice(asked))._replace(
             offset_influence=fits.errors.offset_influence[:, directions, :asked],
             of_covariates=fits.errors.of_covariates[:, :covariates],

@@ -19,6 +19,7 @@ from jaxcs.inference.p_values import Tested
 from jaxcs.kernels.arrays import GeneFit
 from jaxcs.offsets import Empirical
 from jaxcs.offsets.base import Narrowed, offset_df
+from jaxcs.offsets.by_sample import Mixture
 from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.joint import Joint, tested
@@ -163,6 +164,8 @@ def _from_offsets(sides: Sequence[Side], maps: Sequence[np.ndarray]) -> list[Err
             offset, influence = offset.offset, influence[..., :-2]
         if influence.size:
             key: object = id(offset) if isinstance(offset, Estimated) else at
+            if isinstance(offset, Mixture):
+                key = id(offset.source)
             if isinstance(offset, Empirical):
                 key = offset.mean_removed, np.asarray(offset.values).tobytes()
             sources[key] = (sources[key][0] + influence if key in sources else influence), offset_df(offset)

@@ -34,7 +34,7 @@ def rules_out_classical(options: Options, samples: Samples) -> bool:
 def _on_a_schedule(options: Options, samples: Samples) -> bool:
     if options.offset is None:
         return False
-    time = samples.time[samples.unknown]
+    time, measured = samples.time[samples.unknown], (samples.time - samples.expected_offset)[samples.unknown]
     person = np.arange(len(time)) if samples.subject is None else samples.subject[samples.unknown]
     step = _rounding_step(time, options.period) / options.period
     # Higher multiples than this would only show that the times were rounded.
@@ -43,7 +43,8 @@ def _on_a_schedule(options: Options, samples: Samples) -> bool:
         allowed = np.abs(options.offset.characteristic(frequencies(options.period, top)))[1:]
     except ValueError:
         return False  # this offset serves a finite order only
-    angles = options.model.angles(time)
+    # Offsets that the panel gave are predictions. Others may have been measured, and then leave classical error.
+    angles = options.model.angles(time if options.offset.error_df < np.inf else measured)
     # People who are seen in shifts may cancel each other's times, but the middles of their shifts still agree.
     middles = by_person(np.exp(1j * angles), person) / by_person(np.ones(len(time)), person)
     middles = np.angle(middles[np.abs(middles) > 0.2]) if len(middles) < len(time) else np.zeros(0)

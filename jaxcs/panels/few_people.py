@@ -36,7 +36,8 @@ class Described(NamedTuple):
         if options.offset is not None and options.corrects and not samples.unknown.all():
             # Beside known offsets, the others are best taken at their mean. Else the two kinds would lie hours apart.
             centre = float(mean_of(options.offset))
-            options, samples = replace(options, centre=centre), replace(samples, expected_offset=centre)
+            expected = samples.expected_offset + centre * samples.unknown
+            options, samples = replace(options, centre=centre), replace(samples, expected_offset=expected)
         if not are_few(options, samples):
             return cls(options, samples)
         assert samples.subject is not None

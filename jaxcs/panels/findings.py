@@ -13,8 +13,9 @@ from jaxcs.inference.p_values import own_test, q_values
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import is_squared
 from jaxcs.model.waves import Waves
+from jaxcs.offsets.by_sample import Mixture
 from jaxcs.offsets.estimated import Estimated
-from jaxcs.panels.advice import ANSWERS_DISAGREE
+from jaxcs.panels.advice import disagreement
 from jaxcs.panels.berkson_bias import BerksonBias
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.few_people import are_few
@@ -157,14 +158,15 @@ def _advise_on_berkson_bias(panel_fit: PanelFit, clearest: Estimates) -> None:
         return  # both have warnings of their own
     missed_twice_as_often = 1 - 2 * (1 - options.level)
     if np.abs(error.bias).max() > _NEGLIGIBLE_BIAS and error.coverage(clearest, options) < missed_twice_as_often:
-        warn(ANSWERS_DISAGREE)
+        warn(disagreement(samples))
 
 
 def _advise_on_like_clocks(options: Options, samples: Samples, clearest: Estimates) -> None:
     """An offset ξ from the mean costs a person cos ωξ of their amplitude. That is skewed, so a few people often show
     less of its variance than the offset implies. It matters where the noise does not make up for it.
     """
-    if samples.people == len(samples) or isinstance(options.offset, Estimated) or not len(clearest.theta):
+    from_the_panel = isinstance(options.offset, Estimated | Mixture) and options.offset.error_df < np.inf
+    if samples.people == len(samples) or from_the_panel or not len(clearest.theta):
         return
     _, first, second = options.averaging(2)
     variance = (abs(first) ** 2 + (second * np.conj(first) ** 2).real) / (2 * abs(first) ** 4) - 1  # of cos, over φ²

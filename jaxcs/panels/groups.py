@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.inputs.covariates import needed_columns, standardise
+from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.arrays import Keep
 from jaxcs.offsets import Offset
 from jaxcs.panels.block_fitter import BlockFitter, Scope
@@ -28,13 +29,15 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
     members = [(labels == name).to_numpy() for name in offsets]
     centre, reached = _common_covariates(whole.samples.covariates, members)
     whole = replace(whole, samples=replace(whole.samples, covariates=whole.samples.covariates - centre))
-    options = [replace(whole.options, offset=offset) for offset in offsets.values()]
-    if whole.options.automatic and _scheduled(whole, members, list(offsets.values())):
-        options = [replace(one, error_model="berkson") for one in options]
+    fits = [
+        whole.of_samples(own).with_offset(offset, whole.samples)
+        for own, offset in zip(members, offsets.values(), strict=True)
+    ]
+    if whole.options.automatic and _scheduled(whole.samples, members, fits):
+        fits = [replace(one, options=replace(one.options, error_model="berkson")) for one in fits]
     groups = []
-    for name, own, own_options, compares in zip(offsets, members, options, reached, strict=True):
-        panel_fit = replace(whole.of_samples(own), options=own_options)
-        samples = panel_fit.samples
+    for name, own, panel_fit, compares in zip(offsets, members, fits, reached, strict=True):
+        own_options, samples = panel_fit.options, panel_fit.samples
         needed = needed_columns(samples.covariates.to_numpy()[:, ::-1])[::-1]
         panel_fit = replace(panel_fit, samples=replace(samples, covariates=samples.covariates.loc[:, needed]))
         shared = (
@@ -49,14 +52,14 @@ def split_into_groups(whole: PanelFit, labels: pd.Series, offsets: Mapping[Hasha
     return groups
 
 
-def _scheduled(whole: PanelFit, members: list[np.ndarray], offsets: list[Offset | None]) -> bool:
+def _scheduled(study: Samples, members: list[np.ndarray], fits: list[PanelFit]) -> bool:
     """All groups get one error model: Berkson if the times of any group, or of all together, call for it."""
-    options = [replace(whole.options, offset=offset) for offset in offsets]
-    in_one = (calls_for_berkson(one, whole.samples.subset(own)) for one, own in zip(options, members, strict=True))
-    corrected = whole.samples.subset(
-        np.any([own & (offset is not None) for own, offset in zip(members, offsets, strict=True)], axis=0)
-    )
-    in_all = [calls_for_berkson(one, corrected) for one in options if one.offset is not None]
+    in_one = (calls_for_berkson(one.options, one.samples) for one in fits)
+    expected, exact = np.zeros(len(study)), np.ones(len(study), bool)
+    for own, one in zip(members, fits, strict=True):
+        expected[own], exact[own] = one.samples.expected_offset, ~one.samples.unknown | (one.options.offset is None)
+    corrected = replace(study, expected_offset=expected, exact=exact)
+    in_all = [calls_for_berkson(one.options, corrected) for one in fits if one.options.offset is not None]
     return any(in_one) or (bool(in_all) and all(in_all))
 
 

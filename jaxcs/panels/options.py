@@ -1,5 +1,6 @@
 """The options of a fit, checked, with the model and the gains that they amount to."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxcs.model.linear import Model
 from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import Narrowed, checked_offset, offset_df
+from jaxcs.offsets.empirical import direction_count
 from jaxcs.solver.minimisers import Solver
 from jaxcs.stencil.gains import Filter, frequencies
 from jaxcs.stencil.quadrature import Quadrature
@@ -148,9 +150,24 @@ class Options:
     def perturbed_offsets(self) -> list[Offset]:
         return self.offset.perturbed_copies(min(self.periods), self.harmonics) if self.offset and self.corrects else []
 
+    @property
+    def error_directions(self) -> int:
+        """How many of those a kernel has room for. Most offsets share one shape."""
+        return max(direction_count(self.harmonics), len(self.perturbed_offsets) if self.each else 0)
+
+    @functools.cached_property
+    def each(self) -> "Options | None":
+        """If samples have stencils of their own: the options whose gains have a row for each."""
+        each = self.offset.each if self.offset and self.corrects else None
+        return replace(self, offset=each) if each else None
+
+    @property
+    def sd_by_sample(self) -> np.ndarray | None:
+        return np.ravel(self.each.filter.offset.moments().sd) if self.each else None
+
     def reach(self, top: int = _TOP_MULTIPLE) -> int:
-        """The last multiple of the base frequency, up to ``top``, that is corrected in full."""
-        return int(self.filter.reach(top)) if self.whole_series else top
+        """The last multiple of the base frequency, up to ``top``, that is corrected in full, in every sample."""
+        return int(np.min((self.each or self).filter.reach(top))) if self.whole_series else top
 
     def gains(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
         """What exp(ikx) is multiplied by, for k = 0..top, where there is one period."""
@@ -166,7 +183,7 @@ class Options:
         return self._from_centre(np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top))))
 
     def _from_centre(self, gains: np.ndarray) -> np.ndarray:
-        return gains * np.exp(1j * self.centre * frequencies(self.period, len(gains) - 1))
+        return gains * np.exp(1j * self.centre * frequencies(self.period, gains.shape[-1] - 1))
 
     def gains_at(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
         """What exp(iωx) is multiplied by, for any ω."""
@@ -183,10 +200,16 @@ class Options:
 
     def stencil(self, points: int, shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
         """The shifts and weights of the correction. The first of its points is ``shift`` steps on."""
+        own, perturbed = (self.each, perturbed and perturbed.each) if self.each else (self, perturbed)
         if torus := self.torus:
-            return torus.stencil(lambda frequency: self.gains_at(frequency, perturbed), points, shift)
-        if self.offset is None or not self.integrated:
-            return Stencil.of(self.gains(points // 2, perturbed), self.waves, shift)
-        period = None if self.other_periods else self.period
-        shifts, weights, _ = Quadrature.of(self.offset, points, period, shift, perturbed)
-        return Stencil(staged(self.model.turns(np.asarray(shifts + self.centre))), staged(weights), None)
+            return torus.stencil(lambda frequency: own.gains_at(frequency, perturbed), points, shift)
+        if own.offset is None or not self.integrated:
+            return Stencil.of(own.gains(points // 2, perturbed), self.waves, shift)
+        if self.each:
+            shifts, weights, _ = Quadrature.of_normals(own.offset, points, shift, perturbed)
+        else:
+            period = None if self.other_periods else self.period
+            shifts, weights, _ = Quadrature.of(own.offset, points, period, shift, perturbed)
+        turns = self.model.turns(np.ravel(shifts + self.centre)).reshape(*shifts.shape, -1)
+        weights = np.broadcast_to(weights, shifts.shape).T
+        return Stencil(staged(np.moveaxis(turns, 0, -1) if self.each else turns), staged(weights), None)

@@ -15,15 +15,18 @@ from jaxcs.inputs.size_factors import log_size_factors
 from jaxcs.kernels.arrays import Keep
 from jaxcs.losses import LINKS, Loss
 from jaxcs.model.linear import Model
+from jaxcs.offsets import Offset
 from jaxcs.panels import tables
 from jaxcs.panels.block_fitter import BlockFitter, Scope
 from jaxcs.panels.collecting import collect
 from jaxcs.panels.error_model import calls_for_berkson
 from jaxcs.panels.joint import Joint, tested
 from jaxcs.panels.options import Options
+from jaxcs.panels.own_offsets import bound
 from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.solver.objectives import SumOver
 from jaxcs.solver.smoothness import check_smooth, may_have_kink
+from jaxcs.support.clock import strictest
 
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
 
@@ -62,7 +65,9 @@ class PanelFit:
         loss = kernel_loss(options.loss, len(samples), options.dtype)
         samples = with_size_factors(samples, size_factors, panel, options.loss, loss)
         options = replace(options, modifiers=len(samples.modifiers))
-        return cls(_settled(options, samples), panel, samples, loss, _parameter_by_gene(options.loss, panel))
+        return cls(options, panel, samples, loss, _parameter_by_gene(options.loss, panel)).changed(
+            offset=options.offset
+        )
 
     @property
     def model(self) -> Model:
@@ -79,7 +84,13 @@ class PanelFit:
     def changed(self, **changes: Any) -> "PanelFit":
         """An error model that was left to the times is chosen anew."""
         changes = {"error_model": "auto" if self.options.automatic else self.options.error_model, **changes}
-        return replace(self, options=_settled(replace(self.options, automatic=False, **changes), self.samples))
+        fit = self.with_offset(changes.pop("offset")) if "offset" in changes else self
+        return replace(fit, options=_settled(replace(fit.options, automatic=False, **changes), fit.samples))
+
+    def with_offset(self, offset: Offset | None, study: Samples | None = None) -> "PanelFit":
+        """The error model stays. These samples may be one group of a ``study``."""
+        offset, samples = bound(offset, self.panel, self.samples, strictest(self.options.periods), study)
+        return replace(self, options=replace(self.options, offset=offset), samples=samples)
 
     def fitter(self, keep: Keep = Keep.COLUMNS, scope: Scope = Scope.NONE) -> BlockFitter:
         fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep, scope)

@@ -14,7 +14,7 @@ from jaxcs.core.linalg import invert
 from jaxcs.inference import small_sample
 from jaxcs.inference.features import TURN
 from jaxcs.inference.no_rhythm import hotelling
-from jaxcs.model.random_intercept import less_baselines
+from jaxcs.model.random_intercept import less_baselines, shrinkage
 from jaxcs.model.regression import fewest_people
 from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.panels.options import Options
@@ -43,12 +43,34 @@ class PlannedStudy:
     @functools.cached_property
     def grams(self) -> np.ndarray:
         """Each unit's information G_u = Σ x x' / σ², less what its baseline takes, as curve × curve × units."""
-        basis, ratio = self.options.model.curve_basis(self.time), (self.noise.baseline / self.noise.within) ** 2
-        return less_baselines(by_person(basis[:, :, None] * basis[:, None], self.unit).T, ratio) / self.noise.within**2
+        basis = self._basis.T
+        return (
+            less_baselines(by_person(basis[:, :, None] * basis[:, None], self.unit).T, self._ratio)
+            / self.noise.within**2
+        )
+
+    @property
+    def _ratio(self) -> float:
+        return (self.noise.baseline / self.noise.within) ** 2
+
+    @functools.cached_property
+    def _basis(self) -> np.ndarray:
+        return self.options.model.curve_basis(self.time).T
+
+    def _weighed(self, matrix: np.ndarray) -> np.ndarray:
+        """The matrix times the inverse of the samples' covariance, without error in time."""
+        totals = by_person(matrix.T, self.unit).T
+        return (matrix - (shrinkage(totals[0], self._ratio) * totals)[:, self.unit]) / self.noise.within**2
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         return invert(self.grams.sum(axis=-1))[0]
+
+    @functools.cached_property
+    def draw(self) -> np.ndarray:
+        """Codes for the samples that share a draw of the offset: those of one unit that have one SD."""
+        sd = self.options.sd_by_sample
+        return self.unit if sd is None else np.unique([self.unit, sd], axis=1, return_inverse=True)[1].ravel()
 
     @functools.cached_property
     def gain(self) -> complex:
@@ -85,10 +107,13 @@ class PlannedStudy:
 
     def standard_errors(self, amplitudes: np.ndarray, copies: int) -> tuple[np.ndarray, np.ndarray]:
         """The standard errors of the corrected amplitude and peak time, by the delta method."""
-        covariance, (mean, _) = self._covariance(amplitudes) / copies, self._wave_moments
+        waves, own = self.options.waves, self.options.each or self.options
+        gain = own.gains(1)[..., 1]
+        matrix = waves.turned(self._basis, np.array([gain.imag, gain.real]))
+        _, covariance = self._moments(matrix, amplitudes)
         along, across = (
-            np.einsum("pa,gpab,pb->g", way, covariance, way) / len(way) / abs(self.gain) ** 4
-            for way in (mean, self.options.waves.slope(mean))
+            np.einsum("pa,gpab,pb->g", way, covariance, way) / len(way) / copies
+            for way in (waves.basis(self.peaks), waves.slope(waves.basis(self.peaks)))
         )
         # An offset that was measured on some people adds their error.
         others = self.options.perturbed_offsets
@@ -104,9 +129,11 @@ class PlannedStudy:
         """
         from scipy import stats  # slow to import, but special.ncfdtr has only five digits before SciPy 1.15
 
-        waves, covariance, (mean, of_offsets) = self.options.waves, self._covariance(amplitudes), self._wave_moments
+        waves, (mean, covariance) = self.options.waves, self._moments(self._basis, amplitudes)
         if not self.of_people:  # the F test takes the noise to be the same at all times
-            added = np.einsum("abu,pba->p", self.grams[waves.rows, waves.rows], of_offsets) / len(self.time)
+            own, of_offsets = self._wave_moments
+            squares = of_offsets + (own - mean[:, None])[..., None] * (own - mean[:, None])[..., None, :]
+            added = np.einsum("abu,puba->p", self.grams[waves.rows, waves.rows], squares) / len(self.time)
             covariance = self.inverse[waves.rows, waves.rows] * (1 + np.outer(amplitudes**2, added))[..., None, None]
         distance = amplitudes[:, None] ** 2 * np.einsum("pa,gpab,pb->gp", mean, invert(covariance)[0], mean)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # far out in the tail, it gives NaN
@@ -115,20 +142,26 @@ class PlannedStudy:
 
     @functools.cached_property
     def _wave_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each peak, the mean and the covariance C over offsets of a unit's waves, at an amplitude of 1.
+        """By peak and draw, the mean and the covariance C over offsets of its waves, at an amplitude of 1.
 
         Products of waves hold no multiple above 2, so the Berkson stencil of five shifts gives both exactly.
         """
-        gains = self.options.gains(2 if self.options.corrects else 0)
-        shifts = even_angles(2 * len(gains) - 1)
+        gains = (self.options.each or self.options).gains(2 if self.options.corrects else 0)
+        gains = np.broadcast_to(gains, (len(self.time), gains.shape[-1]))[np.unique(self.draw, return_index=True)[1]]
+        shifts = even_angles(2 * gains.shape[-1] - 1)
         weights, waves = stencil_weights(gains, shifts), self.options.waves.basis(self.peaks[:, None] - shifts)
         mean = weights @ waves
-        centred = waves - mean[:, None]
-        return mean, centred.mT * weights @ centred
+        return mean, np.einsum("dq,pqa,pqb->pdab", weights, waves, waves) - mean[..., None] * mean[..., None, :]
 
-    def _covariance(self, amplitudes: np.ndarray) -> np.ndarray:
-        """One copy's V = G⁻¹ + A² G⁻¹ (Σ G_u C G_u) G⁻¹ for the naive waves, by amplitude and peak."""
-        rows, (_, of_offsets) = self.options.waves.rows, self._wave_moments
-        influence = (self.inverse @ self.grams.T)[:, rows, rows]
-        added = np.einsum("abcd,pbd->pac", np.einsum("uab,ucd->abcd", influence, influence), of_offsets)
-        return self.inverse[rows, rows] + amplitudes[:, None, None, None] ** 2 * added
+    def _moments(self, matrix: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For one copy's regression on this matrix: its waves' mean by peak, and their V by amplitude and peak.
+
+        V = G⁻¹ + A² G⁻¹ (Σ G_d C_d G_d') G⁻¹, where G_d takes a draw's true waves to its part of the score.
+        """
+        rows, weighed, (mean, of_offsets) = self.options.waves.rows, self._weighed(matrix), self._wave_moments
+        inverse = invert(weighed @ matrix.T)[0]
+        influence = by_person((inverse[rows] @ weighed).T[:, :, None] * self._basis[rows].T[:, None], self.draw)
+        added = (influence @ of_offsets @ influence.mT).sum(axis=1)
+        return np.einsum("dab,pdb->pa", influence, mean), inverse[rows, rows] + amplitudes[
+            :, None, None, None
+        ] ** 2 * added

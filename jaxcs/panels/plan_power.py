@@ -13,7 +13,8 @@ from jaxcs.inference.no_rhythm import hotelling
 from jaxcs.inference.sandwich import variance_inflation
 from jaxcs.inputs.panel import as_panel
 from jaxcs.inputs.samples import Samples
-from jaxcs.offsets.families import skew_normal_like
+from jaxcs.offsets.by_sample import Mixture
+from jaxcs.offsets.families import Normal, skew_normal_like
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.plan import PlannedStudy
 
@@ -27,6 +28,7 @@ def power_of(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndar
     """The chance of a p-value under alpha, for each amplitude."""
     units = round(float(plan.small_sample(copies).effective_units)) if plan.units * copies <= _MOST_DRAWN else np.inf
     alike = not plan.of_people or np.allclose(plan.grams, plan.grams[..., :1], rtol=0, atol=1e-9 * plan.grams.max())
+    alike = alike and plan.draw.max() + 1 == plan.units
     if not alike and units <= _MOST_UNLIKE:
         return _from_fits(plan, amplitudes, copies)
     if alike and units <= _MOST_ALIKE and abs(plan.gain) < 1 - 1e-12:
@@ -34,15 +36,18 @@ def power_of(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndar
     return plan.noncentral_power(amplitudes, copies)
 
 
-def _recorded_peaks(plan: PlannedStudy, units: int) -> np.ndarray:
-    """Draw the angle at which each unit peaks on recorded time, as units × trials."""
-    offset, shape = plan.options.offset, (units, _TRIALS)
+def _recorded_peaks(plan: PlannedStudy, copies: int) -> np.ndarray:
+    """The angle at which each draw peaks on recorded time, as draws × trials."""
+    first = np.tile(np.unique(plan.draw, return_index=True)[1], copies)
+    offset, shape, scale = plan.options.offset, (len(first), _TRIALS), np.ones((1, 1))
+    if isinstance(offset, Mixture):
+        offset, scale = Normal(0.0, 1.0), np.asarray(offset.sd)[first, None]
     try:
         offsets = np.zeros(shape) if offset is None else offset.sample(shape, seed=1)
     except ValueError:  # it is given by κ alone
         assert offset is not None
         offsets = skew_normal_like(offset).sample(shape, seed=1)
-    return np.resize(plan.peaks, _TRIALS) + offsets * TURN / plan.options.period
+    return np.resize(plan.peaks, _TRIALS) + scale * offsets * TURN / plan.options.period
 
 
 def _from_sums(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndarray:
@@ -51,7 +56,7 @@ def _from_sums(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.nd
     units, rows = plan.small_sample(copies), waves.rows
     sizes, directions = np.linalg.eigh(grams)
     noise = np.random.default_rng(0).standard_normal((len(grams), len(inverse), _TRIALS))
-    noise, peaks = directions * np.sqrt(sizes.clip(0))[:, None] @ noise, _recorded_peaks(plan, len(grams))
+    noise, peaks = directions * np.sqrt(sizes.clip(0))[:, None] @ noise, _recorded_peaks(plan, copies)
     signal, powers = grams[:, :, rows] @ waves.basis(peaks).mT, []
     for amplitude in amplitudes:
         sums = amplitude * signal + noise
@@ -77,10 +82,11 @@ def _from_fits(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.nd
     """Fit simulated studies. If people have schedules of their own, the test depends on how the fit weighs them."""
     time, person = np.tile(plan.time, copies), (plan.unit + plan.units * np.arange(copies)[:, None]).ravel()
     rng, options, people = np.random.default_rng(0), replace(plan.options, offset=None), person.max() + 1
-    baselines, peaks = rng.normal(0, plan.noise.baseline, (people, _TRIALS)), _recorded_peaks(plan, people)
+    baselines, peaks = rng.normal(0, plan.noise.baseline, (people, _TRIALS)), _recorded_peaks(plan, copies)
+    draw = (plan.draw + (plan.draw.max() + 1) * np.arange(copies)[:, None]).ravel()
     samples, found = Samples.plain(time, person), np.zeros(len(amplitudes))
     for trials in np.array_split(np.arange(_TRIALS), -(-_TRIALS * len(time) // _VALUES_AT_ONCE)):
-        signal = np.cos(options.model.angles(time) - peaks[:, trials][person].T)
+        signal = np.cos(options.model.angles(time) - peaks[:, trials][draw].T)
         noise = rng.normal(0, plan.noise.within, signal.shape) + baselines[:, trials][person].T
         for at, amplitude in enumerate(amplitudes):
             fitted = PanelFit.of(options, as_panel(amplitude * signal + noise), samples, None).run()

@@ -58,7 +58,7 @@ def advise_on_known_offsets(options: Options, samples: Samples) -> None:
     """
     assert options.offset is not None
     modifiers = samples.covariates[list(samples.modifiers)]
-    late = wrap(samples.known_offset - float(mean_of(options.offset)), options.period)
+    late = wrap(samples.time - samples.best_time - float(mean_of(options.offset)), options.period)
     table = np.unique(np.column_stack([late, samples.person, modifiers - modifiers.mean()])[~samples.unknown], axis=0)
     if len(table) < 3:
         return
@@ -72,9 +72,9 @@ def advise_on_known_offsets(options: Options, samples: Samples) -> None:
     ):
         warn(
             "The known offsets go with a term of rhythm_by, but the other samples share one mean offset. So a shift of "
-            "the peak is partly on internal time, and partly on the wall clock. Use compare with an offset for each "
-            "group; or, if every level has some, fit the people with known offsets alone. Without known_offsets, the "
-            "whole shift is on the wall clock."
+            "the peak is partly on internal time, and partly on the wall clock. Give each sample the mean of its "
+            "like, with offsets.BySample; or give offset='estimate' (--offset estimate), which reads those means from "
+            "the panel."
         )
 
 

@@ -34,6 +34,10 @@ class Wave(NamedTuple):
         unexplained = background.removed_from(values)
         return cls(values, unexplained, _gram(*unexplained))
 
+    def scaled(self, gains: np.ndarray, background: Background) -> "Wave":
+        unexplained = background.removed_from(self.values * gains)
+        return Wave(self.values * gains, unexplained, _gram(*unexplained))
+
     def sums(self, rows: np.ndarray) -> np.ndarray:
         cos, sin = dot(self.unexplained, rows)
         return cos + 1j * sin

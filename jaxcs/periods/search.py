@@ -15,7 +15,8 @@ from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
 from jaxcs.periods.background import Background, Units, dot
 from jaxcs.periods.best import Best, Wave, vertex
-from jaxcs.periods.periodogram import Periodogram, searched_p_value
+from jaxcs.periods.periodogram import Gram, Periodogram, searched_p_value
+from jaxcs.stencil.gains import DEFAULT_MAX_GAIN
 from jaxcs.support.arrays import rounding_of
 from jaxcs.support.messages import counted
 
@@ -58,6 +59,7 @@ class Search:
     units: Units
     classical: Offset | None  # if the period itself is to be corrected
     quantile: Callable[[np.ndarray], np.ndarray]  # of Student's t, by degrees of freedom
+    sd: np.ndarray | None = None  # of each sample's offset, if they differ
 
     @functools.cached_property
     def waves(self) -> np.ndarray:
@@ -146,6 +148,9 @@ class Search:
             # The correction adds noise. This widening was set by experiments/periods.py.
             widening = abs(self._kept(best.frequency)[0]) ** -2
             lowest, highest = (frequency + (end - best.frequency) * widening for end in (lowest, highest))
+        if self.sd is not None:
+            own, plain = (self._with_gains(sd, frequency, background, residuals) for sd in (self.sd, 0 * self.sd))
+            coefficient = own if self.classical else coefficient + own - plain  # Gauss-Newton's is not quite plain
 
         own_size = np.take_along_axis(np.broadcast_to(periodogram.products.own.size, explained.shape), top, axis=1)
         untested = {
@@ -190,6 +195,19 @@ class Search:
         )
         saddle = (within & ~(gram.roundness > _LEAST_SEEN)).any(axis=1, keepdims=True)
         return np.where(saddle, np.nan, frequency), np.where(saddle, np.nan, coefficient * abs(once) ** 2)
+
+    def _with_gains(
+        self, sd: np.ndarray, frequency: np.ndarray, background: Background, residuals: np.ndarray
+    ) -> np.ndarray:
+        """The coefficient if each sample is corrected for its own offset, times the mean of what offsets keep."""
+        kept, wave = np.exp(-((frequency * sd) ** 2) / 2), Wave.of(frequency, self.time, background)
+        mean = kept.mean(axis=1, keepdims=True)
+        if self.classical is None:
+            return wave.scaled(kept, background).fitted_to(residuals)[0] * mean
+        gains = 1 / kept.clip(1 / DEFAULT_MAX_GAIN)
+        (cos, sin), scaled = background.whitened(wave.values), wave.scaled(gains, background)
+        excess = Gram(dot(cos**2 + sin**2, gains**2 - 1), dot((gains**2 - gains**4), (cos + 1j * sin) ** 2))
+        return scaled.gram.less(excess).coefficient(scaled.sums(residuals)) * mean
 
     def _kept(self, frequency: np.ndarray) -> list[np.ndarray]:
         assert self.classical is not None

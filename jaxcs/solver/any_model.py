@@ -58,9 +58,9 @@ class GeneEquation:
         target = self.target._replace(function=self.target.function.closed_over(gated))
         return type(self)(target, jax.tree.map(gated, self.correction), inputs)
 
-    def _summed_terms(self, *given: jax.Array) -> jax.Array:
+    def _summed_terms(self, direction: jax.Array, theta: jax.Array, sample: jax.Array) -> jax.Array:
         assert not isinstance(self.correction, Quadrature)
-        return self.correction.terms(*self._in_time(*given)).sum()
+        return self.correction.of_sample(sample).terms(*self._in_time(direction, theta, sample)).sum()
 
     def _in_time(
         self, direction: jax.Array, theta: jax.Array, sample: jax.Array
@@ -126,14 +126,14 @@ class IntegratedEquation(GeneEquation):
                 loss_at, x = self._in_time(direction, theta, sample)
                 return loss_at(x + shift)
 
-            return jax.vmap(jax.value_and_grad(loss), (None, 0))(theta, self.correction.shifts)
+            return jax.vmap(jax.value_and_grad(loss), (None, 0))(theta, self.correction.of_sample(sample).shifts)
 
         values, scores = self._over_samples(one, theta)
         return values.T * self.present, scores.T * self.present
 
     def _over_unit(self, values: jax.Array) -> jax.Array:
         """Each sample gets the total of its unit."""
-        people = self.inputs.people
+        people = self.inputs.draws or self.inputs.people
         return people.totals(values)[..., people.of_sample] if people else values
 
     def _log_joint(self, values: jax.Array) -> jax.Array:

@@ -43,21 +43,23 @@ class Profile(NamedTuple):
         return self.people.totals(self.slopes.score_slope(basis)) / self.in_baselines()[1]
 
     def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
-        totals, yielding = self.slopes.totals(basis, shared), self._yielding(basis)
-        (slope, curvature), cost = self.in_baselines(), self.penalty * jnp.sum(self.values**2) / 2
-        hessian = totals.hessian - (yielding * curvature) @ yielding.T
-        return Totals(totals.value + cost, totals.size + cost, totals.gradient - yielding @ slope, hessian)
+        return self._with_baselines(self.slopes.totals(basis, shared), basis, 1.0)
+
+    def weighted_totals(self, basis: jax.Array, shares: jax.Array) -> Totals:
+        """The totals if each person counts by their share."""
+        return self._with_baselines(self.slopes.weighted_totals(basis, self.people.spread(shares)), basis, shares)
+
+    def _with_baselines(self, totals: Totals, basis: jax.Array, shares: jax.Array | float) -> Totals:
+        yielding, costs = self._yielding(basis), self.penalty * shares * self.values**2 / 2
+        slope, curvature = (shares * part for part in self.in_baselines())
+        gradient, hessian = totals.gradient - yielding @ slope, totals.hessian - (yielding * curvature) @ yielding.T
+        return Totals(totals.value + costs.sum(), totals.size + jnp.abs(costs).sum(), gradient, hessian)
 
     @property
     def by_unit(self) -> jax.Array:
         """Each person's loss. The last term is what one more Newton step in their baseline would take off."""
         slope, curvature = self.in_baselines()
         return self.people.totals(self.slopes.value) + (self.penalty * self.values**2 - slope**2 / curvature) / 2
-
-    def hessian(self, basis: jax.Array, shares: jax.Array) -> jax.Array:
-        """The sum of each person's Hessian times their share."""
-        yielding, curvature = self._yielding(basis), self.in_baselines()[1]
-        return self.slopes.hessian(basis, self.people.spread(shares)) - (yielding * curvature * shares) @ yielding.T
 
     def scores(self, basis: jax.Array) -> jax.Array:
         """Each person's gradient in theta."""

@@ -44,6 +44,16 @@ class GeneLoss(NamedTuple):
             return self.slopes(theta, eta)
         return profile(self.design.people, self.baselines, lambda moved: self.slopes(theta, moved), eta)
 
+    @property
+    def by_draw(self) -> "GeneLoss":
+        """With a baseline for each draw of the offset, in the place of each person's."""
+        baselines = self.baselines and self.baselines._replace(values=self.design.for_draws(self.baselines.values))
+        return self._replace(design=self.design.by_draw, baselines=baselines)
+
+    def by_unit(self, weight: jax.Array) -> jax.Array:
+        """A stencil's weight for each unit, if it has one for each sample."""
+        return self.design.people.means(weight) if weight.ndim and self.design.people else weight
+
     def baseline_cost(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array] | None:
         """What fitting the baselines adds to each person's loss, with its scores and its Hessian.
 

@@ -60,9 +60,9 @@ class Slopes(NamedTuple):
         """Each sample's loss."""
         return self.value
 
-    def hessian(self, basis: jax.Array, shares: jax.Array) -> jax.Array:
-        """The sum of each sample's Hessian times its share."""
-        return jax.tree.map(lambda part: part * shares, self).totals(basis).hessian
+    def weighted_totals(self, basis: jax.Array, shares: jax.Array) -> Totals:
+        """The totals if each sample counts by its share."""
+        return jax.tree.map(lambda part: part * shares, self).totals(basis)
 
 
 def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:

@@ -58,13 +58,16 @@ class Classical(NamedTuple):
 
     def totals(self, theta: jax.Array) -> Totals:
         def term(turn: jax.Array, weight: jax.Array) -> Totals:
-            totals = jax.tree.map(lambda part: weight * part, self._shifted(turn).totals(theta))
+            gene, matrix = shifted = self._shifted(turn)
+            if weight.ndim:
+                return gene.at(theta, gene.eta(theta, matrix)).weighted_totals(matrix, gene.by_unit(weight))
+            totals = jax.tree.map(lambda part: weight * part, shifted.totals(theta))
             return totals._replace(size=jnp.abs(totals.size))
 
         return self.stencil.sum(term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.stencil.sum(lambda turn, weight: weight * self._shifted(turn).scores(theta))
+        return self.stencil.sum(lambda turn, weight: self.gene.by_unit(weight) * self._shifted(turn).scores(theta))
 
 
 def mean_and_gradient(link: Link, eta: jax.Array, matrix: jax.Array) -> jax.Array:
@@ -120,12 +123,16 @@ class Integrated(NamedTuple):
 
     def _by_unit(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Each unit's loss and score, and the Hessian of their sum."""
-        logs = self.stencil.sum(lambda turn, w: jnp.log(w) - self._shifted(theta, turn)[0].by_unit, in_logs=True)
+
+        def log_joint(turn: jax.Array, weight: jax.Array) -> jax.Array:
+            return jnp.log(self.gene.by_unit(weight)) - self._shifted(theta, turn)[0].by_unit
+
+        logs = self.stencil.sum(log_joint, in_logs=True)
 
         def term(turn: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
             loss, matrix = self._shifted(theta, turn)
-            chances, scores = jnp.exp(jnp.log(weight) - loss.by_unit - logs), loss.scores(matrix)
-            return chances * scores, loss.hessian(matrix, chances) - cross_products(scores, chances)
+            chances, scores = jnp.exp(jnp.log(self.gene.by_unit(weight)) - loss.by_unit - logs), loss.scores(matrix)
+            return chances * scores, loss.weighted_totals(matrix, chances).hessian - cross_products(scores, chances)
 
         scores, hessian = self.stencil.sum(term)
         return -logs, scores, hessian + scores @ scores.T

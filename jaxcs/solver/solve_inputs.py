@@ -11,7 +11,8 @@ import pandas as pd
 from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
-from jaxcs.core.people import People
+from jaxcs.core.people import Draws, People
+from jaxcs.offsets import BySample
 from jaxcs.support.arrays import Array, PyTree, is_traced, namespace
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import as_floats, is_duration
@@ -39,6 +40,7 @@ class Inputs:
     people: People | None
     structure: PyTreeDef = field(metadata={"static": True})
     axes: tuple[_Axes, ...] = field(metadata={"static": True})
+    draws: People | None = None  # of the offset, if some people are several
 
     @classmethod
     def of(
@@ -60,6 +62,15 @@ class Inputs:
 
     def unpacked(self) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
         return jax.tree.unflatten(self.structure, self.leaves)
+
+    def less_offsets(self, mean: Array, sd: Array) -> "Inputs":
+        """With each sample's own mean offset taken off its time."""
+        theta0, x, y, args = self.unpacked()
+        if mean.shape != x.shape[-1:]:
+            raise ValueError(f"BySample has {len(mean)} values for {x.shape[-1]} samples. Give one for each.")
+        draws = None if self.people is None or is_traced(sd) else Draws.of(self.people.of_sample, np.asarray(sd))
+        leaves = jax.tree.leaves((theta0, x - mean.reshape((1,) * (x.ndim - 1) + (-1,)), y, args))
+        return dataclasses.replace(self, leaves=leaves, draws=draws and draws.of_samples)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -132,6 +143,12 @@ def _check_same_order(theta0: PyTree, x: ArrayLike, y: ArrayLike, args: PyTree, 
                     raise ValueError(f"A value in ByGene {advice}")
             elif _is_reordered(part, samples) or (np.ndim(part) == 2 and _is_reordered(part, genes, samples)):
                 warn(f"{name} {advice}")  # no error, since row numbers from a sorted table may mean nothing
+
+
+def check_offset_order(offset: BySample, y: ArrayLike) -> None:
+    samples = y.axes[-1] if isinstance(y, pd.DataFrame | pd.Series) else None
+    if _is_reordered(offset.mean, samples) or _is_reordered(offset.sd, samples):
+        raise ValueError("BySample has the labels of y in another order. solve matches by position: reorder it.")
 
 
 def _is_reordered(values: object, *labels: pd.Index | None) -> bool:

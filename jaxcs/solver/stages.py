@@ -119,8 +119,8 @@ def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, h
             state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
         theta, free = jnp.where(stage.reset, start, state.theta), jnp.ones_like(start)
         free = free.at[design.waves.rows].set(stage.rhythm)
-        if head_start and design.recorded is None:
-            theta = head_start(state.parameter, theta, free)
+        if head_start:  # its nodes are on the best time
+            theta = jnp.where(stage.recorded, theta, head_start(state.parameter, theta, free))
         found = minimise(Search(Plain(at(state), matrix), limits, unit, free=free), theta, NEWTON, limits.max_steps)
         state = _State(found.theta, state.parameter, _fitted_baselines(at(state), found.theta, matrix))
         return state, (state, found)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxcs.offsets import Normal, Offset
+from jaxcs.offsets import BySample, Normal, Offset
 from jaxcs.stencil.assumptions import check_assumptions
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
 from jaxcs.stencil.series import CycleSum, Series
@@ -36,6 +36,11 @@ def _corrected(
     loss: SampleLoss, series: Series, summed: bool, derivative: Callable[..., SampleLoss] | None, equation: bool
 ) -> SampleLoss:
     """The terms or their sum, and their derivative in theta if one is given."""
+    if isinstance(series.offset, BySample):
+        raise ValueError(
+            "A corrected loss takes one sample, so it takes one distribution. Give it a Normal, and map over that with "
+            "jax.vmap; or give BySample to solve."
+        )
     correction = series.correction()
     scalar = projected(loss) if equation else loss
 

@@ -1,7 +1,8 @@
 """The correction as a linear filter, for ``fit`` and ``solve`` alike.
 
 Theorem 1 multiplies exp(iωx) by a *gain*: κ(iω) = 1 / E exp(iωξ) for the whole series, or
-Σ c_m (iω)^m when it is cut short. Gains are listed for the *multiples* 0, 1, 2, ... of the base frequency.
+Σ c_m (iω)^m when it is cut short. Gains are listed for the *multiples* 0, 1, 2, ... of the base frequency. An offset
+that has a row for each sample gives gains that have one.
 """
 
 import math
@@ -56,7 +57,7 @@ class Filter:
             return _series(offset, self.order, frequency)
         characteristic = offset.at_multiples(frequency)
         last = namespace(characteristic).maximum(self.reach(top), self.harmonics) + self.past_cap
-        return self._inverse(characteristic, np.arange(top + 1) <= last)[None]
+        return self._inverse(characteristic, np.arange(top + 1) <= last[..., None])[None]
 
     def gains_at(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
         """The gains at any frequencies of 0 or more, for a model whose shortest period is this filter's."""
@@ -64,7 +65,8 @@ class Filter:
         if self.order is not None:
             return np.asarray(_series(offset, self.order, frequency).sum(axis=0))
         reach = replace(self, period=self.period * _STEPS_A_MULTIPLE).reach(int(frequency.max() / step) + 1)
-        within = (frequency < (reach + 1) * step) & (self.cap * np.abs(self.offset.characteristic(frequency)) >= 1)
+        within = frequency < (reach[..., None] + 1) * step
+        within = within & (self.cap * np.abs(self.offset.characteristic(frequency)) >= 1)
         own = frequency <= (1 + 1e-9) * 2 * math.pi * self.harmonics / self.period
         return np.asarray(self._inverse(offset.characteristic(frequency), within | own))
 
@@ -82,7 +84,7 @@ class Filter:
             if self.order is None:
                 raise
             return  # this offset serves a finite order only
-        if left[1] < 1e-6 or not left.all():
+        if left[..., 1].max() < 1e-6 or not left.all(axis=-1).any():
             raise ValueError(
                 f"{self.offset!r} is so spread out that it erases a rhythm of period {self.period:g}. Check that "
                 "the offset and the period are in one unit."
@@ -91,7 +93,8 @@ class Filter:
 
 def _series(offset: Offset, order: int, frequency: Array) -> Array:
     terms = [weight * 1j**m * frequency**m for m, weight in enumerate(offset.kappa_series(order))]
-    return namespace(offset, frequency).stack(terms)
+    xp = namespace(offset, frequency)
+    return xp.stack(xp.broadcast_arrays(*terms))
 
 
 def frequencies(period: Number, top: int) -> Array:
@@ -100,7 +103,7 @@ def frequencies(period: Number, top: int) -> Array:
 
 def last_within(gain_size: Array, limit: float) -> Array:
     """The last multiple before the first whose gain passes the limit."""
-    return namespace(gain_size).cumprod(gain_size <= limit).sum() - 1
+    return namespace(gain_size).cumprod(gain_size <= limit, axis=-1).sum(axis=-1) - 1
 
 
 def rounding_limit(dtype: DTypeLike) -> float:

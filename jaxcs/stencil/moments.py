@@ -3,13 +3,13 @@
 Its score is x x' θ - x y, so its corrected score is (x̃ x̃' + excess) θ - x̃ y.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcs.core.linalg import apply, gram, weighted_sums
+from jaxcs.model.design import Design
 from jaxcs.model.waves import Waves
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import namespace, staged
@@ -23,16 +23,26 @@ class Moments(NamedTuple):
     excess: jax.Array | None  # Σ_q w_q x_q x_q' - x̃ x̃', as waves × coefficients × units. Only the waves have any.
 
     @classmethod
-    def of(cls, waves: Waves, stencil: Stencil, rows_at: Callable[[jax.Array], jax.Array], squares: bool) -> "Moments":
-        """Apply the stencil to ``rows_at(turn)``, which is x or a sum of them, and with ``squares`` to x x'."""
-        xp, mean_turn = namespace(stencil), stencil.mean_turn
+    def of(cls, design: Design, stencil: Stencil, squares: bool, weights: jax.Array | None = None) -> "Moments":
+        """Apply the stencil to x, and with ``squares`` to x x'. Given samples' ``weights``, x is a person's total."""
+        xp, mean_turn, waves = namespace(stencil), stencil.mean_turn, design.waves
+        people = None if weights is None else design.people
+
+        def rows_at(turn: jax.Array) -> jax.Array:
+            return people.totals(design.at(turn), weights) if people else design.at(turn)
+
         mean, each = rows_at(mean_turn), staged(np.eye(waves.turn_size, dtype=mean_turn.dtype))
         if not squares:
             return cls(waves, mean, None)
         # x is linear in the turn, so its excess follows from that of the turn.
         slopes = xp.stack([rows_at(turn) for turn in each]) - rows_at(0 * each[0])
-        spread = gram(stencil.turns.T, stencil.weights) - mean_turn[:, None] * mean_turn
-        return cls(waves, mean, (apply(spread, slopes)[:, waves.rows, None] * slopes[:, None]).sum(axis=0))
+        spread = xp.tensordot(stencil.turns.T[:, None] * stencil.turns.T, stencil.weights, 1)
+        spread = spread - mean_turn[:, None] * mean_turn
+        if stencil.by_sample:
+            moved = ((people.means(spread) if people else spread)[:, :, None] * slopes).sum(axis=1)
+        else:
+            moved = apply(spread, slopes)
+        return cls(waves, mean, (moved[:, waves.rows, None] * slopes[:, None]).sum(axis=0))
 
     def _with_excess(self, products: jax.Array, excess: jax.Array) -> jax.Array:
         padding = [(1, len(products[self.waves.covariates])), *[(0, 0)] * (excess.ndim - 1)]

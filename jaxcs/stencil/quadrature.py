@@ -7,9 +7,10 @@ kernel, and first narrowed so that its mean and variance stay (Silverman 1986). 
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxcs.offsets import Offset
+from jaxcs.offsets import Normal, Offset
 from jaxcs.offsets.base import Narrowed
 from jaxcs.stencil.shifts import even_angles, stencil_weights
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
@@ -47,6 +48,20 @@ class Quadrature(NamedTuple):
         # The rule converges slowly unless the integrand has faded by its ends, and a long tail has not.
         weights = weights * xp.exp(-((spread / (_TAPER * xp.where(sd > 0, sd, 1.0))) ** 16))
         return cls(spread - mean, weights / weights.sum(), mean)
+
+    @classmethod
+    def of_normals(cls, each: Offset, points: int, shift: float = 0.0, perturbed: Offset | None = None) -> "Quadrature":
+        """The rule of a standard normal, stretched to each sample's own offset. Its shifts are samples × points."""
+        (mean, sd, _), (standard, weights, _) = each.moments(), cls.of(Normal(0.0, 1.0), points, None, shift)
+        shifts = sd * standard - mean
+        if perturbed is not None:  # by the ratio of the two densities
+            moved, wider, _ = perturbed.moments()
+            logs = (standard**2 - ((shifts + moved) / wider) ** 2) / 2
+            weights = weights * np.exp(logs - np.max(logs, axis=1, keepdims=True))
+        return cls(shifts, weights / weights.sum(axis=-1, keepdims=True), namespace(mean).mean(mean))
+
+    def of_sample(self, sample: jax.Array) -> "Quadrature":
+        return self._replace(shifts=self.shifts[sample]) if self.shifts.ndim > 1 else self
 
     @property
     def depth(self) -> int:

@@ -35,7 +35,10 @@ class Expansion(NamedTuple):
     """The series as Theorem 1 writes it, about ``x - centre``."""
 
     centre: Number
-    weights: Array
+    weights: Array  # by term, and then by sample if each has its own
+
+    def of_sample(self, sample: jax.Array) -> "Expansion":
+        return self._replace(weights=self.weights[:, sample]) if self.weights.ndim > 1 else self
 
     def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """Theorem 1: c_m ∂^m loss / ∂x^m for m = 0..order."""
@@ -55,9 +58,12 @@ class CycleSum(NamedTuple):
     """The same series for a periodic loss, as weights on points of the cycle. Any order costs the same."""
 
     centre: Number
-    weights: Array  # stops × terms × points
+    weights: Array  # stops × terms × points; or stops × 1 × samples × points, if each has its own
     edge: Array  # stops × 8 × points: measures what the last multiples before each stop still add
     period: Number
+
+    def of_sample(self, sample: jax.Array | int) -> "CycleSum":
+        return self._replace(weights=self.weights[:, :, sample]) if self.weights.ndim > 3 else self
 
     def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         """NaN where the loss lacks the period, or is too sharp for the points."""
@@ -77,7 +83,7 @@ class CycleSum(NamedTuple):
     @property
     def mean_offset(self) -> Number:
         """The circular one: by how much the sum turns a wave of the base frequency."""
-        gain = self.weights[0].sum(axis=0) @ np.exp(1j * self._angles)
+        gain = self.of_sample(0).weights[0].sum(axis=0) @ np.exp(1j * self._angles)
         return self.centre - jnp.angle(gain) * self.period / (2 * np.pi)
 
     @property
@@ -119,6 +125,9 @@ class Differences(NamedTuple):
     shifts: Array
     weights: Array
 
+    def of_sample(self, sample: jax.Array) -> "Differences":
+        return self
+
     def terms(self, loss_at: Scalar, x: jax.Array) -> jax.Array:
         return (jax.vmap(loss_at)(x + self.shifts) * self.weights).sum(keepdims=True)
 
@@ -141,6 +150,7 @@ class Series(NamedTuple):
     period: Number | None = None
     max_gain: float | None = None
     points: int = _CYCLE_SIZES[0]
+    each: Offset | None = None  # with a row for each sample. ``offset`` is then a typical one, for what is left out.
 
     def resolving(self, top: int) -> "Series":
         """The same sum, on enough points for a loss that holds multiples of the base frequency up to ``top``."""
@@ -155,18 +165,21 @@ class Series(NamedTuple):
         if checked_offset(self.offset, self.period) is None:
             return Expansion(0.0, np.ones(1))
         if order is not None and (order <= 2 or self.period is None):
-            centre, offset = self._centred()
-            series = offset.kappa_series(order)
-            return Expansion(centre, namespace(series).array(series))
+            return self._expansion(order)
         return self._cycle_sum()
 
     def for_orders(self, orders: list[int | None]) -> list[Correction]:
         """The sums at these orders, in one shape, so that they share a kernel."""
         if self.period is not None or None in orders:
             return [self._replace(order=order)._cycle_sum().summed() for order in orders]
+        centre, weights = self._expansion(max(order or 0 for order in orders))
+        return [Expansion(centre, (weights.T * (np.arange(len(weights)) <= (order or 0))).T) for order in orders]
+
+    def _expansion(self, order: int) -> Expansion:
         centre, offset = self._centred()
-        weights = np.array(offset.kappa_series(max(order or 0 for order in orders)), float)
-        return [Expansion(centre, np.where(np.arange(len(weights)) <= (order or 0), weights, 0.0)) for order in orders]
+        xp, series = namespace(offset, self.each), (self.each or offset).kappa_series(order)
+        weights = xp.array(xp.broadcast_arrays(*series), float)
+        return Expansion(centre, weights[..., 0] if weights.ndim > 1 else weights)
 
     def next_terms(self) -> Differences | None:
         """The two terms that follow the last one, if any do. They go in pairs, since odd ones may vanish."""
@@ -205,7 +218,7 @@ class Series(NamedTuple):
         return Filter(self._centred()[1], self.order, period, self.max_gain)
 
     def _cycle_sum(self) -> CycleSum:
-        series = self._filter()
+        series = replace(self._filter(), offset=self.each) if self.each else self._filter()
         with jax.numpy_rank_promotion("allow"):
             gains, edge = _cycle_gains(series, self.points // 2)
             edge = namespace(edge).concatenate([edge, 1j * edge], axis=1)
@@ -216,9 +229,11 @@ class Series(NamedTuple):
 def _cycle_gains(series: Filter, top: int) -> tuple[Array, Array]:
     """For each stop: gains by term, and a row for each of the last four multiples that picks it out at its gain."""
     gains, multiples = series.term_gains(top), np.arange(top + 1)
-    xp, size = namespace(gains), abs(gains.sum(axis=0))
+    xp, size = namespace(gains), abs(gains.sum(axis=0)).reshape(-1, top + 1).max(axis=0)
+    if by_sample := gains.ndim > 2:
+        gains = gains.sum(axis=0, keepdims=True)
     if series.order is None:
-        if not is_traced(gains) and (reach := series.reach(2)) < 2:
+        if not is_traced(gains) and (reach := series.reach(2).min()) < 2:
             series.check_rhythm_survives()
             warn(
                 f"The gain passes its cap of {series.cap:.3g} at {reach + 1} times the base frequency, so the whole "
@@ -230,7 +245,8 @@ def _cycle_gains(series: Filter, top: int) -> tuple[Array, Array]:
         stops = xp.stack([last_within(size, limit**power) for power in _STOPS])[:, None, None]
     picked = xp.maximum(stops - np.arange(4)[:, None], 1) == multiples
     # Multiples that the whole series drops only matter by aliasing, which is far smaller than they are.
-    return xp.where(stops >= multiples, gains, 0.0), xp.where(picked, xp.maximum(size, 0.01), 0.0)
+    kept = (stops[..., None] if by_sample else stops) >= multiples
+    return xp.where(kept, gains, 0.0), xp.where(picked, xp.maximum(size, 0.01), 0.0)
 
 
 GROWING_TERMS = (

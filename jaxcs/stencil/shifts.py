@@ -5,7 +5,8 @@ gain g_k, is a weighted sum of those values, with
 
     w_q = (1 / P) Σ_k g_k exp(-ik s_q),   over k = -(P - 1) / 2, ..., (P - 1) / 2.
 
-It is exact for a loss that holds no higher multiple. Berkson error has the same form, with g_k = E exp(-ikξ).
+It is exact for a loss that holds no higher multiple. Berkson error has the same form, with g_k = E exp(-ikξ). The
+theorem holds sample by sample, so each may have gains, and so weights, of its own.
 """
 
 from collections.abc import Callable
@@ -38,28 +39,31 @@ class Stencil(NamedTuple):
     """Shifts of time and their weights, as a kernel takes them. Padding with no weight lets many share one shape."""
 
     turns: jax.Array  # points × waves: the waves at each shift
-    weights: jax.Array
+    weights: jax.Array  # either has a last axis over samples, if it differs between them
     points: jax.Array | None  # before the padding; None on a GPU, whose loop must have a fixed length
 
     @classmethod
     def of(cls, gains: np.ndarray, waves: Waves, shift: float = 0.0) -> "Stencil":
         """The stencil with these gains at the multiples 0, 1, 2, ..., whose first point is ``shift`` steps on."""
-        angles = even_angles(2 * len(gains) - 1, shift)
-        return cls(staged(waves.basis(angles)), staged(stencil_weights(gains, angles)), None)
+        angles = even_angles(2 * gains.shape[-1] - 1, shift)
+        return cls(staged(waves.basis(angles)), staged(stencil_weights(gains, angles).T), None)
 
     def padded(self, capacity: int, skipping: bool) -> "Stencil":
         """Pad to ``capacity`` points. With ``skipping``, sums stop before the padding."""
         points = len(self.weights)
-        turns, weights = (
-            np.pad(self.turns, [(0, capacity - points), (0, 0)]),
-            np.pad(self.weights, (0, capacity - points)),
-        )
+        turns, weights = (np.pad(one, [(0, capacity - points)] + [(0, 0)] * (one.ndim - 1)) for one in self[:2])
         return Stencil(staged(turns), staged(weights), staged(np.int32(points)) if skipping else None)
+
+    @property
+    def by_sample(self) -> bool:
+        return self.weights.ndim > 1
 
     @property
     def mean_turn(self) -> jax.Array:
         """Σ w_q turn_q. What is linear in the design matrix needs no more of the stencil."""
-        return self.weights @ self.turns
+        if self.turns.ndim > 2:
+            return (self.turns * self.weights[:, None]).sum(axis=0)
+        return self.turns.T @ self.weights
 
     def sum(self, term: Callable[[jax.Array, jax.Array], Sum], in_logs: bool = False) -> Sum:
         """Add up ``term(turn, weight)`` over the shifts. A loop keeps one row of samples in the cache.

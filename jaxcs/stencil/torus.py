@@ -46,8 +46,9 @@ class Torus:
         """Along each axis, the first point is ``shift`` steps on."""
         shape = self.shape(points)
         multiples = np.stack(np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in shape), indexing="ij"), axis=-1)
-        gains = gains_at((multiples @ (2 * np.pi / np.array(self.bases))).ravel()).reshape(shape)
-        weights = np.fft.fftn(gains * np.exp(-2j * np.pi * shift * (multiples / shape).sum(axis=-1))).real / gains.size
+        gains, size = gains_at((multiples @ (2 * np.pi / np.array(self.bases))).ravel()), math.prod(shape)
+        moved = gains.reshape(-1, *shape) * np.exp(-2j * np.pi * shift * (multiples / shape).sum(axis=-1))
+        weights = np.fft.fftn(moved, axes=range(1, moved.ndim)).real.reshape(gains.shape) / size
         angles = np.stack(np.meshgrid(*(even_angles(size, shift) for size in shape), indexing="ij"), axis=-1)
-        turns = self.waves.basis(angles @ self.multiples.T).reshape(gains.size, -1)
-        return Stencil(staged(turns), staged(weights.ravel()), None)
+        turns = self.waves.basis(angles @ self.multiples.T).reshape(size, -1)
+        return Stencil(staged(turns), staged(weights.T), None)

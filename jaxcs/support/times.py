@@ -43,11 +43,24 @@ def recorded_times(values: Iterable[object], timing: Timing, source: Source, day
 
 def known_offsets(values: Iterable[object], timing: Timing, source: Source) -> np.ndarray:
     """Each sample's own offset, in the unit of the period."""
-    named = unit_in(source.column)
-    unit = None if plausibility.unit_of_period(timing.period) == named else named
-    written = _written(values, replace(timing, unit=unit if timing.unit or 20 <= timing.period <= 28 else None), source)
+    written = _in_unit_of_column(values, timing, source)
     plausibility.check_known_offsets(written, timing.period)
     return wrap(written.hours, 24) if written.has(Kind.STAMP) else written.hours
+
+
+def durations(values: Iterable[object], timing: Timing, source: Source) -> np.ndarray:
+    """Lengths of time, such as the SDs of offsets, in the unit of the period."""
+    if (written := _in_unit_of_column(values, timing, source)).has(Kind.DAY, Kind.STAMP):
+        raise ValueError(f"{written.example()} is a date, and no length of time.")
+    if written.has(Kind.DURATION, Kind.CLOCK):
+        plausibility.check_offset_unit(f"The {source.what}{source.place}", timing.period)
+    return written.hours
+
+
+def _in_unit_of_column(values: Iterable[object], timing: Timing, source: Source) -> Written:
+    named = unit_in(source.column)
+    unit = None if plausibility.unit_of_period(timing.period) == named else named
+    return _written(values, replace(timing, unit=unit if timing.unit or 20 <= timing.period <= 28 else None), source)
 
 
 def clock_times(values: Iterable[object], source: Source, zone: str | None = None) -> np.ndarray:

@@ -1,0 +1,125 @@
+"""The time that one sample shows, whatever its recorded time is or if it has none. All in radians."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxcs.clocks.dials import DialModel, Dials
+from jaxcs.clocks.layout import Layout
+from jaxcs.clocks.reading import Readings, read
+from jaxcs.clocks.selection import Selection, Training, most_chosen
+from jaxcs.clocks.spread import ANGLES, FAR, STEP, Spread, chances_of
+from jaxcs.inputs.panel import Panel
+from jaxcs.inputs.samples import Samples
+from jaxcs.model.random_intercept import shrinkage
+from jaxcs.support.arrays import by_person
+from jaxcs.support.clock import wrap
+
+
+class Arcs(NamedTuple):
+    """By sample: its likeliest internal time, and the start and length of its interval."""
+
+    best: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    quantile: float  # of a normal error, at the same level
+
+    def about(self, angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far the interval reaches before and after these angles. It is stretched to hold them."""
+        past_middle = wrap(angle - self.start - self.length / 2, 2 * np.pi)
+        before, after = np.maximum(self.length / 2 + past_middle, 0), np.maximum(self.length / 2 - past_middle, 0)
+        whole = self.length >= 2 * np.pi - STEP
+        return np.where(whole, np.pi, before), np.where(whole, np.pi, after)
+
+
+def arcs_of(dials: Dials, spread: Spread, timed: int, level: float) -> Arcs:
+    """The shortest arc that holds the likeliest times, up to a chance of ``level``. If two times fit, it holds both.
+
+    All times are alike beforehand, and the curves' own error blurs the likelihood. For those after the ``timed`` ones,
+    so does the offset of a new person: their arc must also hold the time at which they were taken.
+    """
+    chances = chances_of(dials, spread)[:, ::-1]  # a dial turns against the time
+    blur = spread.of_curves + (np.arange(len(chances))[:, None] >= timed) * (spread.sd**2 + spread.sd_of_square)
+    return _arcs(_blurred(chances, blur), level)
+
+
+def reach_to_rivals(dials: Dials, spread: Spread, offset: np.ndarray, level: float) -> np.ndarray:
+    """How far before and after each clock's offset its interval must reach: 0, unless a far offset fits too.
+
+    An offset is drawn towards the others', as if its recorded time were right. A far peak among the likeliest angles
+    says that it may not be.
+    """
+    chances = _blurred(chances_of(dials, spread), spread.of_curves)
+    peaks = (chances > np.roll(chances, 1, axis=1)) & (chances >= np.roll(chances, -1, axis=1))
+    far = np.abs(wrap(ANGLES - offset[:, None], 2 * np.pi)) > FAR
+    return np.array(_arcs(chances, level).about(offset)) * (peaks & far & _likeliest(chances, level)).any(axis=1)
+
+
+def _blurred(chances: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    return np.fft.irfft(np.fft.rfft(chances) * np.exp(-variance * np.arange(len(ANGLES) // 2 + 1) ** 2 / 2))
+
+
+def _likeliest(chances: np.ndarray, level: float) -> np.ndarray:
+    """The region of highest density."""
+    ranked = -np.sort(-chances, axis=1)
+    last = np.minimum((ranked.cumsum(axis=1) < level).sum(axis=1, keepdims=True), len(ANGLES) - 1)
+    return chances >= np.take_along_axis(ranked, last, axis=1)
+
+
+def _arcs(chances: np.ndarray, level: float) -> Arcs:
+    # The arc leaves out the longest run of unlikely times, which is sought over two turns.
+    places = np.arange(2 * len(ANGLES))
+    runs = places - np.maximum.accumulate(np.where(np.tile(_likeliest(chances, level), 2), places, 0), axis=1)
+    end, longest = runs.argmax(axis=1), runs.max(axis=1)
+    top = chances.argmax(axis=1)
+    before, here, after = (chances[np.arange(len(top)), (top + step) % len(ANGLES)] for step in (-1, 0, 1))
+    best = ANGLES[top] + STEP * (after - before) / (2 * np.maximum(2 * here - before - after, 1e-300))
+    return Arcs(
+        best, ANGLES[end % len(ANGLES)] + STEP / 2, (len(ANGLES) - longest) * STEP, special.ndtri(0.5 + level / 2)
+    )
+
+
+def untimed_dials(
+    panel: Panel,
+    samples: Samples,
+    timed: Layout,
+    clock: np.ndarray,
+    angles: np.ndarray,
+    ratio: float,
+    chosen: Selection,
+    share: float,
+    link: str,
+) -> Dials:
+    """Read the samples that follow the timed ones. The curves are on recorded time, which is what these lack.
+
+    One whose person has timed samples is read in their fold, less the baseline that they show. The others are read in
+    a further fold, whose curves are from all timed samples.
+    """
+    count, first = len(clock), np.unique(clock, return_index=True)[1]
+    clock_of = dict(zip(samples.person[first], range(len(first)), strict=True))
+    company = np.array([clock_of.get(person, -1) for person in samples.person[count:]])
+    angles, weights = (np.pad(one, (0, len(company))) for one in (angles, timed.trusted))
+    lone = len(first) + np.arange(len(company))
+    layout = Layout.of(samples, np.append(clock, lone), angles, np.ones(len(angles)), weights, ratio, 0 * angles)
+    folds = np.pad(timed.folds, [(0, 1), (0, len(company))])
+    folds[np.where(company < 0, -1, timed.folds.argmax(axis=0)[first[company]]), count + np.arange(len(company))] = 1
+    layout = layout._replace(folds=folds)
+    rows, trust = (
+        np.vstack([chosen.rows, most_chosen(chosen.rows)]),
+        np.vstack([chosen.trust, chosen.trust.mean(axis=0)]),
+    )
+    chosen = chosen._replace(rows=rows, trust=trust)
+    readings = read(panel, samples.columns, layout, Training.of(layout), chosen, share, link, slice(count))
+    own = timed._replace(basis=layout.basis[:, :count])
+    model = DialModel.of(Readings(*(part[:count] for part in readings)), own, clock)
+    points, noise = model.placed(Readings(*(part[count:] for part in readings)), np.asarray(layout.basis)[2:, count:].T)
+
+    taken_off, visits = np.asarray(timed.taken_off)[first], np.bincount(clock)
+    kept = np.where(company < 0, 0.0, shrinkage(visits, ratio)[company])
+    totals = by_person(model.residuals(clock), clock) / (1 - taken_off[:, None])
+    # Alone in the layout, a sample has lost a share of itself, as the only sample of a person does.
+    points = points / (1 - np.asarray(layout.taken_off)[count:, None]) - kept[:, None] * totals[company]
+    return Dials.of_points(
+        points, model.gain, noise * (1 + np.where(company < 0, ratio, kept)), model.noise_is_measured
+    )
