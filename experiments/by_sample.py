@@ -60,7 +60,9 @@ def by_age(trials: int, rng: Rng, error_model: str, loss: str = "squared", peopl
     for _ in range(trials):
         share, drawn = rng.uniform(size=people), rng.uniform(0, 24, people)
         mean, sd, sheet = -1.6 * share, 0.8 + 2.4 * share, {"age": YOUNG + (OLD - YOUNG) * share}
-        own = rng.normal(mean, sd)
+        own = rng.normal(
+            mean, sd, (50, people) if error_model == "berkson" else people
+        )  # anew for each gene, if it can be
         time, internal = (drawn, drawn - own) if error_model == "berkson" else (drawn + own, drawn)
         eta = cosines(internal, rng.uniform(0, 24, 50))
         values = rng.normal(eta, 0.5) if loss == "squared" else rng.poisson(np.exp(2 + eta))

@@ -213,7 +213,7 @@ class Study:
         given = offset
         if self.by_sample:
             mean, sd = (
-                self.offset_mean + np.sin(np.arange(design.people)),
+                self.offset_mean + rng.uniform(-1.5, 1.5, design.people),
                 self.offset_sd * np.resize([0.5, 1, 1.3], design.people),
             )
             offset, given = offsets.BySample(mean, sd), offsets.BySample(mean[design.subject], sd[design.subject])

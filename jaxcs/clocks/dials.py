@@ -45,6 +45,7 @@ class DialModel(NamedTuple):
     noise_is_measured: bool
     of_covariates: np.ndarray  # what they add to a reading, which then goes through ``whitening``
     whitening: np.ndarray
+    inflation: np.ndarray  # of each sample's parts
 
     @classmethod
     def of(cls, readings: Readings, layout: Layout, person: np.ndarray) -> "DialModel":
@@ -56,7 +57,9 @@ class DialModel(NamedTuple):
         # exp(i(x - ξ)) = exp(ix) × (cos ξ - i sin ξ)
         slopes = gain @ np.array([[cos, sin], [sin, -cos]]).transpose(2, 0, 1)
         noise = np.einsum("nag,nbg->ab", readings.parts, readings.parts, optimize=True) / len(person)
-        model = cls(points, slopes, _parts(readings), gain, False, fit[2:], np.eye(2))._in_units_of(noise)
+        inflation = _inflation(readings)
+        parts = readings.parts * inflation[:, None, None]
+        model = cls(points, slopes, parts, gain, False, fit[2:], np.eye(2), inflation)._in_units_of(noise)
         people = person.max() + 1
         if len(person) < 3 * people:
             return model._in_units_of(model._shape_of_noise())
@@ -88,18 +91,25 @@ class DialModel(NamedTuple):
         return by_person(across @ self.slopes, person), by_person(_times(across, self.points), person)
 
     def dials(self, person: np.ndarray) -> Dials:
-        (precision, sums), noise = self._sums(person), self.noise_of(person)
+        (precision, sums), noise = self._sums(person), self._steadied(self._sandwich(person, self.parts))
         explained = (sums * _times(invert(precision)[0], sums)).sum(axis=1)
         return Dials(precision / noise[:, None, None], sums / noise[:, None], explained / noise, self.noise_is_measured)
 
-    def noise_of(self, person: np.ndarray) -> np.ndarray:
+    def _sandwich(self, person: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """A person's noise is a sandwich over genes, which sees what their samples have in common."""
-        parts = by_person(self.slopes.swapaxes(1, 2) @ self.parts, person)
-        return self._steadied((parts * (invert(self._sums(person)[0])[0] @ parts)).sum(axis=(1, 2)) / 2)
+        parts = by_person(self.slopes.swapaxes(1, 2) @ parts, person)
+        return (parts * (invert(self._sums(person)[0])[0] @ parts)).sum(axis=(1, 2)) / 2
+
+    def least_noise(self, person: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Each person's noise if genes were independent, steadied by that of people with a like row of the design."""
+        own = self._sandwich(person, self.parts / self.inflation[:, None, None]).clip(1e-12)
+        trend = np.exp(design @ np.linalg.lstsq(design, np.log(own), rcond=None)[0])
+        return trend * self._steadied(own / trend * np.median(trend)) / np.median(trend)
 
     def placed(self, readings: Readings, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points of other samples, and their noise."""
-        own, usual = ((parts**2).sum(axis=(1, 2)) / 2 for parts in (self.whitening @ _parts(readings), self.parts))
+        own, usual = ((parts**2).sum(axis=(1, 2)) / 2 for parts in (self.whitening @ readings.parts, self.parts))
+        own = own * _inflation(readings) ** 2
         return (readings.points - covariates @ self.of_covariates) @ self.whitening.T, self._steadied(own, usual)
 
     def drawn_in(self, person: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,9 +129,9 @@ class DialModel(NamedTuple):
         return relative * (max(typical, 1.0) if self.noise_is_measured else typical)
 
 
-def _parts(readings: Readings) -> np.ndarray:
+def _inflation(readings: Readings) -> np.ndarray:
     """What makes one sample noisy acts on many genes at once, and does not average out."""
-    return readings.parts * np.sqrt(np.maximum(readings.noisiness, 1.0))[:, None, None]
+    return np.sqrt(np.maximum(readings.noisiness, 1.0))
 
 
 class SampleTimes(NamedTuple):

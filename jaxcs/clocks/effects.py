@@ -43,7 +43,7 @@ class _Clock(NamedTuple):
 
 
 # For each of those: the prior's SD for the typical clock, and for how far another differs from that.
-_PRIOR_SDS = np.array([(3, 3), (1, 1), (3, 3), (1, 0.5), (1.5, 1), (1, 0.5), *[(0.25, 0.25)] * 2, *[(1, 0.1)] * 2]).T
+_PRIOR_SDS = np.array([(3, 3), (3, 1), (3, 3), (1, 0.5), (1.5, 1), (1, 0.5), *[(0.25, 0.25)] * 2, *[(1, 0.1)] * 2]).T
 _LEAST_TYPICAL_SD, _TYPICAL_AMPLITUDE_SD = 0.05, 0.1
 _LEAST_NOISE, _TYPICAL_EXCESS = 0.8, 0.3  # as multiples of the measured noise
 
@@ -188,7 +188,7 @@ def effects_of(
     cos, sin = np.asarray(layout.waves)
     waves = (cos + 1j * sin) * np.exp(1j * shift[seen][clock])
     turns = np.array([[waves.real, waves.imag], [waves.imag, -waves.real]]).transpose(2, 0, 1)
-    readings = _Readings(model.points, turns, model.gain, clock, model.noise_of(clock))
+    readings = _Readings(model.points, turns, model.gain, clock, model.least_noise(clock, design[seen]))
     centre = np.zeros(len(_Clock._fields))
     amplitude = np.exp(spread.sd**2 / 2)  # the gain was fitted on recorded time
     centre[1:5] = np.log([np.hypot(spread.sd, _LEAST_TYPICAL_SD), amplitude, _TYPICAL_AMPLITUDE_SD, _TYPICAL_EXCESS])
