@@ -50,7 +50,7 @@ def cosines(time: np.ndarray, peaks: np.ndarray) -> np.ndarray:
 def covered(table: pd.DataFrame, name: str, truth: Any, period: float | None = None) -> float:
     """The share of intervals that hold the truth, in percent."""
     if period:
-        truth = table[name] + (truth - table[name] + period / 2) % period - period / 2
+        truth = table[f"{name}_low"] + (truth - table[f"{name}_low"]) % period
     return 100 * float(((table[f"{name}_low"] <= truth) & (truth <= table[f"{name}_high"])).mean())
 
 

@@ -49,10 +49,13 @@ def sample_table(
         ((found.read_angle - placed.origin) * hours) % period,
         found.arcs.about(found.read_angle),
     )
+    start, length = unsampled_arc(everyone.time[:timed], period)
+    into = (found.read_angle - start) % _TURN
+    guessed = (into < length) & np.isnan(everyone.time)
+    before, after = np.maximum(before, guessed * into), np.maximum(after, guessed * (length - into))
     # Known offsets give the times their origin, and with it its error.
-    before, after = (
-        np.minimum(np.hypot(side, found.arcs.quantile * placed.mean_se), np.pi) for side in (before, after)
-    )
+    before, after = (np.hypot(side, found.arcs.quantile * placed.mean_se) for side in (before, after))
+    before, after = (side * _TURN / np.maximum(before + after, _TURN) for side in (before, after))
     columns = {
         "time": everyone.time,
         "read_time": read_time,
@@ -62,6 +65,13 @@ def sample_table(
     }
     table = pd.DataFrame(columns, everyone.columns).reindex(np.union1d(everyone.columns, untimed))
     return table.fillna({"status": "untimed"}).set_axis(sample_labels(panel, table.index.to_numpy()))
+
+
+def unsampled_arc(time: np.ndarray, period: float) -> tuple[float, float]:
+    """The start and length of the longest arc with no sample, where curves are guesses. 0 unless it is over a third."""
+    angles = np.sort(time % period) / period * _TURN
+    gaps = np.diff(angles, append=angles[0] + _TURN)
+    return angles[gaps.argmax()], gaps.max() * (gaps.max() > 1.001 * _TURN / 3)
 
 
 def effect_table(effects: Effects | None, columns: tuple[str, ...], period: float, level: float) -> pd.DataFrame:

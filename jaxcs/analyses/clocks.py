@@ -10,7 +10,14 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 import pandas as pd
 
-from jaxcs.analyses.clock_tables import effect_table, offset_by_sample, people_table, sample_labels, sample_table
+from jaxcs.analyses.clock_tables import (
+    effect_table,
+    offset_by_sample,
+    people_table,
+    sample_labels,
+    sample_table,
+    unsampled_arc,
+)
 from jaxcs.analyses.summary import listed
 from jaxcs.clocks.anchoring import Placed, anchored
 from jaxcs.clocks.estimate import Estimate, blank_samples, clock_codes, estimate, survey
@@ -250,7 +257,17 @@ def _clocks(
         read_times = sample_table(found, placed, panel, readable, untimed, period)
         clocks = Clocks(found, placed, panel, samples, labels, period, level, read_times)
         _warn_of_suspects(clocks, period)
-        _warn_of_known_offsets(placed, labels[samples.person[np.unique(clock, return_index=True)[1]]])
+        _warn_of_known_offsets(placed, owners := labels[samples.person[np.unique(clock, return_index=True)[1]]])
+        if found.effects and found.effects.unclear.any():
+            warn(
+                f"People like {listing(owners[found.effects.unclear].unique(), 4)} show no clear rhythm, so neither "
+                "the mean nor the spread of their clocks can be read. Those effects have intervals without ends."
+            )
+        if len(readable) > len(samples) and (gap := unsampled_arc(samples.time, period)[1] / (2 * np.pi)):
+            warn(
+                f"No timed sample lies in {gap:.0%} of the cycle. An untimed one from there may be read as from other "
+                "hours, with an interval that misses."
+            )
     clocks.notes = tuple(notes[before:])
     return clocks
 

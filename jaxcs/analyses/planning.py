@@ -3,6 +3,7 @@
 import bisect
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from jaxcs.solver.minimisers import NEWTON
 from jaxcs.support.limits import number_between, whole_number
 from jaxcs.support.messages import counted, listing, warn
 from jaxcs.support.times import to_hours
+from jaxcs.support.timing import Timing
 
 _MOST_COPIES = 10**6
 _PEAKS = 16  # over half a turn, after which all repeats
@@ -122,11 +124,16 @@ def _plan(
         raise ValueError(f"time must list the planned times, such as [0, 4, 8, 12, 16, 20], not {time!r}.")
     if subject is not None and np.ndim(subject) == 1 and (given := np.shape(subject)[0]) != count:
         raise ValueError(f"subject has {counted(given, 'value')} for {counted(count, 'time')}. Give one for each.")
-    others = subject, *([options.offset.mean, options.offset.sd] if isinstance(options.offset, BySample) else [])
+    others: tuple[Any, ...] = (
+        subject,
+        *([options.offset.mean, options.offset.sd] if isinstance(options.offset, BySample) else []),
+    )
     labels = time.index if isinstance(time, pd.Series) and any(isinstance(one, pd.Series) for one in others) else None
     columns = Panel(np.zeros((0, count)), pd.Index([]), labels)
     samples = gather(columns, period, time, subject, None, None, None)
-    offset, samples = on_best_time(options.offset, columns, samples, period)
+    if labels is None and any(np.ndim(one) and len(one) != count for one in others[1:]):
+        raise ValueError(f"{options.offset!r} must have a value for each of the {counted(count, 'planned time')}.")
+    offset, samples = on_best_time(options.offset, columns, samples, Timing(period))
     if (options := replace(options, offset=offset)).corrects:
         options.filter.check_rhythm_survives()
     if (distinct := options.model.distinct(samples.time)) < 3:

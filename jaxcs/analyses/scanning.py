@@ -35,6 +35,7 @@ from jaxcs.support.arrays import spread_over
 from jaxcs.support.limits import checked_periods
 from jaxcs.support.messages import noting
 from jaxcs.support.times import SCAN
+from jaxcs.support.timing import Timing
 
 _COLUMNS = ["period", "period_low", "period_high", "amplitude", "peak_time", "p_value", "q_value", "status"]
 _DRAWN_POINTS, _GENES_SCREENED = 161, 64
@@ -122,7 +123,7 @@ def scan_periods(
     with noting() as notes:
         panel = as_panel(expression)
         samples = gather(panel, options.period, time, subject, covariates, None, None, days_for=SCAN)
-        matched, samples = on_best_time(offset, panel, samples, options.period)
+        matched, samples = on_best_time(offset, panel, samples, Timing(options.period, days_for=SCAN))
         fitted = Described.of(options := replace(options, offset=matched), samples)
         if matched is not None:
             replace(options, period=periods[1]).filter.check_rhythm_survives()

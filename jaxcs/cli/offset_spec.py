@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcs import offsets
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
+from jaxcs.offsets.by_sample import is_written_time
 from jaxcs.support.cells import tidy
 from jaxcs.support.clock import unwrap_clock_times
 from jaxcs.support.messages import counted, listing, warn
@@ -58,11 +59,11 @@ def by_sample(sheet: Sheet, columns: tuple[str | float, ...], timing: Timing) ->
     mean: str | float | pd.Series
     sd: str | float | pd.Series
     mean, sd = columns
-    if isinstance(mean, str):
+    if isinstance(mean, str) and not is_written_time(mean):
         mean = pd.Series(
             known_offsets(cells := sheet.text(mean), timing, sheet.source(mean, "mean offset")), cells.index
         )
-    if isinstance(sd, str):  # read as a time, so that "30 min" is half an hour
+    if isinstance(sd, str) and not is_written_time(sd):
         sd = pd.Series(durations(cells := sheet.text(sd), timing, sheet.source(sd, "offset SD")), cells.index)
     return offsets.BySample(mean, sd)
 

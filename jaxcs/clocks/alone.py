@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxcs.clocks.dials import DialModel, Dials
-from jaxcs.clocks.layout import Layout
+from jaxcs.clocks.layout import Layout, basis_of
 from jaxcs.clocks.reading import Readings, read
 from jaxcs.clocks.selection import Selection, Training, most_chosen
 from jaxcs.clocks.spread import ANGLES, FAR, STEP, Spread, chances_of
@@ -33,15 +33,26 @@ class Arcs(NamedTuple):
         return np.where(whole, np.pi, before), np.where(whole, np.pi, after)
 
 
-def arcs_of(dials: Dials, spread: Spread, timed: int, level: float) -> Arcs:
+def arcs_of(dials: Dials, spread: Spread, blur: np.ndarray, level: float) -> Arcs:
     """The shortest arc that holds the likeliest times, up to a chance of ``level``. If two times fit, it holds both.
 
-    All times are alike beforehand, and the curves' own error blurs the likelihood. For those after the ``timed`` ones,
-    so does the offset of a new person: their arc must also hold the time at which they were taken.
+    All times are alike beforehand. The curves' own error blurs the likelihood, and so does each variance in ``blur``.
     """
     chances = chances_of(dials, spread)[:, ::-1]  # a dial turns against the time
-    blur = spread.of_curves + (np.arange(len(chances))[:, None] >= timed) * (spread.sd**2 + spread.sd_of_square)
-    return _arcs(_blurred(chances, blur), level)
+    return _arcs(_blurred(chances, spread.of_curves + blur[:, None]), level)
+
+
+def of_new_people(dials: Dials, samples: Samples, sd: np.ndarray, spread: Spread) -> tuple[Dials, np.ndarray]:
+    """For the samples after the timed ones, whose offsets have this ``sd``: their dials, and their offsets' variance.
+
+    Their arcs must also hold the time at which they were taken. As in any prediction, a leverage h on the covariates
+    multiplies both variances by 1 + h.
+    """
+    rows = basis_of(samples, np.zeros(len(samples)))[2:].T
+    weights = rows[len(sd) :] @ np.linalg.pinv(rows[: len(sd)], 1e-9)
+    inflation, variance = 1 + (weights**2).sum(axis=1), np.exp(2 * weights @ np.log(sd.clip(STEP)))
+    precision, sums = dials.precision / inflation[:, None, None], dials.sums / inflation[:, None]
+    return dials._replace(precision=precision, sums=sums), inflation * (variance + spread.sd_of_square)
 
 
 def reach_to_rivals(dials: Dials, spread: Spread, offset: np.ndarray, level: float) -> np.ndarray:

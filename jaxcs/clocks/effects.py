@@ -23,6 +23,7 @@ from jaxcs.core.compiling import jit_to_keep
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import variance_inflation
 from jaxcs.support.arrays import Array, by_person
+from jaxcs.support.clock import wrap
 
 REPORTED = ("mean", "log_sd", "log_amplitude")
 
@@ -46,6 +47,7 @@ class _Clock(NamedTuple):
 _PRIOR_SDS = np.array([(3, 3), (3, 1), (3, 3), (1, 0.5), (1.5, 1), (1, 0.5), *[(0.25, 0.25)] * 2, *[(1, 0.1)] * 2]).T
 _LEAST_TYPICAL_SD, _TYPICAL_AMPLITUDE_SD = 0.05, 0.1
 _LEAST_NOISE, _TYPICAL_EXCESS = 0.8, 0.3  # as multiples of the measured noise
+_CLEAR_RHYTHM, _NOTABLE_SHARE = 9.2, 0.05  # χ² on 2 degrees of freedom, at 1%; of a slope's variance
 
 
 class Effects(NamedTuple):
@@ -58,6 +60,7 @@ class Effects(NamedTuple):
     sd: np.ndarray
     mean_error: np.ndarray  # directions × clocks, each of one standard error
     log_sd_error: np.ndarray
+    unclear: np.ndarray  # whether clocks like it show no clear rhythm, and so no time
 
 
 class _Readings(NamedTuple):
@@ -96,14 +99,10 @@ def _joint(own: _Clock, points: jax.Array, readings: _Readings) -> tuple[jax.Arr
     )
     rest = explained / noise / 2 + jnp.log(noise) + residual * jnp.exp(-own.log_scatter) / 2 + repeats * own.log_scatter
 
-    gap, variance = jnp.abs(_wrapped(ANGLES - own.mean[:, None])), jnp.exp(2 * own.log_sd)[:, None] + STEP**2
+    gap, variance = jnp.abs(wrap(ANGLES - own.mean[:, None], 2 * np.pi)), jnp.exp(2 * own.log_sd)[:, None] + STEP**2
     near = jnp.exp(-(gap**2) / (2 * variance)) + jnp.exp(-((2 * np.pi - gap) ** 2) / (2 * variance))
     near = (1 - SHARE_FAR_OFF) * near / near.sum(axis=1, keepdims=True)
     return fitted + jnp.log(narrowing) / 2 - rest[:, None], near, jnp.full_like(near, SHARE_FAR_OFF / len(ANGLES))
-
-
-def _wrapped(angles: Array) -> Array:
-    return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
 @jit_to_keep(static=0)
@@ -215,10 +214,26 @@ def effects_of(
         influence = np.hstack([bread @ scores.T * np.sqrt(variance_inflation(leverage.max(axis=0))), bread])
         return np.linalg.cholesky(influence @ influence.T).T @ design.T
 
+    # As with a gene's peak, an angle means nothing unless its amplitude is clearly above 0.
+    of_amplitude = design @ picks[2]
+    unclear = ((of_amplitude @ inverse) * of_amplitude).sum(axis=1) > 1 / _CLEAR_RHYTHM
+    influence = (to_design @ np.linalg.pinv(design)[1:]) ** 2
+    variances[:2, influence @ unclear > _NOTABLE_SHARE * influence.sum(axis=1)] = np.inf
+
     mean, log_sd = (centre[role] + design @ (picks[role] @ theta) for role in range(2))
     errors = error_of(picks[0, 1:], design[:, 1:]), error_of(picks[1], design)
-    effects = Effects(on_columns @ theta, np.sqrt(variances), df, mean, np.exp(log_sd), *errors)
-    return effects, _with_posteriors(spread, shift, effects, seen, near, far)
+    effects = Effects(on_columns @ theta, np.sqrt(variances), df, mean, np.exp(log_sd), *errors, unclear)
+    return _without_unclear(effects, _with_posteriors(spread, shift, effects, seen, near, far))
+
+
+def _without_unclear(effects: Effects, spread: Spread) -> tuple[Effects, Spread]:
+    """Clocks that show no time stand at the mean of the others, so that they move no origin."""
+    unclear, others = effects.unclear, ~effects.unclear & ~spread.far_off
+    centre = spread.offset[others].mean() if others.any() else 0.0
+    effects = effects._replace(mean=np.where(unclear, centre, effects.mean), mean_error=effects.mean_error * ~unclear)
+    variance, raw_variance = (np.where(unclear, np.pi**2, one) for one in (spread.variance, spread.raw_variance))
+    offset, far_off = np.where(unclear, centre, spread.offset), spread.far_off & ~unclear
+    return effects, spread._replace(offset=offset, variance=variance, raw_variance=raw_variance, far_off=far_off)
 
 
 def _whitening(columns: np.ndarray) -> np.ndarray:
@@ -240,7 +255,7 @@ def _with_posteriors(
 ) -> Spread:
     """Each clock is drawn towards the mean of its like, and is far off only beside their spread."""
     mean, raw = effects.mean[seen], spread.raw + shift
-    gaps = _wrapped(ANGLES - mean[:, None])
+    gaps = wrap(ANGLES - mean[:, None], 2 * np.pi)
     outside = np.abs(gaps) > FAR
     far_off, rest = (far * outside).sum(axis=1) > 0.5, near + far * ~outside + 1e-300
     moved, square = ((rest * gaps**power).sum(axis=1) / rest.sum(axis=1) for power in (1, 2))

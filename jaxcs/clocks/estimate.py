@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcs.clocks.alone import Arcs, arcs_of, reach_to_rivals, untimed_dials
+from jaxcs.clocks.alone import Arcs, arcs_of, of_new_people, reach_to_rivals, untimed_dials
 from jaxcs.clocks.design import INSTEAD, DesignEffect, check_folds, design_effect
 from jaxcs.clocks.dials import DialModel, Dials, SampleTimes, sample_times
 from jaxcs.clocks.effects import Effects, effects_of
@@ -19,6 +19,7 @@ from jaxcs.clocks.spread import FAR, Spread, spread_of
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.arrays import by_person, spread_over
+from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted
 
 _FEWEST_GENES = 3
@@ -31,7 +32,7 @@ _SEARCHING_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4, 7
 # How far the residuals' correlation is believed. In a small study it is mostly the offsets' own doing.
 _CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
 _SURE_READING, _BLURRED_READING = 0.28, 0.5  # standard errors, in radians
-_FOLDS_TRIED_WITHOUT = 3
+_FOLDS_TRIED_WITHOUT, _TREND_STEPS = 3, 3
 
 
 class Pass(NamedTuple):
@@ -111,11 +112,14 @@ def estimate(
         effects, spread = effects_of(
             found.model, found.layout, own, samples.person[first], columns, shift, spread, people
         )
+    blur = np.zeros(len(everyone))
     if len(everyone) > len(samples):
         used = everyone.subset(np.append(kept, np.arange(len(samples), len(everyone))))
         untimed = untimed_dials(panel, used, found.layout, own, angles, ratio, found.chosen, found.share, link)
+        own_sd = effects.sd[person[kept]] if effects else np.full(len(kept), spread.sd)
+        untimed, blur[len(samples) :] = of_new_people(untimed, used, own_sd, spread)
         alone = jax.tree.map(lambda *both: np.concatenate(both) if np.ndim(both[0]) else both[1], alone, untimed)
-    arcs, suspect = arcs_of(alone, spread, len(samples), level), suspect | spread.far_off[person]
+    arcs, suspect = arcs_of(alone, spread, blur, level), suspect | spread.far_off[person]
     if suspect.mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
@@ -128,13 +132,25 @@ def estimate(
 
 
 def _trend(columns: np.ndarray, spread: Spread) -> np.ndarray:
-    """The part of the offsets that goes with these columns, by random-effects meta-regression.
+    """The part of the offsets that goes with these columns, by a regression on the circle.
 
-    The next round takes it off the times, so that it blurs no curve and is no part of the spread.
+    The next round takes it off the times, so that it blurs no curve and is no part of the spread. It starts from the
+    regression of cos and sin, which finds a group however far off it is, and then leaves out those far from their like.
     """
-    roots = ~spread.far_off / np.sqrt(spread.sd**2 + spread.raw_variance)
-    columns = (columns - roots**2 @ columns / (roots @ roots)) / columns.std(axis=0)
-    return columns @ np.linalg.lstsq(roots[:, None] * columns, roots * spread.raw, rcond=1e-8)[0]
+    if not columns.size:
+        return np.zeros(len(columns))
+    weights = 1 / (spread.sd**2 + spread.raw_variance)
+    columns = (columns - weights @ columns / weights.sum()) / columns.std(axis=0)
+    design, pointers = np.column_stack([np.ones(len(columns)), columns]), np.exp(1j * spread.raw)
+
+    def fitted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return design @ np.linalg.lstsq(np.sqrt(weights)[:, None] * design, np.sqrt(weights) * values, rcond=1e-8)[0]
+
+    trend = fitted(np.angle(fitted(pointers, weights)), weights)
+    for _ in range(_TREND_STEPS):
+        gaps = wrap(spread.raw - trend, 2 * np.pi)
+        trend = trend + fitted(gaps, weights * (np.abs(gaps) < max(FAR, 3 * spread.sd)))
+    return trend - weights @ trend / weights.sum()
 
 
 def _unmasked(found: Pass, run: Callable[[Layout], Pass], layout: Layout) -> Pass:

@@ -31,6 +31,7 @@ STEP = ANGLES[1] - ANGLES[0]
 SPREADS = np.pi / 2 * np.linspace(0, 1, 97) ** 1.5
 _AMPLITUDE_SDS = np.array([0.03, 0.12, 0.19, 0.25, 0.32, 0.42])
 _NOISE_IF_MEASURED, _NOISE_IF_NOT = np.geomspace(1, 3, 4), 1.5 ** np.arange(-1.0, 9)
+_USUAL_WEAK_OR_FLAT = np.array([0.94, 0.03, 0.03])
 _PEOPLE_AT_ONCE = 64
 
 Chunk = tuple[jax.Array, ...]  # the first three fields of Dials, for some people; zeros are padding
@@ -98,11 +99,18 @@ def spread_of(dials: Dials, effect: DesignEffect, level: float) -> Spread:
 
 
 def chances_of(dials: Dials, spread: Spread) -> np.ndarray:
-    """Dials × angles: the chance of each angle if all are alike beforehand, averaged over what the noise may be."""
+    """Dials × angles: the chance of each angle if all are alike beforehand, averaged over what the noise may be.
+
+    A sample may also have a weak rhythm, or none. Taken for a usual one, its noise would pass for a clear time.
+    """
     chances = np.zeros((len(dials.sums), len(ANGLES)))
     for radius, noise, amplitude_sd, chance in spread.noises:
-        fitted, narrowing = over_amplitudes(dials.precision / noise, dials.sums / noise, radius, amplitude_sd)
-        own = np.exp(fitted - fitted.max(axis=1, keepdims=True)) * np.sqrt(narrowing)
+        kinds = (radius, amplitude_sd), (radius / 3, 1.0), (0.0, 0.0)
+        fitted, narrowing = np.array(
+            [over_amplitudes(dials.precision / noise, dials.sums / noise, *kind) for kind in kinds]
+        ).swapaxes(0, 1)
+        own = np.exp(fitted - fitted.max(axis=(0, 2), keepdims=True)) * np.sqrt(narrowing)
+        own = np.tensordot(_USUAL_WEAK_OR_FLAT, own, 1)
         chances += chance * own / own.sum(axis=1, keepdims=True)
     return chances / chances.sum(axis=1, keepdims=True)
 

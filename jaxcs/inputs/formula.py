@@ -66,7 +66,8 @@ class Factor(NamedTuple):
 def terms_of(formula: object) -> list[tuple[Factor, ...]]:
     """The terms, with the main effects first. An interaction brings those that it is made of."""
     if not isinstance(formula, str):
-        raise TypeError(f"rhythm_by must be a formula, such as 'age + sex' or 'genotype * tissue', not {formula!r}.")
+        shown = repr(formula) if len(repr(formula)) < 60 else f"a {type(formula).__name__}"
+        raise TypeError(f"rhythm_by must be a formula, such as 'age + sex' or 'genotype * tissue', not {shown}.")
     found: dict[frozenset[str], tuple[Factor, ...]] = {}
     for term in _parsed(formula):
         for size in range(1, len(term) + 1):

@@ -196,9 +196,9 @@ def _hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.nda
     return hours
 
 
-def offset_hours(values: PerSample, name: str, panel: Panel, period: float) -> np.ndarray:
+def offset_hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.ndarray:
     """The mean or the SD of an offset, for each column of the expression."""
-    return _hours(values, name, panel, Timing(period))
+    return _hours(values, name, panel, timing)
 
 
 def gather(

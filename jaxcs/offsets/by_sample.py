@@ -13,7 +13,8 @@ from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.offsets.families import Normal
 from jaxcs.offsets.power_series import Series
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
-from jaxcs.support.moments import refuse_quantity
+from jaxcs.support.clock import unwrap_clock_times
+from jaxcs.support.moments import Kind, moment_of, refuse_quantity
 from jaxcs.support.times import to_hours
 
 
@@ -42,6 +43,7 @@ class BySample(Offset):
     error: OwnError | None = None  # if it was estimated
 
     def __init__(self, mean: Any, sd: Any) -> None:
+        self._in_hours |= is_written_time(mean) or is_written_time(sd)
         self.mean, self.sd, self.mean_removed = _kept("mean", mean), _kept("SD", sd), False
         if len({len(one) for one in (self.mean, self.sd) if np.ndim(one) and not isinstance(one, pd.Series)}) > 1:
             raise ValueError(f"BySample has {len(mean)} means and {len(sd)} SDs. Give each sample one of each.")
@@ -52,14 +54,18 @@ class BySample(Offset):
         centred.mean_removed = True
         return centred
 
+    def check_aligned(self) -> None:
+        mean, sd = self.mean, self.sd
+        if isinstance(mean, pd.Series) and isinstance(sd, pd.Series) and not mean.index.equals(sd.index):
+            raise ValueError("The means and the SDs of BySample have other labels, or another order. Align them.")
+
     def numbers(self, period: Number | None = None) -> tuple[Array, Array]:
         """The means and the SDs by position, in one shape."""
         mean, sd = self.mean, self.sd
         if isinstance(mean, str) or isinstance(sd, str):
             raise TypeError("BySample can name a column only when the expression is AnnData. Pass the values.")
-        if isinstance(mean, pd.Series) and isinstance(sd, pd.Series) and not mean.index.equals(sd.index):
-            raise ValueError("The means and the SDs of BySample have other labels, or another order. Align them.")
-        mean = mean if is_traced(mean) else to_hours(pd.Series(np.ravel(mean)), 24).reshape(np.shape(mean))
+        self.check_aligned()
+        mean = mean if is_traced(mean) else _hours(mean)
         mean, sd = namespace(mean, sd).broadcast_arrays(parameter("mean", mean), parameter("SD", sd, signed=False))
         return mean - average(mean, period) if self.mean_removed else mean, sd
 
@@ -83,8 +89,26 @@ class BySample(Offset):
         return f"BySample({count}mean={_range(self.mean)}, sd={_range(self.sd)}){'.zero_mean()' * self.mean_removed}"
 
 
+def is_written_time(value: object) -> bool:
+    """Such as "22:30" or "45 min", and not the name of a column."""
+    try:
+        return isinstance(value, str) and moment_of(value).kind in (Kind.CLOCK, Kind.DURATION)
+    except ValueError:
+        return False
+
+
+def _hours(means: Any) -> np.ndarray:
+    """Clock times are unwrapped, as those of an ``Empirical`` are."""
+    cells = pd.Series(np.ravel(means))
+    hours = to_hours(cells, 24)
+    on_a_clock = cells.dtype.kind not in "iuf" and any(moment_of(cell).kind is Kind.CLOCK for cell in cells)
+    return (unwrap_clock_times(hours) if on_a_clock else hours).reshape(np.shape(means))
+
+
 def _kept(name: str, values: Any) -> Any:
     """A copy that keeps its labels. NaN may stand for a sample that is never fitted, so it is refused only later."""
+    if is_written_time(values):
+        values = _hours(values) if name == "mean" else to_hours([values], 24)[0]
     if is_traced(values) or isinstance(values, str):
         return values
     refuse_quantity(values, f"The offset's {name}")
@@ -97,7 +121,7 @@ def _kept(name: str, values: Any) -> Any:
 
 def _range(values: Any) -> str:
     try:
-        numbers = to_hours(pd.Series(np.ravel(values)), 24)
+        numbers = _hours(values)
         low, high = (f"{end(numbers[np.isfinite(numbers)]):.4g}" for end in (np.min, np.max))
     except (TypeError, ValueError):
         return repr(values) if isinstance(values, str) else "..."

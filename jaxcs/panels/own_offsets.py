@@ -13,18 +13,24 @@ from jaxcs.offsets.base import parameter
 from jaxcs.offsets.by_sample import Mixture, average
 from jaxcs.support.messages import listing
 from jaxcs.support.plausibility import check_offset_unit
+from jaxcs.support.timing import Timing
+
+_SAME_GAIN = 0.005  # the gap between two log gains that is no reason to part a person's samples
 
 
 def bound(
-    offset: Offset | None, panel: Panel, samples: Samples, period: float, study: Samples | None = None
+    offset: Offset | None, panel: Panel, samples: Samples, timing: Timing, study: Samples | None = None
 ) -> tuple[Offset | None, Samples]:
     """The offset as a fit takes it, and the samples with their own part of it. They may be a group of the ``study``."""
     if not isinstance(offset, BySample):
         return offset, replace(samples, expected_offset=0.0, exact=False)
+    period = timing.period
+    if panel.samples is None:  # then they go by position
+        offset.check_aligned()
     if offset._in_hours:
         check_offset_unit(f"The offset {offset!r}", period)
     means, sds = (
-        _by_column(name, values, panel, period) for name, values in [("mean", offset.mean), ("SD", offset.sd)]
+        _by_column(name, values, panel, timing) for name, values in [("mean", offset.mean), ("SD", offset.sd)]
     )
     mean, sd, given = means[samples.columns], sds[samples.columns], ~np.isnan(samples.known_offset)
     if (lacking := np.isnan(mean + sd) & ~given).any():
@@ -44,12 +50,15 @@ def bound(
         place = per_sample(_numbered(offset.sd), "offset SD", panel).to_numpy()[samples.columns[like]]
         error = error._replace(mean=error.mean[:, place], variance=error.variance[:, place])
     shares = unknown / unknown.sum() if unknown.any() else np.full(len(sd), 1 / len(sd))
-    return Mixture(np.full(len(sd), common), sd[like], shares, offset, error), samples
+    sd = _evened(sd[like], samples.person, period)
+    return Mixture(np.full(len(sd), common), sd, shares, offset, error), samples
 
 
-def on_best_time(offset: Offset | None, panel: Panel, samples: Samples, period: float) -> tuple[Offset | None, Samples]:
+def on_best_time(
+    offset: Offset | None, panel: Panel, samples: Samples, timing: Timing
+) -> tuple[Offset | None, Samples]:
     """The same for a scan or a plan, which know of no known offset: every mean comes off, and an SD may be 0."""
-    own, samples = bound(offset, panel, samples, period)
+    own, samples = bound(offset, panel, samples, timing)
     if not isinstance(own, Mixture):
         return own, samples
     time, shares = samples.best_time - own.mean * samples.unknown, np.full(len(samples), 1 / len(samples))
@@ -66,16 +75,23 @@ def as_matched(offset: Offset | None, samples: Samples) -> Offset | None:
     return own
 
 
-def _by_column(name: str, values: Any, panel: Panel, period: float) -> np.ndarray:
+def _by_column(name: str, values: Any, panel: Panel, timing: Timing) -> np.ndarray:
     if np.ndim(values) == 0 and not isinstance(values, str):
         return np.full(panel.width, float(values))
-    return offset_hours(values, f"offset {name}", panel, period)
+    return offset_hours(values, f"offset {name}", panel, timing)
 
 
 def _numbered(values: Any) -> Any:
     """Their positions, under the same labels."""
     places = np.arange(len(values))
     return pd.Series(places, values.index) if isinstance(values, pd.Series) else places
+
+
+def _evened(sd: np.ndarray, person: np.ndarray, period: float) -> np.ndarray:
+    """A person whose SDs differ by next to nothing, as by rounding or a few days of age, gets one."""
+    by_person = pd.Series(sd).groupby(person)
+    low, high = (by_person.transform(end).to_numpy() for end in ("min", "max"))
+    return np.where((high**2 - low**2) * (2 * np.pi / period) ** 2 / 2 < _SAME_GAIN, (low + high) / 2, sd)
 
 
 def _like(unknown: np.ndarray, person: np.ndarray) -> np.ndarray:

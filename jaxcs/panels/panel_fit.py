@@ -27,6 +27,7 @@ from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.solver.objectives import SumOver
 from jaxcs.solver.smoothness import check_smooth, may_have_kink
 from jaxcs.support.clock import strictest
+from jaxcs.support.timing import Timing
 
 _GENES_SEARCHED = 256  # for a few that vary, on which to look for a kink
 
@@ -89,7 +90,7 @@ class PanelFit:
 
     def with_offset(self, offset: Offset | None, study: Samples | None = None) -> "PanelFit":
         """The error model stays. These samples may be one group of a ``study``."""
-        offset, samples = bound(offset, self.panel, self.samples, strictest(self.options.periods), study)
+        offset, samples = bound(offset, self.panel, self.samples, Timing(strictest(self.options.periods)), study)
         return replace(self, options=replace(self.options, offset=offset), samples=samples)
 
     def fitter(self, keep: Keep = Keep.COLUMNS, scope: Scope = Scope.NONE) -> BlockFitter:

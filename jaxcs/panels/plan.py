@@ -18,6 +18,7 @@ from jaxcs.model.random_intercept import less_baselines, shrinkage
 from jaxcs.model.regression import fewest_people
 from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.panels.options import Options
+from jaxcs.stencil.quadrature import FEWEST_POINTS, Quadrature
 from jaxcs.stencil.shifts import even_angles, stencil_weights
 from jaxcs.support.arrays import by_person
 
@@ -65,12 +66,6 @@ class PlannedStudy:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         return invert(self.grams.sum(axis=-1))[0]
-
-    @functools.cached_property
-    def draw(self) -> np.ndarray:
-        """Codes for the samples that share a draw of the offset: those of one unit that have one SD."""
-        sd = self.options.sd_by_sample
-        return self.unit if sd is None else np.unique([self.unit, sd], axis=1, return_inverse=True)[1].ravel()
 
     @functools.cached_property
     def gain(self) -> complex:
@@ -131,9 +126,9 @@ class PlannedStudy:
 
         waves, (mean, covariance) = self.options.waves, self._moments(self._basis, amplitudes)
         if not self.of_people:  # the F test takes the noise to be the same at all times
-            own, of_offsets = self._wave_moments
-            squares = of_offsets + (own - mean[:, None])[..., None] * (own - mean[:, None])[..., None, :]
-            added = np.einsum("abu,puba->p", self.grams[waves.rows, waves.rows], squares) / len(self.time)
+            curves, weights = self._curves
+            misfit = weights @ (curves - (mean @ self._basis[waves.rows])[:, None]) ** 2
+            added = misfit @ self.grams[0, 0, self.unit] / len(self.time)
             covariance = self.inverse[waves.rows, waves.rows] * (1 + np.outer(amplitudes**2, added))[..., None, None]
         distance = amplitudes[:, None] ** 2 * np.einsum("pa,gpab,pb->gp", mean, invert(covariance)[0], mean)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # far out in the tail, it gives NaN
@@ -141,27 +136,30 @@ class PlannedStudy:
         return 1 - np.nan_to_num(missed).mean(axis=1)
 
     @functools.cached_property
-    def _wave_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """By peak and draw, the mean and the covariance C over offsets of its waves, at an amplitude of 1.
+    def _curves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The true curves at an amplitude of 1, as peaks × shifts × samples, and the weight of each shift.
 
-        Products of waves hold no multiple above 2, so the Berkson stencil of five shifts gives both exactly.
+        Products of waves hold no multiple above 2, so the Berkson stencil of five shifts is exact. Samples with SDs of
+        their own are shifted by these times one standard normal.
         """
-        gains = (self.options.each or self.options).gains(2 if self.options.corrects else 0)
-        gains = np.broadcast_to(gains, (len(self.time), gains.shape[-1]))[np.unique(self.draw, return_index=True)[1]]
-        shifts = even_angles(2 * gains.shape[-1] - 1)
-        weights, waves = stencil_weights(gains, shifts), self.options.waves.basis(self.peaks[:, None] - shifts)
-        mean = weights @ waves
-        return mean, np.einsum("dq,pqa,pqb->pdab", weights, waves, waves) - mean[..., None] * mean[..., None, :]
+        if each := self.options.each:
+            shifts, weights, _ = Quadrature.of_normals(each.filter.offset, FEWEST_POINTS)
+            shifts = shifts.T * TURN / self.options.period
+        else:
+            gains = self.options.gains(2 if self.options.corrects else 0)
+            shifts = even_angles(2 * len(gains) - 1)[:, None]
+            weights = stencil_weights(gains, shifts[:, 0])
+        return np.cos(self.options.model.angles(self.time) + shifts - self.peaks[:, None, None]), np.asarray(weights)
 
     def _moments(self, matrix: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For one copy's regression on this matrix: its waves' mean by peak, and their V by amplitude and peak.
 
-        V = G⁻¹ + A² G⁻¹ (Σ G_d C_d G_d') G⁻¹, where G_d takes a draw's true waves to its part of the score.
+        V = G⁻¹ + A² Σ C_u, where C_u is the covariance over offsets of a unit's part in the estimate.
         """
-        rows, weighed, (mean, of_offsets) = self.options.waves.rows, self._weighed(matrix), self._wave_moments
+        rows, weighed, (curves, weights) = self.options.waves.rows, self._weighed(matrix), self._curves
         inverse = invert(weighed @ matrix.T)[0]
-        influence = by_person((inverse[rows] @ weighed).T[:, :, None] * self._basis[rows].T[:, None], self.draw)
-        added = (influence @ of_offsets @ influence.mT).sum(axis=1)
-        return np.einsum("dab,pdb->pa", influence, mean), inverse[rows, rows] + amplitudes[
-            :, None, None, None
-        ] ** 2 * added
+        parts = by_person(np.einsum("an,pqn->npqa", inverse[rows] @ weighed, curves), self.unit)
+        mean = weights @ parts
+        centred = parts - mean[:, :, None]
+        added = np.einsum("q,upqa,upqb->pab", weights, centred, centred)
+        return mean.sum(axis=0), inverse[rows, rows] + amplitudes[:, None, None, None] ** 2 * added

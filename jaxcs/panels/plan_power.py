@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcs.core.linalg import invert
+from jaxcs.core.people import Draws
 from jaxcs.inference.features import TURN
 from jaxcs.inference.no_rhythm import hotelling
 from jaxcs.inference.sandwich import variance_inflation
@@ -28,7 +29,7 @@ def power_of(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndar
     """The chance of a p-value under alpha, for each amplitude."""
     units = round(float(plan.small_sample(copies).effective_units)) if plan.units * copies <= _MOST_DRAWN else np.inf
     alike = not plan.of_people or np.allclose(plan.grams, plan.grams[..., :1], rtol=0, atol=1e-9 * plan.grams.max())
-    alike = alike and plan.draw.max() + 1 == plan.units
+    alike = alike and ((sd := plan.options.sd_by_sample) is None or Draws.of(plan.unit, sd) is None)
     if not alike and units <= _MOST_UNLIKE:
         return _from_fits(plan, amplitudes, copies)
     if alike and units <= _MOST_ALIKE and abs(plan.gain) < 1 - 1e-12:
@@ -36,18 +37,21 @@ def power_of(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndar
     return plan.noncentral_power(amplitudes, copies)
 
 
-def _recorded_peaks(plan: PlannedStudy, copies: int) -> np.ndarray:
-    """The angle at which each draw peaks on recorded time, as draws × trials."""
-    first = np.tile(np.unique(plan.draw, return_index=True)[1], copies)
-    offset, shape, scale = plan.options.offset, (len(first), _TRIALS), np.ones((1, 1))
+def _recorded_peaks(plan: PlannedStudy, copies: int, samples: np.ndarray) -> np.ndarray:
+    """The angle at which these samples of each copy peak on recorded time, as samples × trials."""
+    unit = (plan.unit[samples] + plan.units * np.arange(copies)[:, None]).ravel()
+    offset, shape, scale = plan.options.offset, (plan.units * copies, _TRIALS), np.ones(len(plan.time))
     if isinstance(offset, Mixture):
-        offset, scale = Normal(0.0, 1.0), np.asarray(offset.sd)[first, None]
+        offset, scale = Normal(0.0, 1.0), np.asarray(offset.sd)
     try:
         offsets = np.zeros(shape) if offset is None else offset.sample(shape, seed=1)
     except ValueError:  # it is given by κ alone
         assert offset is not None
         offsets = skew_normal_like(offset).sample(shape, seed=1)
-    return np.resize(plan.peaks, _TRIALS) + scale * offsets * TURN / plan.options.period
+    return (
+        np.resize(plan.peaks, _TRIALS)
+        + np.tile(scale[samples], copies)[:, None] * offsets[unit] * TURN / plan.options.period
+    )
 
 
 def _from_sums(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.ndarray:
@@ -56,7 +60,8 @@ def _from_sums(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.nd
     units, rows = plan.small_sample(copies), waves.rows
     sizes, directions = np.linalg.eigh(grams)
     noise = np.random.default_rng(0).standard_normal((len(grams), len(inverse), _TRIALS))
-    noise, peaks = directions * np.sqrt(sizes.clip(0))[:, None] @ noise, _recorded_peaks(plan, copies)
+    noise = directions * np.sqrt(sizes.clip(0))[:, None] @ noise
+    peaks = _recorded_peaks(plan, copies, np.unique(plan.unit, return_index=True)[1])
     signal, powers = grams[:, :, rows] @ waves.basis(peaks).mT, []
     for amplitude in amplitudes:
         sums = amplitude * signal + noise
@@ -82,8 +87,12 @@ def _from_fits(plan: PlannedStudy, amplitudes: np.ndarray, copies: int) -> np.nd
     """Fit simulated studies. If people have schedules of their own, the test depends on how the fit weighs them."""
     time, person = np.tile(plan.time, copies), (plan.unit + plan.units * np.arange(copies)[:, None]).ravel()
     rng, options, people = np.random.default_rng(0), replace(plan.options, offset=None), person.max() + 1
-    baselines, peaks = rng.normal(0, plan.noise.baseline, (people, _TRIALS)), _recorded_peaks(plan, copies)
-    draw = (plan.draw + (plan.draw.max() + 1) * np.arange(copies)[:, None]).ravel()
+    # A person's samples that have one SD peak alike, so one of them stands for all.
+    sd = plan.options.sd_by_sample
+    kinds = [plan.unit, 0 * plan.unit if sd is None else sd]
+    _, first, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
+    baselines, peaks = rng.normal(0, plan.noise.baseline, (people, _TRIALS)), _recorded_peaks(plan, copies, first)
+    draw = (kind.ravel() + len(first) * np.arange(copies)[:, None]).ravel()
     samples, found = Samples.plain(time, person), np.zeros(len(amplitudes))
     for trials in np.array_split(np.arange(_TRIALS), -(-_TRIALS * len(time) // _VALUES_AT_ONCE)):
         signal = np.cos(options.model.angles(time) - peaks[:, trials][draw].T)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.support import plausibility
-from jaxcs.support.clock import wrap
+from jaxcs.support.clock import divides_a_day, unwrap_clock_times, wrap
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import HOUR, SPREADSHEET_EPOCH, UNITS, Kind, Moment, moment_of, refuse_quantity, unit_in
 from jaxcs.support.plausibility import Written
@@ -45,7 +45,21 @@ def known_offsets(values: Iterable[object], timing: Timing, source: Source) -> n
     """Each sample's own offset, in the unit of the period."""
     written = _in_unit_of_column(values, timing, source)
     plausibility.check_known_offsets(written, timing.period)
-    return wrap(written.hours, 24) if written.has(Kind.STAMP) else written.hours
+    if written.has(Kind.STAMP):
+        return wrap(written.hours, 24)
+    hours, present = written.hours, written.hours[np.isfinite(written.hours)]
+    day_matters = timing.days_for == SCAN or not divides_a_day(timing.period)
+    if not len(present) or present.min() < 0 or present.max() > 24 or not day_matters:
+        return hours
+    # 23:50 is not a day later than 00:10.
+    if written.has(Kind.CLOCK):
+        return unwrap_clock_times(hours)
+    if np.ptp(present) > 12 > np.ptp(unwrap_clock_times(present)):
+        warn(
+            f"The {source.what}{source.place} has values on both sides of midnight, and is taken as written. At "
+            "this period 23.5 is not -0.5. Give signed hours, or clock times such as 23:30."
+        )
+    return hours
 
 
 def durations(values: Iterable[object], timing: Timing, source: Source) -> np.ndarray:

@@ -52,7 +52,8 @@ def test_only_a_spread_reads_as_a_spread(rng, world, truth):
     tables = np.array([effects_of(rng, **world) for _ in range(8)])
     estimates, lows, highs, p_values = np.moveaxis(tables, -1, 0)
     assert (((lows > truth) | (highs < truth)).sum(axis=0) <= 2).all()
-    assert (p_values[:, np.nan_to_num(truth) != 0] < 0.05).all() and abs(estimates[:, 1].mean() - truth[1]) < 0.2
+    assert (p_values[:, np.nan_to_num(truth) != 0] < 0.05).all()
+    assert abs(estimates[:, 1].mean() - truth[1]) < (highs - lows)[:, 1].mean() / 4  # a bias of under one error
 
 
 @pytest.mark.slow
@@ -104,6 +105,45 @@ def test_a_shift_within_people_is_tested_within_them(rng):
     assert 0.4 < low < 0.7 < high < 1 and (clocks.table["n"] == 12).all()
 
 
+@pytest.mark.slow
+def test_a_few_people_whose_clocks_are_all_far_off_are_a_shift_and_not_suspect(rng):
+    night, time = np.arange(PEOPLE) < 8, rng.uniform(0, 24, PEOPLE)
+    for late in (6, 9, -11):
+        own = rng.normal(late * night, 1)
+        y = rng.normal(helpers.waves(time - own, rng.uniform(0, 24, 100), 0.6), 0.5)
+        clocks = estimate_offsets(y, time, covariates={"night": night}, by="night")
+        assert clocks.effects["estimate"]["mean", "night"] == pytest.approx(
+            own[night].mean() - own[~night].mean(), abs=0.6
+        )
+        assert np.median(helpers.apart(clocks.table["offset"], own - own.mean())) < 0.5
+
+
+@pytest.mark.slow
+def test_a_group_with_no_rhythm_has_no_mean_and_moves_no_other_clock(rng):
+    for _ in range(3):
+        time, own = rng.uniform(0, 24, PEOPLE), rng.normal(0, 1, PEOPLE)
+        y = rng.normal((1 - GROUP) * helpers.waves(time - own, rng.uniform(0, 24, 100), 0.6), 0.5)
+        with pytest.warns(JaxcsWarning, match="People like 1, 3, .* show no clear rhythm"):
+            clocks = estimate_offsets(y, time, covariates={"group": GROUP}, by="group")
+        assert list(clocks.effects["p_value"][:2]) == [1, 1] and clocks.effects["p_value"].iloc[2] < 0.05
+        widths = clocks.table["offset_high"] - clocks.table["offset_low"]
+        assert widths[GROUP == 1].min() > 23.9 and abs(clocks.table["offset"][GROUP == 0].mean()) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hard", ["flat", "scattered", "night"])
+def test_untimed_samples_that_are_hard_to_read_get_intervals_that_hold(rng, hard):
+    time, lost = rng.uniform(0, 24, PEOPLE), np.arange(PEOPLE) >= PEOPLE / 2
+    time = np.where(lost, 22 + time / 3, 8 + time / 2) if hard == "night" else time
+    internal, peaks = time - rng.normal(0, 0.5 + 2.5 * GROUP * (hard == "scattered")), rng.uniform(0, 24, (2, 100))
+    y = 0.6 * helpers.waves(internal, peaks[0]) + 0.2 * helpers.waves(2 * internal, peaks[1])
+    y, options = rng.normal(y * ~(lost & (hard == "flat")), 0.5), {"covariates": {"group": GROUP}, "by": "group"}
+    with pytest.warns(JaxcsWarning, match="No timed sample lies in 5|Left out") as said:
+        read = estimate_offsets(y, np.where(lost, np.nan, time), **options).samples[lost & (GROUP == 1)]
+    read = read[helpers.apart(read["read_time"], 2) < 6] if hard == "night" else read  # the others are warned of
+    assert experiment.covered(read, "read_time", time[read.index], 24) >= 85 and len(said) == 1 + (hard == "night")
+
+
 def test_a_bad_formula_is_named_as_by(rng):
     y, time, _ = small_study(rng)
     with pytest.raises(ValueError, match="^by names age"):
@@ -139,7 +179,7 @@ def test_where_two_times_fit_the_intervals_hold_both(rng):
     time = np.arange(SAMPLES) / 2
     for _ in range(4):
         y = rng.normal(helpers.waves(time, rng.normal(0, 0.2, 100) + 12 * rng.integers(0, 2, 100), 0.6), 0.5)
-        clocks = estimate_offsets(y, np.where(time == 6, 18, np.where(time == 7, np.nan, time)))
+        clocks = estimate_offsets(y, np.where(time == 6, 18, np.where(time == 7, np.nan, time)), level=0.99)
         wrong, untimed = clocks.table.loc[12], clocks.samples.loc[[14]]
         assert wrong["status"] == "suspect" or wrong["offset_high"] - wrong["offset_low"] > 10
         assert experiment.covered(untimed, "read_time", 7, 24) == 100

@@ -1,3 +1,5 @@
+from functools import partial
+
 import anndata
 import jax
 import jax.numpy as jnp
@@ -73,6 +75,28 @@ def test_it_is_matched_as_time_is(rng):
     assert_same(fit(anndata.AnnData(y.T.to_numpy(), sheet), time, offset=BySample("mean", "sd")).table, expected)
     wrapped = BySample((MEAN + 2) % 24, SD).zero_mean()
     assert_same(fit(y, time, offset=wrapped).table, fit(y, time, offset=BySample(MEAN - MEAN.mean(), SD)).table)
+
+
+def test_clock_times_are_unwrapped_where_the_day_matters(rng):
+    time, minutes = 3 * helpers.times(rng), rng.integers(-120, 90, SAMPLES)
+    y = rng.normal(helpers.waves((time - minutes / 60) * 24 / 22), 0.3)
+    written = [f"{one // 60 % 24:02}:{one % 60:02}" for one in minutes]
+    for analysis in (partial(fit, period=22, error_model="berkson"), scan_periods):
+        first, second = (analysis(y, time, offset=BySample(mean, SD)).table for mean in (written, minutes / 60))
+        pd.testing.assert_frame_equal(first, second, rtol=1e-6)
+        with pytest.warns(JaxcsWarning, match="both sides of midnight"):
+            analysis(y, time, offset=BySample(minutes / 60 % 24, SD))
+    first, second = (fit(y, time, offset=None, known_offsets=one, period=22).table for one in (written, minutes / 60))
+    assert_same(first, second)
+    assert BySample("22:30", "45 min").numbers() == (-1.5, 0.75)
+
+
+def test_sds_that_differ_within_a_person_by_little_change_a_plan_by_little():
+    time, person = np.arange(SAMPLES) % 4 * 6.0, np.arange(SAMPLES) // 4
+    plan = partial(power, time, subject=person, amplitude=1, noise_sd=0.3, baseline_sd=0.5, replicates=30)
+    expected = plan(offset=Normal(0, 2))
+    pd.testing.assert_frame_equal(plan(offset=BySample(0, 2 + 1e-9 * time)), expected, rtol=1e-6)
+    pd.testing.assert_frame_equal(plan(offset=BySample(0, 1.85 + time / 60)), expected, rtol=0.01)
 
 
 def test_a_refit_takes_another_offset_whole(rng):
