@@ -160,11 +160,10 @@ def brain_by_age(trials: int, rng: Rng, study: jaxcs.Study) -> Figures:
     return figures | {f"shuffles that name {effect}": share for effect, share in named.items()}
 
 
-def cost(trials: int, rng: Rng, loss: str, error_model: str, visits: int = 1, spreads: int = 400) -> Figures:
-    """20,000 genes × 400 samples, warm. Every person has a mean of their own, and one of so many SDs."""
+def cost(trials: int, rng: Rng, loss: str, error_model: str, visits: int) -> Figures:
+    """Warm, on 400 samples. Every person has a mean and an SD of their own."""
     genes, person = 20_000 if visits == 1 or loss == "squared" else 1000, np.arange(400) // visits
-    time, mean, sd = rng.uniform(0, 24, 400), rng.normal(0, 1, 400), np.resize(np.linspace(0.8, 2.4, spreads), 400)
-    sd = rng.permutation(sd)
+    time, mean, sd = rng.uniform(0, 24, 400), rng.normal(0, 1, 400), rng.uniform(0.8, 2.4, 400)
     eta = 0.5 * cosines(time - rng.normal(mean, sd)[person], rng.uniform(0, 24, genes))
     values = rng.normal(eta) if loss == "squared" else rng.poisson(np.exp(3 + eta) * rng.gamma(10, 0.1, eta.shape))
     fit, seconds = partial(jaxcs.fit, values, time, subject=person, loss=loss, error_model=error_model), []
@@ -198,11 +197,6 @@ def _cases(data: Path | None) -> Iterator[tuple[str, str, Callable[[int, Rng], F
                     f"{loss}, {model}, {visits} a person",
                     partial(cost, loss=loss, error_model=model, visits=visits),
                 )
-    yield (
-        "cost",
-        "negative_binomial, berkson, 2 SDs",
-        partial(cost, loss="negative_binomial", error_model="berkson", spreads=2),
-    )
     for name in ("liver-counts", "mouse-muscle", "liver-hourly", "blood-ratios", "brain") if data else ():
         assert data is not None
         study = jaxcs.read_study(next((data / name).glob("expression.csv*")), data / name / "samples.csv")

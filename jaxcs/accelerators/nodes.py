@@ -44,9 +44,8 @@ class Pooling(NamedTuple):
     scales: bool  # whether depth only scales the loss
 
     @classmethod
-    def of(cls, samples: Samples, scales: bool, tolerance: float, sd: np.ndarray | None = None) -> "Pooling":
-        """If each sample's ``sd`` is given, cells differ in that too."""
-        kinds = np.column_stack([samples.covariates.to_numpy(), samples.unknown, *([] if sd is None else [sd])])
+    def of(cls, samples: Samples, scales: bool, tolerance: float) -> "Pooling":
+        kinds = np.column_stack([samples.covariates.to_numpy(), samples.unknown])
         cell = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         return cls(cell, 1 if scales else _depths_needed(np.ptp(samples.log_depth) / 2, tolerance), scales)
 

@@ -5,7 +5,6 @@ depths. So each sample shares its y among the nodes of its *cell*, the samples w
 steps see the nodes alone. A second set of nodes has other times and depths, so the two agree only if both suffice.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -53,13 +52,9 @@ class Pool(NamedTuple):
 
     def filtered(self, at_nodes: jax.Array, stencil: Stencil, transposed: bool = False) -> jax.Array:
         """Apply the stencil at each node. Its shifts lead from node to node, so that is a circulant matrix."""
-        lags = self.nodes.lags.T if transposed else self.nodes.lags
-        if stencil.by_sample:  # a cell's samples then have one SD
-            by_cell = at_nodes.reshape(-1, len(self.shares), len(self.nodes.log_depth), len(lags))
-            along = jnp.einsum("rcdp,pqc->rcdq", by_cell, stencil.weights[:, self.cells.slots[:, 0]][lags])
-        else:
-            along = at_nodes.reshape(-1, len(lags)) @ stencil.weights[lags]
-        return jnp.where(self.unknown, along.reshape(at_nodes.shape), at_nodes)
+        circulant = stencil.weights[self.nodes.lags.T if transposed else self.nodes.lags]
+        along = (at_nodes.reshape(-1, len(circulant)) @ circulant).reshape(at_nodes.shape)
+        return jnp.where(self.unknown, along, at_nodes)
 
     def corrected(self, stencil: Stencil) -> "Pool":
         """With each sample's own stencil applied to its shares."""
@@ -190,7 +185,31 @@ class PooledBerkson(NamedTuple):
         return self.pooled.sample_scores(self.gene, at_nodes)
 
 
-POOLED_OBJECTIVES: dict[SumOver, Callable[[Pooled, GeneLoss, Stencil], Objective]] = {
-    SumOver.LOSS: PooledClassical,
-    SumOver.MEAN: PooledBerkson,
-}
+class InterpolatedBerkson:
+    """``objectives.Berkson`` where samples have stencils of their own. The nodes give each its averaged mean.
+
+    That average stands inside the link, so the loss itself cannot be pooled.
+    """
+
+    def __init__(self, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> None:
+        self.gene, self._pool = gene, pooled.pool.corrected(stencil)
+
+    def _averaged(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+        link, pool = self.gene.loss.link, self._pool
+        assert link is not None
+        eta, gradient = on_link_scale(link, pool.to_samples(mean_and_gradient(link, pool.eta(theta), pool.matrix)))
+        return eta if self.gene.loss.shortcuts.depth_power is None else eta + self.gene.design.log_depth, gradient
+
+    def totals(self, theta: jax.Array) -> Totals:
+        eta, gradient = self._averaged(theta)
+        return self.gene.slopes(theta, eta).totals(gradient, shared=False)
+
+    def scores(self, theta: jax.Array) -> jax.Array:
+        eta, gradient = self._averaged(theta)
+        return self.gene.slopes(theta, eta).scores(gradient)
+
+
+def pooled_objective(sum_over: SumOver, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> Objective:
+    if sum_over is SumOver.LOSS:
+        return PooledClassical(pooled, gene, stencil)
+    return InterpolatedBerkson(pooled, gene, stencil) if stencil.by_sample else PooledBerkson(pooled, gene, stencil)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcs.accelerators import closed_form
 from jaxcs.accelerators.closed_form import NormalEquations
-from jaxcs.accelerators.pooling import POOLED_OBJECTIVES, Pool, Pooled
+from jaxcs.accelerators.pooling import Pool, Pooled, pooled_objective
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.linalg import apply, earliest, gram
 from jaxcs.inference import small_sample
@@ -76,7 +76,7 @@ class Kernel:
         head_start, halfway = None, attempt.halfway
         if self._pools:  # here it is the nodes that lie half a step on
             pooled, halfway = [Pooled.of(loss, pool) for pool in self._pools], attempt.stencil
-            objective, check = (functools.partial(POOLED_OBJECTIVES[spec.sum_over], one) for one in pooled)
+            objective, check = (functools.partial(pooled_objective, spec.sum_over, one) for one in pooled)
             head_start = functools.partial(pooled[0].head_start, loss)
 
         fits = fit_stages(loss, regression.n, gene.shift, attempt.limits.unless_failed(regression.status), head_start)

@@ -102,8 +102,7 @@ def _sizes(options: Options, wanted: Sequence[int], most: int) -> dict[int, int]
 
 def _pooled(options: Options, samples: Samples, spec: KernelSpec, sizes: list[int]) -> Effort | None:
     tolerance = _tolerances(options, spec.sum_over, Effort(Accelerator.POOLING, sizes[0], sizes[0]))[1]
-    sd = options.sd_by_sample if options.berkson else None  # an average inside the link cannot go into the shares
-    pooling = Pooling.of(samples, spec.loss.shortcuts.depth_power is not None, tolerance, sd)
+    pooling = Pooling.of(samples, spec.loss.shortcuts.depth_power is not None, tolerance)
     if options.berkson or pooling.nodes > 1:
         size = sizes[0] if pooling.depths > 1 else sizes[1]
         return Effort(Accelerator.POOLING, size, size, provisional=True, pooling=pooling) if pooling.pays else None

@@ -172,19 +172,22 @@ def test_a_plan_has_the_power_and_the_errors_of_simulated_fits(rng, subject):
             {"subject": SUBJECT, "error_model": "classical"},  # each person has several SDs
             {"subject": SUBJECT, "error_model": "berkson"},
             {"error_model": "classical", "period": (24, 12)},
-            {"error_model": "classical", "loss": "poisson"},
-            {"error_model": "classical", "loss": "negative_binomial"},
+            {"error_model": "classical", "loss": "poisson", "copies": 4},
+            {"error_model": "berkson", "loss": "negative_binomial", "copies": 4},
             {"error_model": "berkson", "loss": "poisson", "copies": 4},
         ],
         3,
+        kept=lambda options: options.get("loss") == "negative_binomial",
     ),
     ids=lambda options: " ".join(map(str, options)),
 )
-def test_accelerators_change_no_number(rng, options):
-    options, (y, time, _) = dict(options), helpers.count_panel(rng)
-    y, time, mean, sd = (np.tile(one, options.get("copies", 1)) for one in (y, time, MEAN, SD))
-    options.pop("copies", None)
+def test_accelerators_change_no_number(rng, kernels, options):
+    options = dict(options)
+    copies = options.pop("copies", 1)  # pooling takes 100 samples
+    y, time, depth, mean, sd = (np.tile(one, copies) for one in (*helpers.count_panel(rng), MEAN, SD))
+    options |= {"size_factors": depth} if "loss" in options else {}
     quick = fit(y, time, offset=BySample(mean, sd), **options).table
+    assert kernels[0][0].accelerator is not switch.Accelerator.NONE
     with switch.switched_off():
         assert_same(fit(y, time, offset=BySample(mean, sd), **options).table, quick, rtol=2e-4)
 
