@@ -10,17 +10,12 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 import pandas as pd
 
-from jaxcs.analyses.clock_tables import (
-    effect_table,
-    offset_by_sample,
-    people_table,
-    sample_labels,
-    sample_table,
-    unsampled_arc,
-)
+from jaxcs.analyses.clock_advice import advise_on_people, advise_on_suspects, advise_on_unsampled_hours
+from jaxcs.analyses.clock_tables import effect_table, offset_by_sample, people_table, sample_labels, sample_table
 from jaxcs.analyses.summary import listed
 from jaxcs.clocks.anchoring import Placed, anchored
-from jaxcs.clocks.estimate import Estimate, blank_samples, clock_codes, estimate, survey
+from jaxcs.clocks.estimate import Estimate, clock_codes, estimate
+from jaxcs.clocks.survey import blank_samples, survey
 from jaxcs.clocks.untimed import with_untimed
 from jaxcs.inputs.panel import Matrix, Panel, Slab, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, Samples, gather, per_sample
@@ -32,7 +27,6 @@ from jaxcs.panels.collecting import naming_bad_values
 from jaxcs.panels.panel_fit import PanelFit, with_size_factors
 from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.support import limits
-from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, noting, warn
 
 _NOISY_SAMPLE = 0.4  # a standard error, in radians
@@ -256,18 +250,10 @@ def _clocks(
         placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, clock)
         read_times = sample_table(found, placed, panel, readable, untimed, period)
         clocks = Clocks(found, placed, panel, samples, labels, period, level, read_times)
-        _warn_of_suspects(clocks, period)
-        _warn_of_known_offsets(placed, owners := labels[samples.person[np.unique(clock, return_index=True)[1]]])
-        if found.effects and found.effects.unclear.any():
-            warn(
-                f"People like {listing(owners[found.effects.unclear].unique(), 4)} show no clear rhythm, so neither "
-                "the mean nor the spread of their clocks can be read. Those effects have intervals without ends."
-            )
-        if len(readable) > len(samples) and (gap := unsampled_arc(samples.time, period)[1] / (2 * np.pi)):
-            warn(
-                f"No timed sample lies in {gap:.0%} of the cycle. An untimed one from there may be read as from other "
-                "hours, with an interval that misses."
-            )
+        advise_on_suspects(read_times, clocks.settings["mean"], period)
+        advise_on_people(found, placed, labels[samples.person[np.unique(clock, return_index=True)[1]]])
+        if len(readable) > len(samples):
+            advise_on_unsampled_hours(samples.time, period)
     clocks.notes = tuple(notes[before:])
     return clocks
 
@@ -280,30 +266,6 @@ def _check_range(panel: Panel, samples: Samples, loss: Loss) -> None:
 
 def _check_slab(columns: np.ndarray, loss: Loss, slab: Slab) -> None:
     check_values(slab, np.arange(len(slab.values)), columns, loss)
-
-
-def _warn_of_suspects(clocks: Clocks, period: float) -> None:
-    if len(suspects := clocks.samples[clocks.samples["status"] == "suspect"]):
-        gaps = wrap((suspects["read_time"] + clocks.settings["mean"] - suspects["time"]).to_numpy(), period)
-        names = listing((f"{name} ({gap:+.3g})" for name, gap in zip(suspects.index, gaps, strict=True)), 12)
-        some = counted(len(suspects), "sample contradicts its recorded time", "samples contradict their recorded times")
-        warn(
-            f"{some}, as after a swap or an AM for a PM: {names}. The spread leaves out such samples, but a fit uses "
-            "them, so correct or drop them. A person whose samples are all off alike may have a shifted clock, as from "
-            "night work."
-        )
-
-
-def _warn_of_known_offsets(placed: Placed, people: pd.Index) -> None:
-    advice = "An offset is recorded time - internal time, in the unit of time, so a late clock's is positive."
-    if placed.reversed:
-        warn(f"The known offsets run against those that the genes show. Check their sign. {advice}")
-    elif placed.contradicted.any():
-        names = listing(people[placed.contradicted].unique())
-        warn(
-            f"The genes contradict the known offset of {names}, beside the others'. The "
-            f"mean does without it, but a fit uses it, so check it. {advice}"
-        )
 
 
 def _rows_of(names: Iterable[Hashable], genes: pd.Index) -> np.ndarray:

@@ -8,9 +8,9 @@ from scipy import special
 from jaxcs.clocks.dials import DialModel, Dials
 from jaxcs.clocks.layout import Layout, basis_of
 from jaxcs.clocks.reading import Readings, read
-from jaxcs.clocks.selection import Selection, Training, most_chosen
+from jaxcs.clocks.rounds import Rounds
+from jaxcs.clocks.selection import Training, most_chosen
 from jaxcs.clocks.spread import ANGLES, FAR, STEP, Spread, chances_of
-from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.model.random_intercept import shrinkage
 from jaxcs.support.arrays import by_person
@@ -91,26 +91,17 @@ def _arcs(chances: np.ndarray, level: float) -> Arcs:
     )
 
 
-def untimed_dials(
-    panel: Panel,
-    samples: Samples,
-    timed: Layout,
-    clock: np.ndarray,
-    angles: np.ndarray,
-    ratio: float,
-    chosen: Selection,
-    share: float,
-    link: str,
-) -> Dials:
+def untimed_dials(rounds: Rounds, samples: Samples, clock: np.ndarray, link: str) -> Dials:
     """Read the samples that follow the timed ones. The curves are on recorded time, which is what these lack.
 
     One whose person has timed samples is read in their fold, less the baseline that they show. The others are read in
     a further fold, whose curves are from all timed samples.
     """
+    timed, chosen, ratio = rounds.last.layout, rounds.last.chosen, rounds.ratio
     count, first = len(clock), np.unique(clock, return_index=True)[1]
     clock_of = dict(zip(samples.person[first], range(len(first)), strict=True))
     company = np.array([clock_of.get(person, -1) for person in samples.person[count:]])
-    angles, weights = (np.pad(one, (0, len(company))) for one in (angles, timed.trusted))
+    angles, weights = (np.pad(one, (0, len(company))) for one in (rounds.angles, timed.trusted))
     lone = len(first) + np.arange(len(company))
     layout = Layout.of(samples, np.append(clock, lone), angles, np.ones(len(angles)), weights, ratio, 0 * angles)
     folds = np.pad(timed.folds, [(0, 1), (0, len(company))])
@@ -121,7 +112,9 @@ def untimed_dials(
         np.vstack([chosen.trust, chosen.trust.mean(axis=0)]),
     )
     chosen = chosen._replace(rows=rows, trust=trust)
-    readings = read(panel, samples.columns, layout, Training.of(layout), chosen, share, link, slice(count))
+    readings = read(
+        rounds.panel, samples.columns, layout, Training.of(layout), chosen, rounds.last.share, link, slice(count)
+    )
     own = timed._replace(basis=layout.basis[:, :count])
     model = DialModel.of(Readings(*(part[:count] for part in readings)), own, clock)
     points, noise = model.placed(Readings(*(part[count:] for part in readings)), np.asarray(layout.basis)[2:, count:].T)

@@ -1,49 +1,18 @@
-"""One pass from a panel to people's offsets, and the rounds that leave out samples whose times are wrong."""
+"""From the rounds to an estimate: the effects of covariates, and the time that each sample shows."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxcs.clocks.alone import Arcs, arcs_of, of_new_people, reach_to_rivals, untimed_dials
-from jaxcs.clocks.design import INSTEAD, DesignEffect, check_folds, design_effect
-from jaxcs.clocks.dials import DialModel, Dials, SampleTimes, sample_times
+from jaxcs.clocks.design import INSTEAD
 from jaxcs.clocks.effects import Effects, effects_of
-from jaxcs.clocks.layout import Layout, marks_of, median_ratio, unexplained
-from jaxcs.clocks.reading import Readings, read
-from jaxcs.clocks.selection import Selection, Training, most_chosen, select, values_in_rows, values_of
-from jaxcs.clocks.spread import FAR, Spread, spread_of
-from jaxcs.inputs.panel import Panel, Slab
+from jaxcs.clocks.rounds import rounds_of
+from jaxcs.clocks.selection import most_chosen
+from jaxcs.clocks.spread import Spread
+from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
-from jaxcs.support.arrays import by_person, spread_over
-from jaxcs.support.clock import wrap
-from jaxcs.support.messages import counted
-
-_FEWEST_GENES = 3
-_GENES_SURVEYED, _SLAB_VALUES = 256, 2**17
-_LEAST_AGREEMENT = 4.0
-_WIDEST_SPREAD = 4 / 24 * 2 * np.pi
-_DOUBTFUL, _DOUBTFUL_IN_ERRORS = np.pi / 2, 4.0
-_FALSE_SUSPECTS = 0.02  # a study, at most, if the noise is normal
-_SEARCHING_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4, 7
-# How far the residuals' correlation is believed. In a small study it is mostly the offsets' own doing.
-_CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
-_SURE_READING, _BLURRED_READING = 0.28, 0.5  # standard errors, in radians
-_FOLDS_TRIED_WITHOUT, _TREND_STEPS = 3, 3
-
-
-class Pass(NamedTuple):
-    spread: Spread
-    times: SampleTimes
-    chosen: Selection
-    agreement: float
-    noisiness: np.ndarray
-    layout: Layout
-    model: DialModel
-    share: float  # of the residuals' correlation that was believed
 
 
 class Estimate(NamedTuple):
@@ -69,213 +38,28 @@ def clock_codes(samples: Samples) -> np.ndarray:
 def estimate(
     panel: Panel, surveyed: np.ndarray, everyone: Samples, samples: Samples, period: float, link: str, level: float
 ) -> Estimate:
-    """``everyone`` is these samples, and then those that have no time. Below, a person stands for a clock."""
-    person, recorded = clock_codes(samples), 2 * np.pi * (samples.time % period / period)
-    effect, first = design_effect(samples, person, recorded), np.unique(person, return_index=True)[1]
-    columns = samples.covariates[list(samples.modifiers)].to_numpy()[first]
-    suspect, read_angle, spread = np.zeros(len(samples), bool), np.zeros(len(samples)), None
-    alone = Dials.of_points(np.zeros((len(samples), 2)), np.eye(2), np.ones(len(samples)), False)
-    expected, shift = np.ones(len(first), complex), np.zeros(len(first))
-    ratio, marks = median_ratio(surveyed, samples, person, recorded, link), marks_of(surveyed)
-    trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
-    rows, usable = np.arange(len(panel.genes)), 0
-    for round_ in range(_MOST_ROUNDS):
-        kept = np.flatnonzero(~suspect)
-        (people, own), angles = np.unique(person[kept], return_inverse=True), (recorded - shift[person])[kept]
-        by_sample = angles, expected[person[kept]], (weights * trusted[person])[kept]
-        layout = Layout.of(samples.subset(~suspect), own, *by_sample, ratio, marks[kept])
-        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles, link, level, effect, usable)
-        found = run(layout)
-        if not round_:
-            found = _unmasked(found, run, layout)
-            _check_rhythmic(found)
-            rows, usable = found.chosen.shortlist, found.chosen.usable
-            panel = panel.subset(rows)
-        read_angle[kept], spread = found.times.angle, _updated(spread, found.spread, people)
-        for field, new in zip(alone[:3], found.times.alone, strict=False):
-            field[kept] = new
-        suspect[kept] = _contradicted(found.times, own)
-        weights[kept] = 1 / np.maximum(found.noisiness, 1.0)
-        before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
-        settled = round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all()
-        if settled or round_ + 1 == _MOST_ROUNDS:
-            break
-        shift += (step := _trend(columns, spread))
-        left = found.spread.expected * np.exp(1j * step[people])
-        centre = left[~found.spread.far_off].sum()
-        # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
-        sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
-        expected[people] = 1 + sure * (left * np.exp(-1j * np.angle(centre)) - 1)
-    assert spread is not None
-    effects = None
+    """``everyone`` is these samples, and then those that have no time."""
+    clock, timed = clock_codes(samples), len(samples)
+    rounds = rounds_of(panel, surveyed, samples, clock, period, link, level)
+    last, spread, effects = rounds.last, rounds.spread, None
+    (seen, own), first = np.unique(clock[rounds.kept], return_inverse=True), np.unique(clock, return_index=True)[1]
     if samples.modifiers:
-        effects, spread = effects_of(
-            found.model, found.layout, own, samples.person[first], columns, shift, spread, people
-        )
-    blur = np.zeros(len(everyone))
-    if len(everyone) > len(samples):
-        used = everyone.subset(np.append(kept, np.arange(len(samples), len(everyone))))
-        untimed = untimed_dials(panel, used, found.layout, own, angles, ratio, found.chosen, found.share, link)
-        own_sd = effects.sd[person[kept]] if effects else np.full(len(kept), spread.sd)
-        untimed, blur[len(samples) :] = of_new_people(untimed, used, own_sd, spread)
-        alone = jax.tree.map(lambda *both: np.concatenate(both) if np.ndim(both[0]) else both[1], alone, untimed)
-    arcs, suspect = arcs_of(alone, spread, blur, level), suspect | spread.far_off[person]
-    if suspect.mean() > 0.25:
+        columns, person = samples.covariates[list(samples.modifiers)].to_numpy()[first], samples.person[first]
+        effects, spread = effects_of(last.model, last.layout, own, person, columns, rounds.shift, spread, seen)
+    if (suspect := rounds.suspect | spread.far_off[clock]).mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
             f"Check the times, and whether the samples mix tissues or conditions with different rhythms. {INSTEAD}"
         )
-    read_angle = np.append(read_angle, arcs.best[len(samples) :])
     reach = np.zeros((2, len(first)))
-    reach[:, people] = reach_to_rivals(found.model.dials(own), spread, (spread.offset - shift)[people], level)
-    return Estimate(spread, effects, rows[most_chosen(found.chosen.rows)], read_angle, arcs, suspect, reach)
+    reach[:, seen] = reach_to_rivals(last.model.dials(own), spread, (spread.offset - rounds.shift)[seen], level)
 
-
-def _trend(columns: np.ndarray, spread: Spread) -> np.ndarray:
-    """The part of the offsets that goes with these columns, by a regression on the circle.
-
-    The next round takes it off the times, so that it blurs no curve and is no part of the spread. It starts from the
-    regression of cos and sin, which finds a group however far off it is, and then leaves out those far from their like.
-    """
-    if not columns.size:
-        return np.zeros(len(columns))
-    weights = 1 / (spread.sd**2 + spread.raw_variance)
-    columns = (columns - weights @ columns / weights.sum()) / columns.std(axis=0)
-    design, pointers = np.column_stack([np.ones(len(columns)), columns]), np.exp(1j * spread.raw)
-
-    def fitted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return design @ np.linalg.lstsq(np.sqrt(weights)[:, None] * design, np.sqrt(weights) * values, rcond=1e-8)[0]
-
-    trend = fitted(np.angle(fitted(pointers, weights)), weights)
-    for _ in range(_TREND_STEPS):
-        gaps = wrap(spread.raw - trend, 2 * np.pi)
-        trend = trend + fitted(gaps, weights * (np.abs(gaps) < max(FAR, 3 * spread.sd)))
-    return trend - weights @ trend / weights.sum()
-
-
-def _unmasked(found: Pass, run: Callable[[Layout], Pass], layout: Layout) -> Pass:
-    """In a small study, two swapped samples spoil just those genes that would show them.
-
-    So try without the folds whose absence most helps the panel. The data chose those, so the gain must be large.
-    """
-    noise = np.median(found.spread.raw_variance)
-    if len(found.spread.raw) > len(layout.folds) or noise < _BLURRED_READING**2:
-        return found
-    harmful = np.asarray(layout.folds)[np.argsort(-found.chosen.totals)[:_FOLDS_TRIED_WITHOUT]].sum(axis=0)
-    if Training.of(without := layout._replace(trusted=1 - harmful)).df.min() < 8:
-        return found
-    other = run(without)
-    clearer = np.median(other.spread.raw_variance) < noise / 3 and other.agreement > 3 * _LEAST_AGREEMENT
-    return other if clearer and other.spread.far_off.any() else found
-
-
-def _updated(before: Spread | None, now: Spread, people: np.ndarray) -> Spread:
-    """People who were left out keep what was last found for them."""
-    if before is None:
-        return now
-    fields: dict[str, Any] = {
-        name: field.copy() for name, field in before._asdict().items() if isinstance(field, np.ndarray)
-    }
-    for name, field in fields.items():
-        field[people] = getattr(now, name)
-    return now._replace(**fields)
-
-
-def one_pass(
-    panel: Panel,
-    columns: np.ndarray,
-    person: np.ndarray,
-    angles: np.ndarray,
-    link: str,
-    level: float,
-    effect: DesignEffect,
-    drawn_from: int,
-    layout: Layout,
-) -> Pass:
-    """The first reads the whole panel. Later ones read a shortlist, that was ``drawn_from`` so many genes."""
-    training = Training.of(layout)
-    check_folds(layout, training, person)
-    chosen = select(panel, columns, layout, training, link, drawn_from)
-    if chosen.usable < _FEWEST_GENES:
-        raise ValueError(
-            f"Cannot estimate offsets from {counted(chosen.usable, 'gene')}: it takes at least {_FEWEST_GENES} that "
-            f"vary and have half of their values, and does well with dozens. {INSTEAD}"
-        )
-    # Wrong times leave residuals that look like the rhythm itself, so allowing for their correlation may do harm.
-    share = _CORRELATION_SHARE / (1 + (_DF_FOR_HALF_OF_IT / training.df.mean()) ** 2)
-    shares = [share] if drawn_from else [0.0, share]
-    tried = [read(panel, columns, layout, training, chosen, one, link) for one in shares]
-    best = int(np.argmax(agreements := [_agreement(one, layout, person) for one in tried]))
-    agreement, readings = agreements[best], tried[best]
-    model = DialModel.of(readings, layout, person)
-    spread = spread_of(model.dials(person), effect, level)
-    times = sample_times(model, layout, person, angles)
-    return Pass(spread, times, chosen, agreement, readings.noisiness, layout, model, shares[best])
-
-
-def survey(panel: Panel, samples: Samples) -> np.ndarray:
-    """The values of some genes. They are evenly spaced in order of their spread, so the rows' order does not matter."""
-    rows = np.arange(len(panel.genes))
-    if len(rows) > _GENES_SURVEYED:
-        slab_rows = max(_SLAB_VALUES // panel.width, 1)
-        # Unequal weights part the genes that have the same values at other times, as low counts do.
-        weights = np.exp((samples.time - samples.time.mean()) / (np.ptp(samples.time) or 1.0))
-        on_slab = functools.partial(_spreads, samples.columns, weights)
-        spreads = np.concatenate(list(panel.slabs(on_slab, slab_rows, threads=3)))
-        rows = np.sort(spread_over(np.argsort(spreads, kind="stable"), _GENES_SURVEYED))
-    return values_in_rows(panel, rows, samples.columns)
-
-
-def _spreads(columns: np.ndarray, weights: np.ndarray, slab: Slab) -> np.ndarray:
-    values = values_of(slab, columns)
-    present = np.isfinite(values)
-    if not present.all():
-        values = np.where(present, values, 0.0)
-    mean = values.sum(axis=1, keepdims=True, dtype=float) / np.maximum(present.sum(axis=1, keepdims=True), 1)
-    values = values - mean if present.all() else (values - mean) * present
-    return np.square(values, out=values) @ weights
-
-
-def blank_samples(surveyed: np.ndarray) -> np.ndarray:
-    """Those with next to no values, or with one value for all genes where other samples have many."""
-    values = pd.DataFrame(surveyed).replace([np.inf, -np.inf], np.nan)
-    present, distinct = values.count().to_numpy(), values.nunique().to_numpy()
-    return (present < 0.05 * np.median(present)) | ((distinct <= 1) & (np.median(distinct) >= 10))
-
-
-def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
-    """A t statistic over people, of how far readings lie on the side of their recorded times."""
-    waves = unexplained(layout.waves, layout.basis[2:])
-    products = by_person((readings.points * waves.T).sum(axis=1), person)
-    sizes = np.sqrt(by_person((readings.points**2).sum(axis=1), person) * by_person((waves**2).sum(axis=0), person))
-    cosines = np.sort(products / np.maximum(sizes, 1e-300))
-    # A few wrong times must not hide a clock.
-    cosines = np.maximum(cosines, cosines[min(len(cosines) // 5, 2 + len(cosines) // 20)])
-    return float(cosines.mean() / max(cosines.std(ddof=1), 1e-9) * np.sqrt(len(cosines)))
-
-
-def _trusted(spread: Spread, searching: bool) -> np.ndarray:
-    """A wrong time blurs the curves, and so hides itself. So at first, people who merely look far off train nothing.
-
-    Later they do, if noise explains them: curves that were fitted without them would overstate the spread.
-    """
-    distance, noise_limit = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance))
-    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"), 0 if searching else noise_limit)
-
-
-def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:
-    """The worst of a person's samples, if their others contradict it."""
-    odd = (np.abs(times.gap) > FAR) & (np.bincount(person)[person] > 1)
-    surprise, worst = times.surprise * odd, np.zeros(person.max() + 1)
-    np.maximum.at(worst, person, surprise)
-    return (surprise > 2 * np.log(len(person) / _FALSE_SUSPECTS)) & (surprise == worst[person])
-
-
-def _check_rhythmic(found: Pass) -> None:
-    if not (found.agreement >= _LEAST_AGREEMENT and found.spread.sd < _WIDEST_SPREAD):
-        raise ValueError(
-            "Cannot estimate offsets: the panel has too little rhythm. Genes that were chosen on other people do not "
-            "tell a sample's recorded time. Check that the times match the samples and the period; name known clock "
-            "genes with genes=; or use more genes or samples. If groups peak many hours apart, estimate each alone, as "
-            f"compare does. {INSTEAD}"
-        )
+    alone, blur = rounds.alone, np.zeros(len(everyone))
+    if len(everyone) > timed:
+        used = everyone.subset(np.append(rounds.kept, np.arange(timed, len(everyone))))
+        sd = effects.sd[seen][own] if effects else np.full(len(own), spread.sd)
+        untimed, blur[timed:] = of_new_people(untimed_dials(rounds, used, own, link), used, sd, spread)
+        alone = jax.tree.map(lambda *both: np.concatenate(both) if np.ndim(both[0]) else both[1], alone, untimed)
+    arcs = arcs_of(alone, spread, blur, level)
+    read_angle = np.append(rounds.read_angle, arcs.best[timed:])
+    return Estimate(spread, effects, rounds.rows[most_chosen(last.chosen.rows)], read_angle, arcs, suspect, reach)

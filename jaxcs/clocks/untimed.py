@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcs.clocks.estimate import blank_samples, survey
+from jaxcs.clocks.survey import blank_samples, survey
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import PerSample, Samples
 from jaxcs.inputs.size_factors import log_size_factors

@@ -1,0 +1,48 @@
+"""The warnings that follow an estimate of offsets."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcs.analyses.clock_tables import unsampled_arc
+from jaxcs.clocks.anchoring import Placed
+from jaxcs.clocks.estimate import Estimate
+from jaxcs.support.clock import wrap
+from jaxcs.support.messages import counted, listing, warn
+
+
+def advise_on_suspects(samples: pd.DataFrame, mean: float, period: float) -> None:
+    if len(suspects := samples[samples["status"] == "suspect"]):
+        gaps = wrap((suspects["read_time"] + mean - suspects["time"]).to_numpy(), period)
+        names = listing((f"{name} ({gap:+.3g})" for name, gap in zip(suspects.index, gaps, strict=True)), 12)
+        some = counted(len(suspects), "sample contradicts its recorded time", "samples contradict their recorded times")
+        warn(
+            f"{some}, as after a swap or an AM for a PM: {names}. The spread leaves out such samples, but a fit uses "
+            "them, so correct or drop them. A person whose samples are all off alike may have a shifted clock, as from "
+            "night work."
+        )
+
+
+def advise_on_people(found: Estimate, placed: Placed, people: pd.Index) -> None:
+    """``people`` has the label of each clock."""
+    advice = "An offset is recorded time - internal time, in the unit of time, so a late clock's is positive."
+    if placed.reversed:
+        warn(f"The known offsets run against those that the genes show. Check their sign. {advice}")
+    elif placed.contradicted.any():
+        names = listing(people[placed.contradicted].unique())
+        warn(
+            f"The genes contradict the known offset of {names}, beside the others'. The "
+            f"mean does without it, but a fit uses it, so check it. {advice}"
+        )
+    if found.effects and found.effects.unclear.any():
+        warn(
+            f"People like {listing(people[found.effects.unclear].unique(), 4)} show no clear rhythm, so neither the "
+            "mean nor the spread of their clocks can be read. Those effects have intervals without ends."
+        )
+
+
+def advise_on_unsampled_hours(time: np.ndarray, period: float) -> None:
+    if gap := unsampled_arc(time, period)[1] / (2 * np.pi):
+        warn(
+            f"No timed sample lies in {gap:.0%} of the cycle. An untimed one from there may be read as from other "
+            "hours, with an interval that misses."
+        )
