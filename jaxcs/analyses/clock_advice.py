@@ -35,8 +35,9 @@ def advise_on_people(found: Estimate, placed: Placed, people: pd.Index) -> None:
         )
     if found.effects and found.effects.unclear.any():
         warn(
-            f"People like {listing(people[found.effects.unclear].unique(), 4)} show no clear rhythm, so neither the "
-            "mean nor the spread of their clocks can be read. Those effects have intervals without ends."
+            "Some kinds of people are too few, or have too weak a rhythm, for their clocks to be read: "
+            f"{listing(people[found.effects.unclear].unique(), 4)}. Their offsets and read times, and the effects on "
+            "the mean and the spread that rest on them, have intervals that hold every value."
         )
 
 

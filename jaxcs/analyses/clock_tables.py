@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcs.clocks.alone import predicting
 from jaxcs.clocks.anchoring import Placed
 from jaxcs.clocks.effects import REPORTED, Effects
 from jaxcs.clocks.estimate import Estimate, clock_codes
@@ -86,17 +87,22 @@ def effect_table(effects: Effects | None, columns: tuple[str, ...], period: floa
 
 
 def offset_by_sample(
-    effects: Effects, placed: Placed, panel: Panel, samples: Samples, period: float, with_means: bool
+    effects: Effects, placed: Placed, panel: Panel, samples: Samples, everyone: Samples, period: float, with_means: bool
 ) -> BySample:
-    """For every column of the expression. One that took no part gets the typical numbers."""
-    clock, hours = clock_codes(samples), period / _TURN
+    """For every column of the expression. An untimed one gets the numbers of its like, and another the typical ones."""
+    clock, hours, weights = clock_codes(samples), period / _TURN, predicting(everyone, len(samples))
 
     def by_column(by_clock: np.ndarray) -> np.ndarray:
         values = np.repeat(by_clock.mean(axis=-1, keepdims=True), panel.width, axis=-1)
-        values[..., samples.columns] = by_clock[..., clock]
+        values[..., everyone.columns] = np.concatenate(
+            [by_clock[..., clock], by_clock[..., clock] @ weights.T], axis=-1
+        )
         return values
 
-    mean, sd = by_column(effects.mean + placed.origin) * hours * with_means, by_column(effects.sd) * hours
+    mean, sd = (
+        by_column(effects.mean + placed.origin) * hours * with_means,
+        np.exp(by_column(np.log(effects.sd))) * hours,
+    )
     of_means = np.vstack([by_column(effects.mean_error), np.full(panel.width, placed.mean_se)]) * hours
     of_means, of_variances = of_means[of_means.any(axis=1) & with_means], 2 * sd**2 * by_column(effects.log_sd_error)
     named = panel.samples is not None and panel.samples.is_unique and panel.obs is None

@@ -61,7 +61,8 @@ class Clocks:
         labels: pd.Index,
         period: float,
         level: float,
-        read_times: pd.DataFrame,
+        everyone: Samples,
+        untimed: np.ndarray,
     ) -> None:
         hours, spread, anchored = period / (2 * np.pi), found.spread, not samples.unknown.all()
         self.sd, self.sd_low, self.sd_high = (float(one * hours) for one in (spread.sd, spread.low, spread.high))
@@ -73,9 +74,11 @@ class Clocks:
         if found.effects:
             # Unless known offsets say that a shift is the clocks', a fit leaves it in the terms of its genes.
             self.offset, self._for_terms = (
-                offset_by_sample(found.effects, placed, panel, samples, period, means) for means in (True, anchored)
+                offset_by_sample(found.effects, placed, panel, samples, everyone, period, means)
+                for means in (True, anchored)
             )
-        self.table, self.samples = people_table(found, placed, samples, period, level).set_axis(labels), read_times
+        self.table = people_table(found, placed, samples, period, level).set_axis(labels)
+        self.samples = sample_table(found, placed, panel, everyone, untimed, period)
         self.effects = effect_table(found.effects, samples.modifiers, period, level)
         self.genes = panel.genes[found.rows]
         self.settings: dict[str, Any] = {
@@ -89,7 +92,7 @@ class Clocks:
             "genes_read": [str(name) for name in self.genes],
             "suspect_samples": [str(name) for name in sample_labels(panel, samples.columns[found.suspect])],
             "by": samples.coding.formula if samples.coding else None,
-            "effects": self.effects.reset_index().to_dict("records"),
+            "effects": self.effects.reset_index().replace([np.inf, -np.inf], None).to_dict("records"),
         }
         self.notes: tuple[str, ...] = ()
         self._swaps_may_hide = np.median(spread.raw_variance * np.bincount(clock_codes(samples))) > _NOISY_SAMPLE**2
@@ -248,9 +251,8 @@ def _clocks(
         _check_range(panel, samples, loss)
         found, clock = estimate(panel, surveyed, readable, samples, period, link, level), clock_codes(samples)
         placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, clock)
-        read_times = sample_table(found, placed, panel, readable, untimed, period)
-        clocks = Clocks(found, placed, panel, samples, labels, period, level, read_times)
-        advise_on_suspects(read_times, clocks.settings["mean"], period)
+        clocks = Clocks(found, placed, panel, samples, labels, period, level, readable, untimed)
+        advise_on_suspects(clocks.samples, clocks.settings["mean"], period)
         advise_on_people(found, placed, labels[samples.person[np.unique(clock, return_index=True)[1]]])
         if len(readable) > len(samples):
             advise_on_unsampled_hours(samples.time, period)

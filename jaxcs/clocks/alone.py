@@ -42,14 +42,19 @@ def arcs_of(dials: Dials, spread: Spread, blur: np.ndarray, level: float) -> Arc
     return _arcs(_blurred(chances, spread.of_curves + blur[:, None]), level)
 
 
+def predicting(samples: Samples, timed: int) -> np.ndarray:
+    """The weights on the first, ``timed`` samples that predict the others, by least squares on covariates."""
+    rows = basis_of(samples, np.zeros(len(samples)))[2:].T
+    return rows[timed:] @ np.linalg.pinv(rows[:timed], 1e-9)
+
+
 def of_new_people(dials: Dials, samples: Samples, sd: np.ndarray, spread: Spread) -> tuple[Dials, np.ndarray]:
     """For the samples after the timed ones, whose offsets have this ``sd``: their dials, and their offsets' variance.
 
     Their arcs must also hold the time at which they were taken. As in any prediction, a leverage h on the covariates
     multiplies both variances by 1 + h.
     """
-    rows = basis_of(samples, np.zeros(len(samples)))[2:].T
-    weights = rows[len(sd) :] @ np.linalg.pinv(rows[: len(sd)], 1e-9)
+    weights = predicting(samples, len(sd))
     inflation, variance = 1 + (weights**2).sum(axis=1), np.exp(2 * weights @ np.log(sd.clip(STEP)))
     precision, sums = dials.precision / inflation[:, None, None], dials.sums / inflation[:, None]
     return dials._replace(precision=precision, sums=sums), inflation * (variance + spread.sd_of_square)

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from jaxcs.clocks.dials import DialModel
-from jaxcs.clocks.layout import Layout, kernel_settings
+from jaxcs.clocks.layout import kernel_settings
+from jaxcs.clocks.rounds import Rounds
 from jaxcs.clocks.spread import ANGLES, FAR, SHARE_FAR_OFF, STEP, Spread, over_amplitudes
 from jaxcs.core.compiling import jit_to_keep
 from jaxcs.inference import small_sample
@@ -61,6 +62,14 @@ class Effects(NamedTuple):
     mean_error: np.ndarray  # directions × clocks, each of one standard error
     log_sd_error: np.ndarray
     unclear: np.ndarray  # whether clocks like it show no clear rhythm, and so no time
+    leverage: np.ndarray
+
+    def sd_of_another(self, level: float) -> np.ndarray:
+        """For a further person like each clock: the SD whose normal interval is Student's, on their kind's df."""
+        fitted = 3 * self.leverage  # the mean, and one of each two numbers of D and Γ, can turn a kind's angles
+        left = np.maximum(1 - fitted, 0.25)
+        widening = special.stdtrit(np.maximum(left / fitted, 1), 0.5 + level / 2) / special.ndtri(0.5 + level / 2)
+        return np.where(self.unclear, 2 * np.pi, self.sd * widening / np.sqrt(left))
 
 
 class _Readings(NamedTuple):
@@ -167,21 +176,10 @@ class _Posterior:
         return polished if self.loss(polished)[0] <= self.loss(theta)[0] else theta, inverse
 
 
-def effects_of(
-    model: DialModel,
-    layout: Layout,
-    clock: np.ndarray,
-    person: np.ndarray,
-    columns: np.ndarray,
-    shift: np.ndarray,
-    spread: Spread,
-    seen: np.ndarray,
-) -> tuple[Effects, Spread]:
-    """The effects, and the spread with each clock's offset under them.
-
-    ``person``, ``columns``, ``shift`` and ``spread`` are by clock. The model holds the clocks that were ``seen``, with
-    the shift taken off their times.
-    """
+def effects_of(rounds: Rounds, clock: np.ndarray, person: np.ndarray, columns: np.ndarray) -> tuple[Effects, Spread]:
+    """The effects, and the spread with each clock's offset under them. ``person`` and ``columns`` are by clock."""
+    model, layout, shift, spread = rounds.last.model, rounds.last.layout, rounds.shift, rounds.spread
+    seen, clock = np.unique(clock[rounds.kept], return_inverse=True)
     to_design = _whitening(columns)
     design = np.column_stack([np.ones(len(columns)), (columns - columns.mean(axis=0)) @ to_design])
     cos, sin = np.asarray(layout.waves)
@@ -216,13 +214,14 @@ def effects_of(
 
     # As with a gene's peak, an angle means nothing unless its amplitude is clearly above 0.
     of_amplitude = design @ picks[2]
-    unclear = ((of_amplitude @ inverse) * of_amplitude).sum(axis=1) > 1 / _CLEAR_RHYTHM
+    unclear = rounds.flat | (((of_amplitude @ inverse) * of_amplitude).sum(axis=1) > 1 / _CLEAR_RHYTHM)
     influence = (to_design @ np.linalg.pinv(design)[1:]) ** 2
     variances[:2, influence @ unclear > _NOTABLE_SHARE * influence.sum(axis=1)] = np.inf
 
     mean, log_sd = (centre[role] + design @ (picks[role] @ theta) for role in range(2))
     errors = error_of(picks[0, 1:], design[:, 1:]), error_of(picks[1], design)
-    effects = Effects(on_columns @ theta, np.sqrt(variances), df, mean, np.exp(log_sd), *errors, unclear)
+    own_leverage = (design * np.linalg.pinv(design).T).sum(axis=1)
+    effects = Effects(on_columns @ theta, np.sqrt(variances), df, mean, np.exp(log_sd), *errors, unclear, own_leverage)
     return _without_unclear(effects, _with_posteriors(spread, shift, effects, seen, near, far))
 
 

@@ -45,7 +45,7 @@ def estimate(
     (seen, own), first = np.unique(clock[rounds.kept], return_inverse=True), np.unique(clock, return_index=True)[1]
     if samples.modifiers:
         columns, person = samples.covariates[list(samples.modifiers)].to_numpy()[first], samples.person[first]
-        effects, spread = effects_of(last.model, last.layout, own, person, columns, rounds.shift, spread, seen)
+        effects, spread = effects_of(rounds, clock, person, columns)
     if (suspect := rounds.suspect | spread.far_off[clock]).mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "
@@ -57,7 +57,7 @@ def estimate(
     alone, blur = rounds.alone, np.zeros(len(everyone))
     if len(everyone) > timed:
         used = everyone.subset(np.append(rounds.kept, np.arange(timed, len(everyone))))
-        sd = effects.sd[seen][own] if effects else np.full(len(own), spread.sd)
+        sd = effects.sd_of_another(level)[seen][own] if effects else np.full(len(own), spread.sd)
         untimed, blur[timed:] = of_new_people(untimed_dials(rounds, used, own, link), used, sd, spread)
         alone = jax.tree.map(lambda *both: np.concatenate(both) if np.ndim(both[0]) else both[1], alone, untimed)
     arcs = arcs_of(alone, spread, blur, level)

@@ -12,6 +12,7 @@ from jaxcs.clocks.layout import Layout, marks_of, median_ratio, unexplained
 from jaxcs.clocks.reading import Readings, read
 from jaxcs.clocks.selection import Selection, Training, select
 from jaxcs.clocks.spread import FAR, Spread, spread_of
+from jaxcs.core.linalg import invert
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.support.arrays import by_person
@@ -28,6 +29,7 @@ _SEARCHING_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4, 7
 _CORRELATION_SHARE, _DF_FOR_HALF_OF_IT = 0.55, 26
 _SURE_READING, _BLURRED_READING = 0.28, 0.5  # standard errors, in radians
 _FOLDS_TRIED_WITHOUT, _TREND_STEPS = 3, 3
+_CLEAR_LENGTH = 13.8  # χ² on 2 degrees of freedom, at 0.1%
 
 
 class Pass(NamedTuple):
@@ -55,6 +57,7 @@ class Rounds(NamedTuple):
     read_angle: np.ndarray  # by sample, as are the next two
     alone: Dials
     suspect: np.ndarray
+    flat: np.ndarray  # by person: their kind has no rhythm, so they are read but teach nothing
 
 
 def rounds_of(
@@ -69,36 +72,52 @@ def rounds_of(
     expected, shift = np.ones(len(first), complex), np.zeros(len(first))
     ratio, marks = median_ratio(surveyed, samples, person, recorded, link), marks_of(surveyed)
     trusted, weights = np.ones(len(expected), bool), np.ones(len(samples))
+    flat = np.zeros(len(first), bool)
     rows, usable = np.arange(len(panel.genes)), 0
     for round_ in range(_MOST_ROUNDS):
         kept = np.flatnonzero(~suspect)
         (people, own), angles = np.unique(person[kept], return_inverse=True), (recorded - shift[person])[kept]
         by_sample = angles, expected[person[kept]], (weights * trusted[person])[kept]
         layout = Layout.of(samples.subset(~suspect), own, *by_sample, ratio, marks[kept])
-        run = functools.partial(one_pass, panel, samples.columns[kept], own, angles, link, level, effect, usable)
+        about = samples.columns[kept], own, angles, flat[people]
+        run = functools.partial(one_pass, panel, *about, link, level, effect, usable)
         found = run(layout)
         if not round_:
             found = _unmasked(found, run, layout)
             _check_rhythmic(found)
             rows, usable = found.chosen.shortlist, found.chosen.usable
-            panel = panel.subset(rows)
+            panel, flat = panel.subset(rows), _without_rhythm(columns, found.model.dials(own))
         read_angle[kept], spread = found.times.angle, _updated(spread, found.spread, people)
         for field, new in zip(alone[:3], found.times.alone, strict=False):
             field[kept] = new
-        suspect[kept] = _contradicted(found.times, own)
+        if round_ or not columns.size:  # a group's shift must come off before its samples are judged
+            suspect[kept] = _contradicted(found.times, own) & ~flat[person[kept]]
         weights[kept] = 1 / np.maximum(found.noisiness, 1.0)
-        before, trusted = trusted, _trusted(spread, searching=round_ < _SEARCHING_ROUNDS)
+        before, trusted = trusted, _trusted(spread, ~flat, searching=round_ < _SEARCHING_ROUNDS)
         settled = round_ + 1 >= _FEWEST_ROUNDS and not suspect[kept].any() and (trusted == before).all()
         if settled or round_ + 1 == _MOST_ROUNDS:
             break
-        shift += (step := _trend(columns, spread))
+        shift += (step := _trend(columns, spread) * ~flat)
         left = found.spread.expected * np.exp(1j * step[people])
-        centre = left[~found.spread.far_off].sum()
+        centre = left[~found.spread.far_off & ~flat[people]].sum()
         # Noisy readings follow the genes' shared noise, and curves that were fitted to them would follow it more.
-        sure = min(_SURE_READING**2 / np.median(found.spread.raw_variance), 1.0)
+        sure = min(_SURE_READING**2 / np.median(spread.raw_variance[people[~flat[people]]]), 1.0)
         expected[people] = 1 + sure * (left * np.exp(-1j * np.angle(centre)) - 1)
     assert spread is not None
-    return Rounds(found, panel, rows, ratio, kept, angles, shift, spread, read_angle, alone, suspect)
+    return Rounds(found, panel, rows, ratio, kept, angles, shift, spread, read_angle, alone, suspect, flat)
+
+
+def _without_rhythm(columns: np.ndarray, dials: Dials) -> np.ndarray:
+    """Those whose kind has a mean dial that may be 0, and is clearly shorter than another kind's.
+
+    Only the first round can tell. Later ones have fitted curves to each kind's shift, which then finds itself in noise.
+    """
+    design = np.column_stack([np.ones(len(columns)), (columns - columns.mean(axis=0)) / columns.std(axis=0)])
+    own, basis = (invert(dials.precision)[0] @ dials.sums[..., None])[..., 0], np.linalg.qr(design)[0]
+    fitted = basis @ (basis.T @ own)
+    noise = ((own - fitted) ** 2).sum() / 2 / max(len(own) - design.shape[1], 1)
+    length, error = np.linalg.norm(fitted, axis=1), np.sqrt(noise * (basis**2).sum(axis=1))
+    return (length**2 < _CLEAR_LENGTH * error**2) & (length + 2 * error < (length - 2 * error).max())
 
 
 def _trend(columns: np.ndarray, spread: Spread) -> np.ndarray:
@@ -156,6 +175,7 @@ def one_pass(
     columns: np.ndarray,
     person: np.ndarray,
     angles: np.ndarray,
+    flat: np.ndarray,
     link: str,
     level: float,
     effect: DesignEffect,
@@ -178,9 +198,21 @@ def one_pass(
     best = int(np.argmax(agreements := [_agreement(one, layout, person) for one in tried]))
     agreement, readings = agreements[best], tried[best]
     model = DialModel.of(readings, layout, person)
-    spread = spread_of(model.dials(person), effect, level)
+    spread = _spread_without(flat, model.dials(person), effect, level)
     times = sample_times(model, layout, person, angles)
     return Pass(spread, times, chosen, agreement, readings.noisiness, layout, model, shares[best])
+
+
+def _spread_without(flat: np.ndarray, dials: Dials, effect: DesignEffect, level: float) -> Spread:
+    """People who have no rhythm stand at 0, with an error of half a turn."""
+    spread = spread_of(
+        Dials(dials.precision[~flat], dials.sums[~flat], dials.explained[~flat], dials[3]), effect, level
+    )
+    zeros, wide = np.zeros(len(flat)), np.full(len(flat), np.pi**2)
+    unread = spread._replace(
+        offset=zeros, variance=wide, raw=zeros, raw_variance=wide, far_off=zeros > 0, expected=zeros + 1 + 0j
+    )
+    return _updated(unread, spread, np.flatnonzero(~flat))
 
 
 def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
@@ -194,13 +226,14 @@ def _agreement(readings: Readings, layout: Layout, person: np.ndarray) -> float:
     return float(cosines.mean() / max(cosines.std(ddof=1), 1e-9) * np.sqrt(len(cosines)))
 
 
-def _trusted(spread: Spread, searching: bool) -> np.ndarray:
+def _trusted(spread: Spread, rhythmic: np.ndarray, searching: bool) -> np.ndarray:
     """A wrong time blurs the curves, and so hides itself. So at first, people who merely look far off train nothing.
 
     Later they do, if noise explains them: curves that were fitted without them would overstate the spread.
     """
-    distance, noise_limit = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance))
-    return distance <= max(_DOUBTFUL, np.quantile(distance, 0.8, method="higher"), 0 if searching else noise_limit)
+    distance, noise_limit = np.abs(spread.raw), _DOUBTFUL_IN_ERRORS * np.sqrt(np.median(spread.raw_variance[rhythmic]))
+    usual = np.quantile(distance[rhythmic], 0.8, method="higher")
+    return rhythmic & (distance <= max(_DOUBTFUL, usual, 0 if searching else noise_limit))
 
 
 def _contradicted(times: SampleTimes, person: np.ndarray) -> np.ndarray:

@@ -123,10 +123,11 @@ def test_a_group_with_no_rhythm_has_no_mean_and_moves_no_other_clock(rng):
     for _ in range(3):
         time, own = rng.uniform(0, 24, PEOPLE), rng.normal(0, 1, PEOPLE)
         y = rng.normal((1 - GROUP) * helpers.waves(time - own, rng.uniform(0, 24, 100), 0.6), 0.5)
-        with pytest.warns(JaxcsWarning, match="People like 1, 3, .* show no clear rhythm"):
+        with pytest.warns(JaxcsWarning, match="too weak a rhythm, for their clocks to be read: 1, 3, "):
             clocks = estimate_offsets(y, time, covariates={"group": GROUP}, by="group")
         assert list(clocks.effects["p_value"][:2]) == [1, 1] and clocks.effects["p_value"].iloc[2] < 0.05
         widths = clocks.table["offset_high"] - clocks.table["offset_low"]
+        assert 0.7 < clocks.sd < 1.3 and json.dumps(clocks.settings, allow_nan=False)
         assert widths[GROUP == 1].min() > 23.9 and abs(clocks.table["offset"][GROUP == 0].mean()) < 0.01
 
 
@@ -142,6 +143,15 @@ def test_untimed_samples_that_are_hard_to_read_get_intervals_that_hold(rng, hard
         read = estimate_offsets(y, np.where(lost, np.nan, time), **options).samples[lost & (GROUP == 1)]
     read = read[helpers.apart(read["read_time"], 2) < 6] if hard == "night" else read  # the others are warned of
     assert experiment.covered(read, "read_time", time[read.index], 24) >= 85 and len(said) == 1 + (hard == "night")
+
+
+@pytest.mark.slow
+def test_an_untimed_sample_gets_the_offset_of_its_like(rng):
+    (y, time, _), late = small_study(rng, late=3), SUBJECT % 2
+    options = {"subject": SUBJECT, "covariates": {"late": late}, "by": "late"}
+    mean, sd = estimate_offsets(y, np.where(SUBJECT < 2, np.nan, time), **options).offset.numbers()
+    np.testing.assert_allclose([mean[:2], sd[:2]], [mean[2:4], sd[2:4]])
+    assert mean[1] - mean[0] > 2
 
 
 def test_a_bad_formula_is_named_as_by(rng):
