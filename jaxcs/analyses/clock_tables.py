@@ -82,7 +82,8 @@ def effect_table(effects: Effects | None, columns: tuple[str, ...], period: floa
     unit = np.array([[period / _TURN], [1], [1]])
     estimate, margin = effects.slopes * unit, special.stdtrit(effects.df, 0.5 + level / 2) * effects.errors * unit
     p_value = 2 * special.stdtr(effects.df, -np.abs(effects.slopes) / effects.errors)
-    found = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin, "p_value": p_value}
+    shown = np.where(np.isfinite(margin), estimate, np.nan)
+    found = {"estimate": shown, "low": estimate - margin, "high": estimate + margin, "p_value": p_value}
     return pd.DataFrame({name: values.ravel() for name, values in found.items()}, index)
 
 

@@ -92,7 +92,7 @@ class Clocks:
             "genes_read": [str(name) for name in self.genes],
             "suspect_samples": [str(name) for name in sample_labels(panel, samples.columns[found.suspect])],
             "by": samples.coding.formula if samples.coding else None,
-            "effects": self.effects.reset_index().replace([np.inf, -np.inf], None).to_dict("records"),
+            "effects": self.effects.reset_index().replace([np.inf, -np.inf, np.nan], None).to_dict("records"),
         }
         self.notes: tuple[str, ...] = ()
         self._swaps_may_hide = np.median(spread.raw_variance * np.bincount(clock_codes(samples))) > _NOISY_SAMPLE**2

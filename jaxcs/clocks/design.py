@@ -12,7 +12,7 @@ from jaxcs.support.arrays import by_person
 from jaxcs.support.messages import counted, warn
 
 INSTEAD = "Give an offset instead, such as offsets.dlmo('combined').zero_mean() (--offset dlmo:combined --zero-mean)."
-_FEWEST_PEOPLE, _LEAST_DF = 4, 4
+FEWEST_PEOPLE, _LEAST_DF = 4, 4
 # The least variance of a wave of amplitude 1, over the samples: 0.5 for a whole day, 0.05 for 10 h, 0.008 for 6 h.
 _WHOLE_DAY, _ROUGH_COVER, _LEAST_COVER = 0.5, 0.05, 0.008
 _MOST_CURVE_VARIANCE = 3.0
@@ -38,7 +38,7 @@ class DesignEffect(NamedTuple):
 def design_effect(samples: Samples, person: np.ndarray, angles: np.ndarray) -> DesignEffect:
     """People's offsets turn the fitted curves. They also shift and stretch them, which a whole day's samples undo."""
     visits, basis = np.bincount(person), basis_of(samples, np.exp(1j * angles))
-    if samples.people < _FEWEST_PEOPLE:
+    if samples.people < FEWEST_PEOPLE:
         raise _too_few(np.unique(samples.person, return_inverse=True)[1], len(basis))
     if samples.modifiers:
         columns = samples.covariates[list(samples.modifiers)]
@@ -61,7 +61,7 @@ def design_effect(samples: Samples, person: np.ndarray, angles: np.ndarray) -> D
 
 
 def check_folds(layout: Layout, training: Training, person: np.ndarray) -> None:
-    if len(layout.folds) < _FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
+    if len(layout.folds) < FEWEST_PEOPLE or training.df.min() < _LEAST_DF:
         raise _too_few(person, len(layout.basis))
 
 
@@ -69,6 +69,6 @@ def _too_few(person: np.ndarray, terms: int) -> ValueError:
     people = counted(person.max() + 1, "person", "people")
     return ValueError(
         f"Cannot estimate offsets from {counted(len(person), 'sample')} of {people}: each person is read against the "
-        f"others, which takes at least {_FEWEST_PEOPLE} people and {terms + _LEAST_DF} samples from the others. "
+        f"others, which takes at least {FEWEST_PEOPLE} people and {terms + _LEAST_DF} samples from the others. "
         f"{INSTEAD}"
     )

@@ -27,6 +27,14 @@ class Dials(NamedTuple):
     explained: np.ndarray  # ẑ' B'B ẑ
     noise_is_measured: bool  # within people, so that it includes what all genes share
 
+    def rows(self, kept: np.ndarray) -> "Dials":
+        return Dials(self.precision[kept], self.sums[kept], self.explained[kept], self.noise_is_measured)
+
+    def in_units_of(self, amplitudes: np.ndarray) -> "Dials":
+        return self._replace(
+            precision=self.precision * amplitudes[:, None, None] ** 2, sums=self.sums * amplitudes[:, None]
+        )
+
     @classmethod
     def of_points(cls, points: np.ndarray, gain: np.ndarray, noise: np.ndarray, noise_is_measured: bool) -> "Dials":
         """Of lone samples, as if each were recorded at time 0."""

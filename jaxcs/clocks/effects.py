@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxcs.clocks.design import FEWEST_PEOPLE
 from jaxcs.clocks.layout import kernel_settings
 from jaxcs.clocks.rounds import Rounds
-from jaxcs.clocks.spread import ANGLES, FAR, SHARE_FAR_OFF, STEP, Spread, over_amplitudes
+from jaxcs.clocks.spread import ANGLES, FAR, SHARE_FAR_OFF, STEP, Spread, over_amplitudes, spread_of
 from jaxcs.core.compiling import jit_to_keep
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import variance_inflation
@@ -176,7 +177,9 @@ class _Posterior:
         return polished if self.loss(polished)[0] <= self.loss(theta)[0] else theta, inverse
 
 
-def effects_of(rounds: Rounds, clock: np.ndarray, person: np.ndarray, columns: np.ndarray) -> tuple[Effects, Spread]:
+def effects_of(
+    rounds: Rounds, clock: np.ndarray, person: np.ndarray, columns: np.ndarray, level: float
+) -> tuple[Effects, Spread]:
     """The effects, and the spread with each clock's offset under them. ``person`` and ``columns`` are by clock."""
     model, layout, shift, spread = rounds.last.model, rounds.last.layout, rounds.shift, rounds.spread
     seen, clock = np.unique(clock[rounds.kept], return_inverse=True)
@@ -218,7 +221,12 @@ def effects_of(rounds: Rounds, clock: np.ndarray, person: np.ndarray, columns: n
     influence = (to_design @ np.linalg.pinv(design)[1:]) ** 2
     variances[:2, influence @ unclear > _NOTABLE_SHARE * influence.sum(axis=1)] = np.inf
 
-    mean, log_sd = (centre[role] + design @ (picks[role] @ theta) for role in range(2))
+    mean, log_sd, log_amplitude = (centre[role] + design @ (picks[role] @ theta) for role in range(3))
+    # The spread of everyone assumes one typical amplitude, so each kind's own is divided out.
+    if (clear := ~unclear[seen]).sum() >= FEWEST_PEOPLE:
+        scales = np.exp(log_amplitude[seen] - np.exp(2 * log_sd[seen][clear]).mean() / 2)
+        pooled = spread_of(model.dials(clock).in_units_of(scales).rows(clear), rounds.design_effect, level)
+        spread = spread._replace(sd=pooled.sd, low=pooled.low, high=pooled.high, sd_of_square=pooled.sd_of_square)
     errors = error_of(picks[0, 1:], design[:, 1:]), error_of(picks[1], design)
     own_leverage = (design * np.linalg.pinv(design).T).sum(axis=1)
     effects = Effects(on_columns @ theta, np.sqrt(variances), df, mean, np.exp(log_sd), *errors, unclear, own_leverage)
@@ -226,10 +234,20 @@ def effects_of(rounds: Rounds, clock: np.ndarray, person: np.ndarray, columns: n
 
 
 def _without_unclear(effects: Effects, spread: Spread) -> tuple[Effects, Spread]:
-    """Clocks that show no time stand at the mean of the others, so that they move no origin."""
+    """Clocks that show no time take the others' mean and spread. So a lost rhythm is neither shift nor blur."""
     unclear, others = effects.unclear, ~effects.unclear & ~spread.far_off
-    centre = spread.offset[others].mean() if others.any() else 0.0
-    effects = effects._replace(mean=np.where(unclear, centre, effects.mean), mean_error=effects.mean_error * ~unclear)
+    if others.any():
+        centre, sd = spread.offset[others].mean(), np.exp(np.log(effects.sd[others]).mean())
+        error = effects.log_sd_error[:, others].mean(axis=1, keepdims=True)
+    else:
+        centre, sd = 0.0, max(spread.sd, _LEAST_TYPICAL_SD)
+        error = np.eye(len(effects.log_sd_error), 1) * spread.sd_of_square / (2 * sd**2)
+    effects = effects._replace(
+        mean=np.where(unclear, centre, effects.mean),
+        sd=np.where(unclear, sd, effects.sd),
+        mean_error=effects.mean_error * ~unclear,
+        log_sd_error=np.where(unclear, error, effects.log_sd_error),
+    )
     variance, raw_variance = (np.where(unclear, np.pi**2, one) for one in (spread.variance, spread.raw_variance))
     offset, far_off = np.where(unclear, centre, spread.offset), spread.far_off & ~unclear
     return effects, spread._replace(offset=offset, variance=variance, raw_variance=raw_variance, far_off=far_off)

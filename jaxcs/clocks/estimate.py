@@ -45,7 +45,7 @@ def estimate(
     (seen, own), first = np.unique(clock[rounds.kept], return_inverse=True), np.unique(clock, return_index=True)[1]
     if samples.modifiers:
         columns, person = samples.covariates[list(samples.modifiers)].to_numpy()[first], samples.person[first]
-        effects, spread = effects_of(rounds, clock, person, columns)
+        effects, spread = effects_of(rounds, clock, person, columns, level)
     if (suspect := rounds.suspect | spread.far_off[clock]).mean() > 0.25:
         raise ValueError(
             f"Cannot estimate offsets: {suspect.sum()} of the {len(suspect)} samples contradict their recorded times. "

@@ -49,6 +49,7 @@ class Rounds(NamedTuple):
     last: Pass
     panel: Panel  # the shortlist of genes
     rows: np.ndarray  # its places in the whole panel
+    design_effect: DesignEffect
     ratio: float  # of the baselines' variance to the noise's
     kept: np.ndarray  # the samples that the last round read
     angles: np.ndarray  # their recorded times, less the shift
@@ -104,7 +105,7 @@ def rounds_of(
         sure = min(_SURE_READING**2 / np.median(spread.raw_variance[people[~flat[people]]]), 1.0)
         expected[people] = 1 + sure * (left * np.exp(-1j * np.angle(centre)) - 1)
     assert spread is not None
-    return Rounds(found, panel, rows, ratio, kept, angles, shift, spread, read_angle, alone, suspect, flat)
+    return Rounds(found, panel, rows, effect, ratio, kept, angles, shift, spread, read_angle, alone, suspect, flat)
 
 
 def _without_rhythm(columns: np.ndarray, dials: Dials) -> np.ndarray:
@@ -205,9 +206,7 @@ def one_pass(
 
 def _spread_without(flat: np.ndarray, dials: Dials, effect: DesignEffect, level: float) -> Spread:
     """People who have no rhythm stand at 0, with an error of half a turn."""
-    spread = spread_of(
-        Dials(dials.precision[~flat], dials.sums[~flat], dials.explained[~flat], dials[3]), effect, level
-    )
+    spread = spread_of(dials.rows(~flat), effect, level)
     zeros, wide = np.zeros(len(flat)), np.full(len(flat), np.pi**2)
     unread = spread._replace(
         offset=zeros, variance=wide, raw=zeros, raw_variance=wide, far_off=zeros > 0, expected=zeros + 1 + 0j

@@ -154,6 +154,17 @@ def test_an_untimed_sample_gets_the_offset_of_its_like(rng):
     assert mean[1] - mean[0] > 2
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize("kept", [0, 0.2])
+def test_a_rhythm_that_is_lost_or_faint_is_a_change_and_leaves_the_spread(rng, kept):
+    for _ in range(3):
+        time, own = rng.uniform(0, 24, PEOPLE), rng.normal(0, 1.5, PEOPLE)
+        y = rng.normal(kept**GROUP * helpers.waves(time - own, rng.uniform(0, 24, 100), 0.6), 0.5)
+        result = fit(y, time, offset="estimate", covariates={"group": GROUP}, rhythm_by="group")
+        assert (result.test("rhythm:group")["p_value"] < 0.05).mean() > 0.8 and 1.1 < result.clocks.sd < 1.9
+
+
 def test_a_bad_formula_is_named_as_by(rng):
     y, time, _ = small_study(rng)
     with pytest.raises(ValueError, match="^by names age"):
