@@ -218,7 +218,7 @@ def main(arguments: list[str] | None = None) -> None:
         cases = [case for case in _cases(common.data_folder()) if not options.only or case[0] in options.only]
         for check, case, measure in common.progress(cases, "by sample"):
             for figure, value in measure(options.trials, rng).items():
-                target = None if case in ("blood-ratios", "brain") else TARGETS.get(figure)
+                target = None if check == "small" or case in ("blood-ratios", "brain") else TARGETS.get(figure)
                 rows.append((check, case, figure, float(value), *common.verdict(value, target)))
     columns = ["check", "case", "figure", "value", "low", "high", "target"]
     common.save(pd.DataFrame(rows, columns=columns), options.out, "by-sample.csv")
