@@ -35,7 +35,7 @@ class Study(NamedTuple):
                 table[name] = np.log(table[name])
             elif "mesor" in name or "amplitude" in name:
                 table[name] /= self.unit
-            elif name.endswith(("peak_time", "peak_time_low", "peak_time_high", "read_time")):
+            elif name.removesuffix("_low").removesuffix("_high").endswith(("peak_time", "read_time")):
                 table[name] = np.exp(1j * (table[name] - self.origin) * np.pi / 12)
         return table.drop(columns=["acrophase", "time"], errors="ignore").astype(complex).to_numpy()
 

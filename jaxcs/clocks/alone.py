@@ -38,8 +38,13 @@ def arcs_of(dials: Dials, spread: Spread, blur: np.ndarray, level: float) -> Arc
 
     All times are alike beforehand. The curves' own error blurs the likelihood, and so does each variance in ``blur``.
     """
+    # The grid is laid about each reading, so that the origin of time moves no end.
+    own = np.arctan2(dials.sums[:, 1], dials.sums[:, 0])
+    turns = np.array([[np.cos(own), np.sin(own)], [-np.sin(own), np.cos(own)]]).transpose(2, 0, 1)
+    dials = dials._replace(precision=turns @ dials.precision @ turns.mT, sums=(turns @ dials.sums[..., None])[..., 0])
     chances = chances_of(dials, spread)[:, ::-1]  # a dial turns against the time
-    return _arcs(_blurred(chances, spread.of_curves + blur[:, None]), level)
+    arcs = _arcs(_blurred(chances, spread.of_curves + blur[:, None]), level)
+    return arcs._replace(best=arcs.best - own, start=arcs.start - own)
 
 
 def predicting(samples: Samples, timed: int) -> np.ndarray:
