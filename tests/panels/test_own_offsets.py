@@ -172,7 +172,8 @@ def test_a_plan_has_the_power_and_the_errors_of_simulated_fits(rng, subject):
             {"subject": SUBJECT, "error_model": "classical"},  # each person has several SDs
             {"subject": SUBJECT, "error_model": "berkson"},
             {"error_model": "classical", "period": (24, 12)},
-            {"error_model": "classical", "loss": "poisson", "copies": 4},
+            # A finite order is solved exactly. The capped series is not, with any offset.
+            {"error_model": "classical", "loss": "poisson", "copies": 4, "order": 4},
             {"error_model": "berkson", "loss": "negative_binomial", "copies": 4},
             {"error_model": "berkson", "loss": "poisson", "copies": 4},
         ],
