@@ -15,7 +15,7 @@ from jaxcs.core.linalg import apply, invert, weighted_sums
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.minimisers import Totals
-from jaxcs.solver.objectives import Objective, SumOver, mean_and_gradient, on_link_scale
+from jaxcs.solver.objectives import Berkson, Objective, SumOver, mean_and_gradient, on_link_scale
 from jaxcs.stencil.shifts import Stencil
 
 _ROUGH_STEPS, _LONGEST_ROUGH_STEP, _SETTLED = 8, 1.5, 1e-3
@@ -185,28 +185,21 @@ class PooledBerkson(NamedTuple):
         return self.pooled.sample_scores(self.gene, at_nodes)
 
 
-class InterpolatedBerkson:
+class InterpolatedBerkson(Berkson):
     """``objectives.Berkson`` where samples have stencils of their own. The nodes give each its averaged mean.
 
     That average stands inside the link, so the loss itself cannot be pooled.
     """
 
     def __init__(self, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> None:
-        self.gene, self._pool = gene, pooled.pool.corrected(stencil)
+        super().__init__(gene, stencil)
+        self._pool = pooled.pool.corrected(stencil)
 
     def _averaged(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         link, pool = self.gene.loss.link, self._pool
         assert link is not None
         eta, gradient = on_link_scale(link, pool.to_samples(mean_and_gradient(link, pool.eta(theta), pool.matrix)))
         return eta if self.gene.loss.shortcuts.depth_power is None else eta + self.gene.design.log_depth, gradient
-
-    def totals(self, theta: jax.Array) -> Totals:
-        eta, gradient = self._averaged(theta)
-        return self.gene.slopes(theta, eta).totals(gradient, shared=False)
-
-    def scores(self, theta: jax.Array) -> jax.Array:
-        eta, gradient = self._averaged(theta)
-        return self.gene.slopes(theta, eta).scores(gradient)
 
 
 def pooled_objective(sum_over: SumOver, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> Objective:

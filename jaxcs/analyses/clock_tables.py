@@ -8,13 +8,12 @@ from jaxcs.clocks.alone import predicting
 from jaxcs.clocks.anchoring import Placed
 from jaxcs.clocks.effects import REPORTED, Effects
 from jaxcs.clocks.estimate import Estimate, clock_codes
+from jaxcs.inference.features import TURN
 from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets import BySample
 from jaxcs.offsets.by_sample import OwnError
-from jaxcs.support.clock import wrap
-
-_TURN = 2 * np.pi
+from jaxcs.support.clock import longest_gap, wrap
 
 
 def sample_labels(panel: Panel, columns: np.ndarray) -> pd.Index:
@@ -23,17 +22,17 @@ def sample_labels(panel: Panel, columns: np.ndarray) -> pd.Index:
 
 def people_table(found: Estimate, placed: Placed, samples: Samples, period: float, level: float) -> pd.DataFrame:
     """A person who has several clocks gets their mean."""
-    person, clock, hours = samples.person, clock_codes(samples), period / _TURN
+    person, clock, hours = samples.person, clock_codes(samples), period / TURN
     visits, first = np.bincount(person), clock[np.unique(person, return_index=True)[1]]
 
     def averaged(by_sample: np.ndarray) -> np.ndarray:
         return np.bincount(person, by_sample) / visits
 
-    offset = placed.offset[first] + averaged(wrap(placed.offset[clock] - placed.offset[first][person], _TURN))
+    offset = placed.offset[first] + averaged(wrap(placed.offset[clock] - placed.offset[first][person], TURN))
     quantile = special.stdtrit(len(visits) - 1, 0.5 + level / 2)
     margin = np.minimum(quantile * np.sqrt(placed.variance), np.pi)
     before, after = (averaged(np.maximum(margin, side * (margin > 0))[clock]) for side in found.reach)
-    share = _TURN / np.maximum(before + after, _TURN)
+    share = TURN / np.maximum(before + after, TURN)
     offset = wrap(offset * hours, period)
     ends = {"offset_low": offset - before * share * hours, "offset_high": offset + after * share * hours}
     return pd.DataFrame(
@@ -45,18 +44,18 @@ def sample_table(
     found: Estimate, placed: Placed, panel: Panel, everyone: Samples, untimed: np.ndarray, period: float
 ) -> pd.DataFrame:
     """In the order of the expression. Of the ``untimed`` columns, those that could not be read have NaN."""
-    hours, timed = period / _TURN, len(found.suspect)
+    hours, timed = period / TURN, len(found.suspect)
     read_time, (before, after) = (
         ((found.read_angle - placed.origin) * hours) % period,
         found.arcs.about(found.read_angle),
     )
     start, length = unsampled_arc(everyone.time[:timed], period)
-    into = (found.read_angle - start) % _TURN
+    into = (found.read_angle - start) % TURN
     guessed = (into < length) & np.isnan(everyone.time)
     before, after = np.maximum(before, guessed * into), np.maximum(after, guessed * (length - into))
     # Known offsets give the times their origin, and with it its error.
     before, after = (np.hypot(side, found.arcs.quantile * placed.mean_se) for side in (before, after))
-    before, after = (side * _TURN / np.maximum(before + after, _TURN) for side in (before, after))
+    before, after = (side * TURN / np.maximum(before + after, TURN) for side in (before, after))
     columns = {
         "time": everyone.time,
         "read_time": read_time,
@@ -70,16 +69,15 @@ def sample_table(
 
 def unsampled_arc(time: np.ndarray, period: float) -> tuple[float, float]:
     """The start and length of the longest arc with no sample, where curves are guesses. 0 unless it is over a third."""
-    angles = np.sort(time % period) / period * _TURN
-    gaps = np.diff(angles, append=angles[0] + _TURN)
-    return angles[gaps.argmax()], gaps.max() * (gaps.max() > 1.001 * _TURN / 3)
+    start, length = longest_gap(time, period)
+    return start * TURN, length * TURN * (length > 1.001 / 3)
 
 
 def effect_table(effects: Effects | None, columns: tuple[str, ...], period: float, level: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([REPORTED, columns], names=["effect", "column"])
     if effects is None:
         return pd.DataFrame(np.zeros((0, 4)), index, ["estimate", "low", "high", "p_value"])
-    unit = np.array([[period / _TURN], [1], [1]])
+    unit = np.array([[period / TURN], [1], [1]])
     estimate, margin = effects.slopes * unit, special.stdtrit(effects.df, 0.5 + level / 2) * effects.errors * unit
     p_value = 2 * special.stdtr(effects.df, -np.abs(effects.slopes) / effects.errors)
     shown = np.where(np.isfinite(margin), estimate, np.nan)
@@ -91,7 +89,7 @@ def offset_by_sample(
     effects: Effects, placed: Placed, panel: Panel, samples: Samples, everyone: Samples, period: float, with_means: bool
 ) -> BySample:
     """For every column of the expression. An untimed one gets the numbers of its like, and another the typical ones."""
-    clock, hours, weights = clock_codes(samples), period / _TURN, predicting(everyone, len(samples))
+    clock, hours, weights = clock_codes(samples), period / TURN, predicting(everyone, len(samples))
 
     def by_column(by_clock: np.ndarray) -> np.ndarray:
         values = np.repeat(by_clock.mean(axis=-1, keepdims=True), panel.width, axis=-1)

@@ -16,6 +16,7 @@ from jaxcs.panels.term_advice import advise_on_known_offsets, advise_on_periods,
 from jaxcs.panels.waves_of_time import advise_on_waves_of_time
 from jaxcs.stencil.gains import frequencies
 from jaxcs.stencil.series import GROWING_TERMS, terms_grow
+from jaxcs.support.clock import longest_gap
 from jaxcs.support.messages import counted, warn
 
 # The share of the amplitude by which the classical and Berkson answers may differ without a warning.
@@ -71,8 +72,7 @@ def advise(options: Options, samples: Samples) -> None:
 
 def _advise_on_coverage(options: Options, samples: Samples) -> None:
     def covered(time: np.ndarray) -> float:
-        angles = np.sort(options.model.angles(time))
-        return 1 - np.diff(angles, append=angles[0] + 2 * np.pi).max() / (2 * np.pi)
+        return 1 - longest_gap(time, options.period)[1]
 
     time, period = samples.best_time, f"a period of {options.period:g}"
     if (share := covered(time)) < _LEAST_COVERED:

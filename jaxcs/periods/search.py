@@ -149,8 +149,7 @@ class Search:
             widening = abs(self._kept(best.frequency)[0]) ** -2
             lowest, highest = (frequency + (end - best.frequency) * widening for end in (lowest, highest))
         if self.sd is not None:
-            own, plain = (self._with_gains(sd, frequency, background, residuals) for sd in (self.sd, 0 * self.sd))
-            coefficient = own if self.classical else coefficient + own - plain  # Gauss-Newton's is not quite plain
+            coefficient = self._with_own_gains(coefficient, frequency, background, residuals)
 
         own_size = np.take_along_axis(np.broadcast_to(periodogram.products.own.size, explained.shape), top, axis=1)
         untested = {
@@ -196,14 +195,16 @@ class Search:
         saddle = (within & ~(gram.roundness > _LEAST_SEEN)).any(axis=1, keepdims=True)
         return np.where(saddle, np.nan, frequency), np.where(saddle, np.nan, coefficient * abs(once) ** 2)
 
-    def _with_gains(
-        self, sd: np.ndarray, frequency: np.ndarray, background: Background, residuals: np.ndarray
+    def _with_own_gains(
+        self, coefficient: np.ndarray, frequency: np.ndarray, background: Background, residuals: np.ndarray
     ) -> np.ndarray:
         """The coefficient if each sample is corrected for its own offset, times the mean of what offsets keep."""
-        kept, wave = np.exp(-((frequency * sd) ** 2) / 2), Wave.of(frequency, self.time, background)
+        assert self.sd is not None
+        kept, wave = np.exp(-((frequency * self.sd) ** 2) / 2), Wave.of(frequency, self.time, background)
         mean = kept.mean(axis=1, keepdims=True)
         if self.classical is None:
-            return wave.scaled(kept, background).fitted_to(residuals)[0] * mean
+            own = wave.scaled(kept, background).fitted_to(residuals)[0] * mean
+            return coefficient + own - wave.fitted_to(residuals)[0]  # Gauss-Newton's is not quite the plain fit
         gains = 1 / kept.clip(1 / DEFAULT_MAX_GAIN)
         (cos, sin), scaled = background.whitened(wave.values), wave.scaled(gains, background)
         excess = Gram(dot(cos**2 + sin**2, gains**2 - 1), dot((gains**2 - gains**4), (cos + 1j * sin) ** 2))

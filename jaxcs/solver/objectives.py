@@ -82,11 +82,11 @@ def on_link_scale(link: Link, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     return eta, rows[1:] * slope
 
 
-class Berkson(NamedTuple):
+class Berkson:
     """Σ loss(y, link(Σ_q w_q mean(X(time + s_q) θ))), with the Hessian of Gauss and Newton."""
 
-    gene: GeneLoss
-    stencil: Stencil
+    def __init__(self, gene: GeneLoss, stencil: Stencil) -> None:
+        self.gene, self.stencil = gene, stencil
 
     def _averaged(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         link = self.gene.loss.link

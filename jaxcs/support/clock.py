@@ -19,6 +19,13 @@ def unwrap_clock_times(hours: np.ndarray) -> np.ndarray:
     return centre + wrap(hours - centre, 24)
 
 
+def longest_gap(time: np.ndarray, period: float) -> tuple[float, float]:
+    """Where the longest stretch of the cycle with none of these times starts, and its length, as shares of a period."""
+    turns = np.sort(time % period / period)
+    gaps = np.diff(turns, append=turns[0] + 1)
+    return turns[gaps.argmax()], gaps.max()
+
+
 def divides_a_day(period: float) -> bool:
     return bool(abs(wrap(24.0, period)) < 1e-9)
 
