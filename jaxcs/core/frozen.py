@@ -5,6 +5,8 @@ traced anew for each call of ours, and known by what it computes.
 """
 
 import hashlib
+import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from types import MethodType
 from typing import cast
@@ -12,9 +14,15 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from jaxcs.support.arrays import PyTree, has_random_key, is_traced
+from jaxcs.support.limits import MAX_NESTED_ORDER
+from jaxcs.support.programs import as_function, is_smooth
+
+# Those in time, two in theta, and one of the user's own through the solution.
+_DEEPEST_DERIVATIVE = MAX_NESTED_ORDER + 3
+_MOST_CALLS = 8
 
 
 class Frozen:
@@ -26,14 +34,12 @@ class Frozen:
         self._traced, self.output, self._key = self._trace()
 
     def _trace(self) -> tuple[ClosedJaxpr | None, PyTree, tuple[str, tuple[object, ...]]]:
-        function = _without_jit(self._function)
+        function = without_jit(self._function)
         with jax.enable_x64(self._x64):
             traced, output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*self._examples)
             # NumPy constants can be changed in place.
             traced = ClosedJaxpr(traced.jaxpr, [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts])
-            parts = [jax.tree.structure((self._examples, output)), *_parts(traced)]
-            if any(isinstance(part, str) and part.startswith("custom_") for part in parts):
-                parts += _parts(_gradient_of(traced))  # a custom rule is traced only when it is used
+            parts = [jax.tree.structure((self._examples, output)), *_parts(traced), *_parts_of_rules(traced)]
         text = repr([part for part in parts if not isinstance(part, _Opaque)])
         opaque = tuple(part for part in parts if isinstance(part, _Opaque))
         return traced, jax.tree.map(_shape_of, output), (hashlib.sha256(text.encode()).hexdigest(), opaque)
@@ -87,10 +93,10 @@ class _Opaque:
         return isinstance(other, _Opaque) and self.thing is other.thing
 
 
-def _without_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def without_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The function under ``jit``, which would keep its first trace. A method stays bound to its object."""
     if isinstance(function, MethodType):
-        return MethodType(_without_jit(function.__func__), function.__self__)
+        return MethodType(without_jit(function.__func__), function.__self__)
     return function.__wrapped__ if hasattr(function, "lower") and hasattr(function, "__wrapped__") else function
 
 
@@ -98,14 +104,61 @@ def _shape_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf))
 
 
-def _gradient_of(traced: ClosedJaxpr) -> ClosedJaxpr | None:
-    def total(*leaves: jax.Array) -> jax.Array:
-        return jnp.zeros(()) + sum(jnp.sum(output) for output in jaxpr_as_fun(traced)(*leaves))
+def _parts_of_rules(traced: ClosedJaxpr) -> Iterator[object]:
+    """A custom rule is traced only when it is used, and may call functions that have rules of their own.
 
-    floats = [at for at, aval in enumerate(traced.in_avals) if jnp.issubdtype(aval.dtype, jnp.floating)]
+    Each derivative goes one level deeper. JAX keeps a rule as it was first traced, so this freezes them too.
+    """
+    calls, seen = list(_custom_calls(traced)), set()
+    for _ in range(_DEEPEST_DERIVATIVE):
+        deeper: list[JaxprEqn] = []
+        for call in calls:
+            yield from (parts := list(_parts(rule := _rule_of(call))))
+            # A rule that looks like an earlier one may still differ further down, unless it is JAX's own. But rules
+            # that branch would double at each level, so there is a limit.
+            if (text := repr(parts)) not in seen or not (_is_from_jax(call) or len(deeper) >= _MOST_CALLS):
+                deeper += _custom_calls(rule)
+            seen.add(text)
+        calls = deeper
+
+
+def _is_from_jax(call: JaxprEqn) -> bool:
+    program = getattr(call.params.get("call_jaxpr"), "jaxpr", None)
+    return os.path.dirname(jax.__file__) + os.sep in str(
+        getattr(getattr(program, "debug_info", ""), "func_src_info", "")
+    )
+
+
+def _custom_calls(thing: object) -> Iterator[JaxprEqn]:
+    """A function's own body is not searched, since its rule stands for that in any derivative."""
+    for equation in getattr(thing, "eqns", ()):
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            yield equation
+        else:
+            for parameter in jax.tree.leaves(list(equation.params.values())):
+                yield from _custom_calls(parameter)
+
+
+def _rule_of(call: JaxprEqn) -> object:
+    function, variables = as_function(call)
+    closed_over = set(map(id, call.invars[: call.params.get("num_consts", 0)]))
+    moving = [is_smooth(one.aval) and id(one) not in closed_over for one in variables]
+
+    def rule(*values: jax.Array) -> PyTree:
+        def of_moving(*given: jax.Array) -> list[jax.Array]:
+            rest = iter(given)
+            outputs = function(*(next(rest) if moves else value for value, moves in zip(values, moving, strict=True)))
+            return [output for output in outputs if is_smooth(output)]
+
+        at = tuple(itertools.compress(values, moving))
+        if call.primitive.name.startswith("custom_jvp"):
+            return jax.jvp(of_moving, at, at)
+        outputs, backwards = jax.vjp(of_moving, *at)
+        return outputs, backwards(outputs)
+
     try:
-        return jax.make_jaxpr(jax.grad(total, floats))(*traced.in_avals)
-    except Exception:  # not every input need have a derivative; a fit reports one that it needs
+        return jax.make_jaxpr(rule)(*(one.aval for one in variables)) if any(moving) else None
+    except Exception:  # not every function need have a derivative; a fit reports one that it needs
         return None
 
 
@@ -136,7 +189,7 @@ def _parts_of_program(jaxpr: Jaxpr) -> Iterator[object]:
         yield (name := equation.primitive.name)
         yield named([*equation.invars, *equation.outvars])
         parts = _parts([parameter for _, parameter in sorted(equation.params.items())])
-        # A custom rule is a new object in each trace, so the gradient stands for it.
+        # A custom rule is a new object in each trace, so ``_parts_of_rules`` describes it.
         yield from (part for part in parts if not (name.startswith("custom_") and isinstance(part, _Opaque)))
     yield named(jaxpr.outvars)
 

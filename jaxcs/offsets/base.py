@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Iterable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.offsets import power_series
+from jaxcs.offsets.drawing import Generator, Seed, Size, generator
 from jaxcs.offsets.power_series import Series
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
 from jaxcs.support.limits import checked_order
 from jaxcs.support.moments import as_floats, is_duration, refuse_quantity
 from jaxcs.support.plausibility import check_offset_unit
-
-Size = int | tuple[int, ...]
-Seed = int | np.random.Generator | None
 
 # A larger number has no digit left for a unit of time, and its powers overflow.
 _LARGEST = 1e15
@@ -94,12 +92,21 @@ class Offset:
             sd = xp.sqrt(2 * second)
             return Moments(mean, sd, xp.where(sd == 0, 0.0, 6 * third / sd**3)[()])
 
-    def sample(self, size: Size, seed: Seed = 0) -> np.ndarray:
-        """Independent draws of ξ. ``size`` is a count or a shape, and ``seed`` a number or a NumPy Generator."""
-        checked_offset(self)
-        return self._draw(size, np.random.default_rng(seed))
+    def sample(self, size: Size, seed: Seed = 0) -> Any:
+        """Independent draws of ξ. ``size`` is a count or a shape.
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+        A number or a NumPy Generator for ``seed`` gives a NumPy array. A JAX key gives a JAX array, and works under
+        ``jit``, ``vmap`` and ``grad``.
+        """
+        checked_offset(self)
+        return self._draw(size, self._generator(seed))
+
+    def _generator(self, seed: Seed) -> Generator:
+        if is_traced(self) and not isinstance(seed, jax.Array):
+            raise TypeError("NumPy cannot draw from an offset that is traced. Give a key, as from jax.random.key(0).")
+        return generator(seed)
+
+    def _draw(self, size: Size, rng: Generator) -> Array:
         raise ValueError(
             f"Cannot draw from {self!r}, which is given by κ alone. Use offsets.SkewNormal(*offset.moments())."
         )
@@ -150,8 +157,8 @@ class Centred(Offset):
     def _centred(self) -> Offset:
         return self
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
-        return self.offset._draw(size, rng) - float(mean_of(self.offset))
+    def _draw(self, size: Size, rng: Generator) -> Array:
+        return self.offset._draw(size, rng) - as_scalar(mean_of(self.offset))
 
     def log_mgf_series(self, order: int) -> Series:
         return power_series.cut([0.0, 0.0, *self.offset.log_mgf_series(order)[2:]], order)
@@ -193,6 +200,11 @@ class Narrowed(Offset):
 
     def __repr__(self) -> str:
         return repr(self.offset)  # messages should name what the user gave
+
+
+def as_scalar(number: Number) -> Number:
+    """A Python float takes the precision of the array that it meets."""
+    return number if is_traced(number) else float(number)
 
 
 def mean_of(offset: Offset) -> Number:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.offsets import power_series
-from jaxcs.offsets.base import Moments, Offset, Size, parameter
+from jaxcs.offsets.base import Moments, Offset, parameter
+from jaxcs.offsets.drawing import Seed, Size
 from jaxcs.offsets.empirical import PERTURBATION
 from jaxcs.offsets.families import Normal
 from jaxcs.offsets.power_series import Series
@@ -72,12 +73,12 @@ class BySample(Offset):
     def log_mgf_series(self, order: int) -> Series:
         return Normal(*self.numbers()).log_mgf_series(order)
 
-    def sample(self, size: Size, seed: Any = 0) -> np.ndarray:
+    def sample(self, size: Size, seed: Seed = 0) -> Any:
         """Independent draws of ξ. The last axis of ``size`` runs over the samples."""
         mean, sd = self.numbers()
         if mean.ndim and np.ravel(size)[-1] != len(mean):
             raise ValueError(f"{self!r} draws one offset for each of its samples, so it cannot draw {size}.")
-        return np.random.default_rng(seed).normal(mean, sd, size)
+        return self._generator(seed).normal(mean, sd, size)
 
     def characteristic(self, frequency: Array) -> Array:
         raise ValueError("BySample holds a distribution for each sample, and one was wanted here. Give a Normal.")

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
-from jaxcs.offsets.base import Offset, Size
+from jaxcs.offsets.base import Offset
+from jaxcs.offsets.drawing import Generator, Size
 from jaxcs.offsets.families import Kappa, skew_normal_like
-from jaxcs.support.arrays import Array, namespace
+from jaxcs.support.arrays import Array, is_traced, namespace
 from jaxcs.support.messages import warn
 
 _TABLE_3: dict[str, tuple[float, ...]] = {
@@ -59,9 +60,9 @@ class Cohort(Kappa):
         summed = super().characteristic(xp.where(near, frequency, 0.0))
         return xp.where(near, summed, skew_normal_like(self).characteristic(frequency))
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Size, rng: Generator) -> Array:
         like, own = skew_normal_like(self), self.moments().skewness
-        if np.abs(like.moments().skewness - own) > 0.1:
+        if not is_traced(own) and np.abs(like.moments().skewness - own) > 0.1:
             warn(f"No skew-normal has the skewness of {self!r}, {own:.2f}, so the draws are from {like!r}.")
         return like._draw(size, rng)
 

@@ -1,5 +1,6 @@
 """Offsets measured on people, and how uncertain their distribution is."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
@@ -7,7 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from jaxcs.offsets import power_series
-from jaxcs.offsets.base import Offset, Size, parameter
+from jaxcs.offsets.base import Offset, parameter
+from jaxcs.offsets.drawing import Generator, Size
 from jaxcs.offsets.power_series import Series
 from jaxcs.support import clock
 from jaxcs.support.arrays import Array, Number, is_traced, namespace
@@ -59,7 +61,7 @@ class Empirical(Offset):
         centred.mean_removed = True
         return centred
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Size, rng: Generator) -> Array:
         return rng.choice(self.values, size)
 
     def _average(self, values: Array) -> Array:
@@ -114,6 +116,11 @@ class _Reweighted(Empirical):
 
     def __init__(self, offset: Empirical, weights: np.ndarray) -> None:
         self.values, self.mean_removed, self.weights = offset.values, offset.mean_removed, weights
+
+    def _centred(self) -> "_Reweighted":
+        centred = copy.copy(self)
+        centred.mean_removed = True
+        return centred
 
     def _average(self, values: Array) -> Array:
         return values @ self.weights

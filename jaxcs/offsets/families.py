@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.offsets import power_series
-from jaxcs.offsets.base import Offset, Size, parameter
+from jaxcs.offsets.base import Offset, as_scalar, parameter
+from jaxcs.offsets.drawing import Generator, Size
 from jaxcs.offsets.power_series import Series
 from jaxcs.support.arrays import Array, Number, float64_on_cpu, is_traced, namespace
-from jaxcs.support.derivatives import derivatives
+from jaxcs.support.derivatives import nested_derivatives
+from jaxcs.support.limits import MAX_NESTED_ORDER
+from jaxcs.support.taylor import derivatives_by_slopes
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _HALF_NORMAL_THIRD_CUMULANT = (4 - math.pi) / 2 * _HALF_NORMAL_MEAN**3
@@ -27,7 +30,7 @@ class Normal(Offset):
         self.mean = parameter("mean", mean)
         self.sd = parameter("SD", sd, signed=False)
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Size, rng: Generator) -> Array:
         return rng.normal(self.mean, self.sd, size)
 
     def _centred(self) -> "Normal":
@@ -49,7 +52,7 @@ class Laplace(Offset):
         self.mean = parameter("mean", mean)
         self.scale = parameter("scale", scale, signed=False)
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Size, rng: Generator) -> Array:
         return rng.laplace(self.mean, self.scale, size)
 
     def _centred(self) -> "Laplace":
@@ -80,7 +83,7 @@ class Uniform(Offset):
         if not is_traced(self) and np.any(self.low > self.high):
             raise ValueError(f"A uniform offset's low ({low}) is above its high ({high}); swap them.")
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Size, rng: Generator) -> Array:
         return rng.uniform(self.low, self.high, size)
 
     def _centred(self) -> "Uniform":
@@ -111,9 +114,11 @@ class SkewNormal(Offset):
                 f"A skew-normal's skewness lies within ±0.995, not {skewness}; use offsets.Empirical for more."
             )
 
-    def _draw(self, size: Size, rng: np.random.Generator) -> np.ndarray:
-        location, lean, variance = map(float, self.parts())
-        return location + lean * np.abs(rng.normal(size=size)) + rng.normal(0, np.sqrt(variance), size)
+    def _draw(self, size: Size, rng: Generator) -> Array:
+        location, lean, variance = map(as_scalar, self.parts())
+        first = rng.normal(0.0, 1.0, size)
+        folded = jnp.abs(first) if isinstance(first, jax.Array) else np.abs(first)
+        return location + lean * folded + rng.normal(0.0, variance**0.5, size)
 
     def _centred(self) -> "SkewNormal":
         return SkewNormal(0 * self.sd, self.sd, self.skewness)
@@ -182,6 +187,7 @@ class _FromMgf(Offset):
         self.function = function
 
     def kappa_series(self, order: int) -> Series:
+        derivatives = nested_derivatives if order < MAX_NESTED_ORDER else self._high_derivatives
         values = _in_float64(lambda: derivatives(lambda t: 1 / self.function(t), jnp.zeros(()), order))
         if not is_traced(values) and not (np.isfinite(values).all() and abs(values[0] - 1) < 1e-6):
             raise ValueError(
@@ -189,6 +195,17 @@ class _FromMgf(Offset):
                 f"derivatives {values}. Write it so that it can be evaluated at 0."
             )
         return [value / float(math.factorial(m)) for m, value in enumerate(values)]
+
+    def _high_derivatives(self, kappa: Callable[[jax.Array], jax.Array], at: jax.Array, order: int) -> jax.Array:
+        try:
+            return derivatives_by_slopes(kappa, at, order)
+        except NotImplementedError as obstacle:
+            if order == MAX_NESTED_ORDER:
+                return nested_derivatives(kappa, at, order)
+            raise ValueError(
+                f"order {order} is too high for {self!r}, whose {obstacle} cannot be followed so far. Use a lower "
+                "order, or give κ's derivatives to offsets.Kappa."
+            ) from None
 
     def log_mgf_series(self, order: int) -> Series:
         return power_series.negate(power_series.log(self.kappa_series(order)))
@@ -211,6 +228,8 @@ def _in_float64(compute: Callable[[], jax.Array]) -> Array:
     """As NumPy in float64 or, inside a JAX transformation, in the caller's precision."""
     if is_traced(values := compute()):
         return values
+    if values.real.dtype == np.float64:
+        return np.asarray(values)
     with float64_on_cpu():
         return np.asarray(compute())
 
