@@ -1,6 +1,6 @@
-"""What ``solve`` returns, and the call that it can repeat."""
+"""What ``solve`` returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,57 +10,15 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
+from jaxcs.analyses import solve_tables
+from jaxcs.analyses.derived import Derive
+from jaxcs.analyses.solve_call import SPARE_STEPS, Call, kept
 from jaxcs.core.status import Status
-from jaxcs.kernels.roots import Solved, roots, scores_at
-from jaxcs.solver.any_model import Target
-from jaxcs.solver.minimisers import NEWTON, Solver
-from jaxcs.solver.solve_inputs import Inputs
-from jaxcs.stencil.quadrature import Quadrature
-from jaxcs.stencil.series import Correction, Series, term_sizes
-from jaxcs.support.arrays import Number, PyTree, namespace
-from jaxcs.support.limits import checked_order
-
-# An order at which the series breaks the fit should not take all of Newton's steps to show it.
-SPARE_STEPS = 20
-
-
-@dataclass(frozen=True)
-class Call:
-    """All that ``solve`` was given, so that it can be run again at other orders."""
-
-    target: Target
-    inputs: Inputs
-    series: Series
-    correction: Correction
-    solver: Solver
-    max_steps: Number
-    x64: bool
-
-    def root(self, correction: Correction | None = None) -> Solved:
-        with jax.enable_x64(self.x64):
-            return roots(self.target, self.solver, correction or self.correction, self.inputs, self.max_steps)
-
-    def by_order(self, orders: list[int | None]) -> list[Solved]:
-        if self.series.offset is None or isinstance(self.correction, Quadrature):
-            raise ValueError("Only a classical fit with an offset sums a series, so only it has orders to compare.")
-        with jax.enable_x64(self.x64), jax.debug_nans(False):
-            return [jax.device_get(self.root(correction)) for correction in self.series.for_orders(orders)]
-
-    @property
-    def names(self) -> list[str]:
-        """Of the parameters, in flat order: ``peak`` for an entry of a dict, and ``theta[1]`` for one of an array."""
-        names = []
-        for path, leaf in jax.tree_util.tree_leaves_with_path(self.inputs.genes(0).unpacked()[0]):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            name = name if name[:1].isalpha() else f"theta{jax.tree_util.keystr(path)}"
-            names += [name + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
-        return names
-
-
-def kept(root: Solved) -> jax.Array:
-    """The flat theta, with NaN where it is no estimate."""
-    usable = (root.status == Status.OK) | (root.status == Status.UNIDENTIFIED)
-    return namespace(root).where(usable[..., None], root.theta, np.nan)
+from jaxcs.kernels.roots import Solved, scores_at
+from jaxcs.solver.minimisers import NEWTON
+from jaxcs.stencil.series import term_sizes
+from jaxcs.support.arrays import PyTree, refuse_tracing
+from jaxcs.support.limits import checked_order, number_between
 
 
 class _Fields(NamedTuple):
@@ -98,6 +56,31 @@ class Solution(_Fields):
         call, root = self._call_and_root("scores")
         with jax.enable_x64(call.x64):
             return scores_at(call.target, False, call.correction, call.inputs, kept(root))
+
+    def summary(self, derive: Derive | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each gene and parameter: ``estimate``, ``se``, ``low``, ``high`` and ``status``.
+
+        The errors are those of ``fit``: a sandwich that allows for each unit's leverage, and Student's t. So they are
+        wider than ``covariance`` implies, in a small study.
+
+        Args:
+            derive: A function of one gene's theta, written with jax.numpy. The rows are then the numbers that it
+                returns, in any pytree, with errors by the delta method.
+            level: Of the intervals.
+        """
+        call, root = self._call_and_root("summary")
+        refuse_tracing(root)
+        return solve_tables.summary(call, root, derive, number_between("level", level, 0, 1))
+
+    def test(self, derive: Derive) -> pd.DataFrame:
+        """That all which ``derive(theta)`` returns is 0. A row a gene: statistic, p_value, q_value and status.
+
+        It is Wald's test with the errors of ``summary``, as Hotelling's F. Outputs that follow from others count once.
+        A hypothesis for which that is not valid, such as an amplitude of 0 beside a free peak, is an error.
+        """
+        call, root = self._call_and_root("test")
+        refuse_tracing(root)
+        return solve_tables.test(call, root, derive)
 
     def convergence(self, genes: ArrayLike | None = None, *, max_order: int | None = None) -> pd.DataFrame:
         """Solve again at each order from 0 to ``max_order``: one row for each gene and order.
@@ -137,7 +120,10 @@ class Solution(_Fields):
 
 
 def solution_of(call: Call, root: Solved) -> Solution:
-    solution = _unflattened(call.inputs.genes(0).unpacked()[0], root)
+    solution = _unflattened(call.start, root)
+    if call.split.rebuild:
+        theta, last_theta = map(call.split.whole, (solution.theta, solution.last_theta))
+        solution = solution._replace(theta=theta, last_theta=last_theta)
     solution._made_by = call, root
     return solution
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcs.analyses.solution import Call
+from jaxcs.analyses.solve_call import Call
 from jaxcs.core.status import Status
 from jaxcs.inputs.samples import Samples
 from jaxcs.kernels.roots import Solved, scores_at

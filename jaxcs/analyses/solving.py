@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcs.analyses.solution import Call, Solution, solution_of
+from jaxcs.analyses.solution import Solution, solution_of
 from jaxcs.analyses.solve_advice import advise_on_solution
+from jaxcs.analyses.solve_call import Call
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import TRIALS
+from jaxcs.core.parameters import split
 from jaxcs.core.people import warn_if_few
 from jaxcs.core.status import Status
 from jaxcs.kernels.roots import Solved
@@ -19,7 +22,7 @@ from jaxcs.offsets.by_sample import Normals
 from jaxcs.solver import minimisers
 from jaxcs.solver.any_model import Target
 from jaxcs.solver.minimisers import NEWTON, SolverLike
-from jaxcs.solver.solve_inputs import Inputs, check_offset_order
+from jaxcs.solver.solve_inputs import Inputs, check_offset_order, without_marks
 from jaxcs.stencil.assumptions import check_assumptions
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
@@ -57,7 +60,8 @@ def solve(
 
     Args:
         loss: ``loss(theta, x, y, *args)``, a scalar for one sample.
-        theta0: Start values, any pytree. Genes share them, but for parts marked with ``ByGene``.
+        theta0: Start values: any pytree, or a model of Equinox or Flax. Genes share them, but for parts marked with
+            ``ByGene``.
         x: Recorded times, ``(samples,)`` or the shape of y.
         y: ``(samples,)`` or ``(genes, samples)``. A NaN in x or y leaves that sample out.
         args: Further arguments of the loss. An array with y's two-dimensional shape goes by gene and
@@ -81,7 +85,7 @@ def solve(
     if isinstance(offset, BySample):
         check_offset_order(offset, y)
     series = Series(offset, 0 if integrated else order, center, period, max_gain)
-    call = checked_call(loss, Inputs.of(theta0, x, y, args, subject), series, solver, max_steps, equation)
+    call = checked_call(loss, theta0, x, y, args, subject, series, solver, max_steps, equation)
     call, root = _integrated(call) if integrated and offset is not None else (call, call.root())
     if not is_traced(root):
         advise_on_solution(call, root)
@@ -115,8 +119,19 @@ def _by_sample(inputs: Inputs, series: Series, offset: BySample) -> tuple[Inputs
 
 
 def checked_call(
-    loss: SampleLoss, inputs: Inputs, series: Series, solver: SolverLike, max_steps: int | None, equation: bool
+    loss: SampleLoss,
+    theta0: PyTree,
+    x: ArrayLike,
+    y: ArrayLike,
+    args: tuple[PyTree, ...],
+    subject: ArrayLike | None,
+    series: Series,
+    solver: SolverLike,
+    max_steps: int | None,
+    equation: bool,
 ) -> Call:
+    inputs, model = Inputs.of(split(theta0).parameters, x, y, args, subject), split(without_marks(theta0))
+    loss, genes = model.of_parameters(loss), y.index if isinstance(y, pd.DataFrame) else None
     if isinstance(series.offset, BySample):
         inputs, series = _by_sample(inputs, series, series.offset)
     correction = series.correction()
@@ -137,4 +152,5 @@ def checked_call(
     if inputs.people:
         warn_if_few(len(inputs.people.labels))
     correction = correction.summed() if isinstance(correction, CycleSum) else correction
-    return Call(Target(function, equation), inputs, series, correction, minimiser, max_steps, jax.enable_x64.value)
+    target = Target(function, equation)
+    return Call(target, inputs, series, correction, minimiser, max_steps, jax.enable_x64.value, model, genes)

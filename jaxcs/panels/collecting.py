@@ -25,7 +25,7 @@ _THREADS = max(3, min((os.cpu_count() or 1) // 2, 8))
 def collect(panel: Panel, function: Callable[[Slab], Joined], rows: int) -> Joined:
     """Join ``function(slab)`` over the panel. It returns a pytree of arrays by gene."""
     genes, done, whole = len(panel.genes), 0, None
-    with naming_bad_values(panel), _progress_bar(genes, wanted=genes > rows or panel.on_dask) as bar:
+    with naming_bad_values(panel), progress_bar(genes, wanted=genes > rows or panel.on_dask) as bar:
         for part in panel.slabs(function, rows, threads=_THREADS, on_host=False, done=bar.update):
             leaves, structure = jax.tree.flatten(part)
             whole = whole or [np.empty((genes, *leaf.shape[1:]), leaf.dtype, "F") for leaf in leaves]
@@ -47,7 +47,8 @@ def naming_bad_values(panel: Panel) -> Iterator[None]:
         ) from None
 
 
-def _progress_bar(genes: int, wanted: bool) -> "tqdm":
+def progress_bar(genes: int, wanted: bool) -> "tqdm":
+    """It shows only to someone who watches, and only after a delay."""
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

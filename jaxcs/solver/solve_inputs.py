@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcs.core.people import Draws, People
 from jaxcs.offsets import BySample
-from jaxcs.support.arrays import Array, PyTree, is_traced, namespace
+from jaxcs.support.arrays import Array, PyTree, has_random_key, is_traced, namespace
 from jaxcs.support.messages import warn
 from jaxcs.support.moments import as_floats, is_duration
 
@@ -24,6 +24,13 @@ class ByGene:
     """Marks start values or an argument of ``solve`` as having a first axis over genes. It may hold any pytree."""
 
     values: PyTree
+
+
+def without_marks(tree: PyTree) -> PyTree:
+    def is_marked(part: PyTree) -> bool:
+        return isinstance(part, ByGene)
+
+    return jax.tree.map(lambda part: part.values if is_marked(part) else part, tree, is_leaf=is_marked)
 
 
 class _Axes(NamedTuple):
@@ -63,14 +70,25 @@ class Inputs:
     def unpacked(self) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
         return jax.tree.unflatten(self.structure, self.leaves)
 
+    def with_data(self, x: Array, y: Array) -> "Inputs":
+        """With other times and values, in the same shapes."""
+        theta0, _, _, args = self.unpacked()
+        return dataclasses.replace(self, leaves=jax.tree.leaves((theta0, x, y, args)))
+
+    @property
+    def covariates(self) -> list[Array]:
+        """The numbers in args that go by sample."""
+        by_sample = [leaf for leaf, axes in zip(self.leaves, self.axes, strict=True) if axes.sample]
+        return [leaf for leaf in by_sample[2:] if not has_random_key(leaf)]
+
     def less_offsets(self, mean: Array, sd: Array) -> "Inputs":
         """With each sample's own mean offset taken off its time."""
-        theta0, x, y, args = self.unpacked()
+        _, x, y, _ = self.unpacked()
         if mean.shape != x.shape[-1:]:
             raise ValueError(f"BySample has {len(mean)} values for {x.shape[-1]} samples. Give one for each.")
         draws = None if self.people is None or is_traced(sd) else Draws.of(self.people.of_sample, np.asarray(sd))
-        leaves = jax.tree.leaves((theta0, x - mean.reshape((1,) * (x.ndim - 1) + (-1,)), y, args))
-        return dataclasses.replace(self, leaves=leaves, draws=draws and draws.of_samples)
+        moved = self.with_data(x - mean.reshape((1,) * (x.ndim - 1) + (-1,)), y)
+        return dataclasses.replace(moved, draws=draws and draws.of_samples)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,6 +100,11 @@ class Inputs:
         leaves = [leaf[index] if axes.gene else leaf for leaf, axes in zip(self.leaves, self.axes, strict=True)]
         axes = self.axes if np.ndim(index) else tuple(axes._replace(gene=False) for axes in self.axes)
         return dataclasses.replace(self, leaves=leaves, axes=axes)
+
+    def shared_on_device(self) -> "Inputs":
+        """With what all genes share sent once, and not with each batch."""
+        pairs = zip(self.leaves, self.axes, strict=True)
+        return dataclasses.replace(self, leaves=[leaf if axes.gene else jax.device_put(leaf) for leaf, axes in pairs])
 
     def sample(self, index: Array | int) -> tuple[PyTree, jax.Array, jax.Array, tuple[PyTree, ...]]:
         """One sample of one gene's inputs."""
@@ -114,9 +137,8 @@ def _floats(leaf: ArrayLike) -> Array:
 
 def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTree, list[_Axes]]:
     """The tree without its ByGene marks, and the axes of each leaf. ``shape`` is y's."""
-    parts, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, ByGene))
     axes = []
-    for part in parts:
+    for part in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, ByGene)):
         for leaf in jax.tree.leaves(part):
             if isinstance(part, ByGene) and (len(shape) != 2 or leaf.shape[:1] != shape[:1]):
                 raise ValueError(
@@ -125,7 +147,7 @@ def _unmarked(tree: PyTree, shape: tuple[int, ...], is_data: bool) -> tuple[PyTr
                 )
             by_gene = isinstance(part, ByGene) or (is_data and len(shape) == 2 and leaf.shape == shape)
             axes.append(_Axes(by_gene, is_data and leaf.shape[by_gene:][:1] == shape[-1:]))
-    return jax.tree.unflatten(structure, [part.values if isinstance(part, ByGene) else part for part in parts]), axes
+    return without_marks(tree), axes
 
 
 def _check_same_order(theta0: PyTree, x: ArrayLike, y: ArrayLike, args: PyTree, subject: ArrayLike | None) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxcs.core.parameters import split
 from jaxcs.offsets import BySample, Normal, Offset
 from jaxcs.stencil.assumptions import check_assumptions
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
@@ -42,13 +43,14 @@ def _corrected(
             "jax.vmap; or give BySample to solve."
         )
     correction = series.correction()
-    scalar = projected(loss) if equation else loss
 
     def corrected(theta: PyTree, x: Number, y: PyTree, *args: PyTree) -> PyTree:
         if np.ndim(x):
             raise ValueError("A corrected loss takes one sample, so x must be a scalar. Use jax.vmap over samples.")
-        time = jnp.asarray(x, dtype=float)
-        output = jax.eval_shape(lambda *given: loss(*given), theta, time, y, *args)
+        time, model = jnp.asarray(x, dtype=float), split(theta)
+        theta, function = model.parameters, model.of_parameters(loss)
+        scalar = projected(function) if equation else function
+        output = jax.eval_shape(lambda *given: function(*given), theta, time, y, *args)
         check_output(output, theta, equation)
         sample = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], (x, y, args))
         tried = with_direction(theta) if equation else theta
@@ -86,7 +88,8 @@ def corrected_loss(
     """A loss on recorded time whose expectation is that of ``loss`` on internal time.
 
     Args:
-        loss: ``loss(theta, x, y, *args)``, a scalar for one sample. ``theta`` is any pytree.
+        loss: ``loss(theta, x, y, *args)``, a scalar for one sample. ``theta`` is any pytree, or a model of
+            Equinox or Flax.
         offset: The distribution of ``x - internal time``. None leaves the loss as it is.
         order: Sum terms 0..order. None is the whole series, and needs ``period``.
         center: Expand about the mean offset, which converges much faster when the mean is large.
