@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxcs import losses, offsets, plots
+    from jaxcs import curves, losses, offsets, plots
     from jaxcs.analyses.clocks import Clocks, estimate_offsets
     from jaxcs.analyses.comparison import Comparison, compare
     from jaxcs.analyses.fitting import fit
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxcs.analyses.solution import Solution
     from jaxcs.analyses.solving import solve
     from jaxcs.core.status import Status
+    from jaxcs.curves import Curve
     from jaxcs.files.study import Study, read_study
     from jaxcs.losses import Loss
     from jaxcs.solver.solve_inputs import ByGene
@@ -32,6 +33,7 @@ __all__ = [
     "ByGene",
     "Clocks",
     "Comparison",
+    "Curve",
     "JaxcsWarning",
     "Loss",
     "Result",
@@ -43,6 +45,7 @@ __all__ = [
     "compare",
     "corrected_loss",
     "corrected_score",
+    "curves",
     "estimate_offsets",
     "fit",
     "losses",
@@ -61,6 +64,7 @@ _HOMES = {
     "ByGene": "solver.solve_inputs",
     "Clocks": "analyses.clocks",
     "Comparison": "analyses.comparison",
+    "Curve": "curves",
     "JaxcsWarning": "support.messages",
     "Loss": "losses",
     "Result": "analyses.result",

@@ -1,5 +1,6 @@
 """Losses for ``fit``. Each built-in one is a ``Loss`` like a user's own; none has a correction of its own."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -12,7 +13,9 @@ import numpy as np
 from jax.scipy import special
 from numpy.typing import ArrayLike
 
-__all__ = ["Loss", "gamma", "logistic", "negative_binomial", "poisson", "pseudo_huber", "squared"]
+from jaxcs.support.limits import number_between
+
+__all__ = ["Loss", "gamma", "huber", "logistic", "negative_binomial", "poisson", "pseudo_huber", "quantile", "squared"]
 
 Transform: TypeAlias = Callable[[jax.Array], jax.Array]
 LossFunction: TypeAlias = Callable[..., jax.Array]
@@ -148,6 +151,19 @@ def _pseudo_huber(y: jax.Array, eta: jax.Array, scale: jax.Array) -> jax.Array:
     return scale**2 * jnp.sqrt(1 + ((y - eta) / scale) ** 2)
 
 
+def _huber(y: jax.Array, eta: jax.Array, scale: jax.Array) -> jax.Array:
+    residual = y - eta
+    return jnp.where(jnp.abs(residual) <= scale, residual**2 / 2, scale * (jnp.abs(residual) - scale / 2))
+
+
+def _smoothed_check(tau: float, y: jax.Array, eta: jax.Array, bandwidth: jax.Array) -> jax.Array:
+    """The check loss u (τ - [u < 0]), averaged over a normal error in u (Fernandes, Guerre and Horta 2021)."""
+    z = (y - eta) / bandwidth
+    return bandwidth * (
+        z * (tau - 0.5 + special.erf(z / math.sqrt(2)) / 2) + jnp.exp(-(z**2) / 2) / math.sqrt(math.tau)
+    )
+
+
 def _moment_dispersion(y: jax.Array, eta: jax.Array) -> jax.Array:
     mean = jnp.where(jnp.isnan(y), jnp.nan, jnp.exp(eta))
     return jnp.maximum(jnp.nansum((y - mean) ** 2 / mean - 1) / jnp.nansum(mean), 1e-6)
@@ -162,6 +178,16 @@ def _robust_scale(y: jax.Array, eta: jax.Array) -> jax.Array:
     size = jnp.abs(y - eta)
     floor = jnp.maximum(0.01 * jnp.nanmean(size), 1e-3 * jnp.std(eta))
     return jnp.maximum(1.345 * 1.4826 * jnp.nanmedian(size), floor)
+
+
+def _quantile_of(tau: float, y: jax.Array) -> jax.Array:
+    return jnp.nanquantile(y, tau)
+
+
+def _silverman_bandwidth(y: jax.Array, eta: jax.Array) -> jax.Array:
+    """Silverman's 1.06 s n^(-1/5), where s is the robust SD of the residuals about their own median."""
+    robust_sd = _robust_scale(y, eta + jnp.nanmedian(y - eta)) / 1.345
+    return 1.06 * robust_sd * jnp.isfinite(y).sum(dtype=y.dtype) ** -0.2
 
 
 def _positive(name: str, value: ArrayLike) -> ArrayLike:
@@ -203,6 +229,27 @@ def pseudo_huber(scale: ArrayLike | None = None) -> Loss:
     return Loss(_pseudo_huber, link="identity", start=_median, parameter=parameter, name="pseudo_huber")
 
 
+def huber(scale: ArrayLike | None = None) -> Loss:
+    """Huber's loss, which is squared up to ``scale`` from the curve. Give a number, one a gene, or nothing."""
+    parameter = _robust_scale if scale is None else _positive("scale", scale)
+    return Loss(_huber, link="identity", start=_median, parameter=parameter, name="huber")
+
+
+def quantile(tau: float, bandwidth: ArrayLike | None = None) -> Loss:
+    """The curve below which a share ``tau`` of the values lie: 0.5 is the median.
+
+    The loss is smoothed by a normal kernel with the SD ``bandwidth``. Give a number, one a gene, or nothing.
+    """
+    tau = number_between("tau", tau, 0, 1)
+    return Loss(
+        functools.partial(_smoothed_check, tau),
+        link="identity",
+        start=functools.partial(_quantile_of, tau),
+        parameter=_silverman_bandwidth if bandwidth is None else _positive("bandwidth", bandwidth),
+        name=f"quantile({tau:g})",
+    )
+
+
 BUILT_IN: dict[str, Callable[[], Loss]] = {
     "squared": squared,
     "poisson": poisson,
@@ -210,6 +257,7 @@ BUILT_IN: dict[str, Callable[[], Loss]] = {
     "gamma": gamma,
     "logistic": logistic,
     "pseudo_huber": pseudo_huber,
+    "huber": huber,
 }
 
 
@@ -219,6 +267,8 @@ LossLike: TypeAlias = str | Loss | LossFunction | Callable[[], Loss]
 def as_loss(loss: LossLike) -> Loss:
     if isinstance(loss, Loss):
         return loss
+    if loss is quantile or (isinstance(loss, str) and loss == "quantile"):
+        raise ValueError("Say which quantile, as in loss=jaxcs.losses.quantile(0.5) for the median.")
     if callable(loss):
         return next((make() for make in BUILT_IN.values() if make is loss), None) or Loss(cast(LossFunction, loss))
     if not isinstance(loss, str) or loss not in BUILT_IN:
@@ -230,6 +280,10 @@ def as_loss(loss: LossLike) -> Loss:
 
 def is_squared(loss: Loss) -> bool:
     return loss.function is _squared and not loss.nuisance
+
+
+def is_huber(function: object) -> bool:
+    return function is _huber
 
 
 def is_built_in(function: object) -> bool:

@@ -16,6 +16,7 @@ from jaxcs.losses import LINKS
 from jaxcs.offsets import BySample, Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
+from jaxcs.panels.curve_fits import shown_times
 from jaxcs.support.arrays import spread_over
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted
@@ -64,9 +65,13 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
         values = values / np.exp(effects + samples.log_depth)
     elif link == LINKS["identity"]:
         values = values - effects
-    ax.scatter(samples.time % options.period, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
+    recorded, (first, last) = (
+        samples.time if options.on_a_line else samples.time % options.period,
+        shown_times(panel_fit),
+    )
+    ax.scatter(recorded, values, s=9, color=_DATA, alpha=0.5, lw=0, label="data, at recorded time")
 
-    times = np.linspace(0, options.period, 241)
+    times = np.linspace(first, last, 241)
     value, low, high, naive = (line[0] for line in curves_of(result, np.array([row]), times))
     if options.corrects or not samples.on_recorded_time:
         ax.plot(times, naive, "--", color=_NAIVE, label="naive")
@@ -74,7 +79,9 @@ def draw_gene(result: Result, row: int, ax: "Axes | None") -> "Axes":
     ax.fill_between(times, low, high, color=_CORRECTED, alpha=0.18, lw=0)
     status = result.table["status"].iloc[row]
     ax.set_title(f"{panel_fit.panel.genes[row]}" + ("" if status == "ok" else f" ({status})"), parse_math=False)
-    ax.set(xlabel="time", ylabel="value", xlim=(0, options.period), xticks=np.linspace(0, options.period, 5))
+    ax.set(xlabel="time", ylabel="value")
+    if not options.on_a_line:
+        ax.set(xlim=(0, options.period), xticks=np.linspace(0, options.period, 5))
     ax.legend(fontsize="small")
     return ax
 

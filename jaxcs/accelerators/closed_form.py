@@ -31,7 +31,9 @@ def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weigh
         best=best,
         information=weights,
         pearson_noise=fit.residual / regression.df,
-        slopes=Scatter.of(weights * fit.squares, weights, weights, fit.residual, fit),
+        slopes=Scatter.of(
+            weights * fit.squares, weights, weights, fit.residual, regression, fit.explained + fit.residual
+        ),
         baselines=baselines,
         parameter=zero,
         level=fit.sums[0].sum() / weights.sum(),

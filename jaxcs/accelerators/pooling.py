@@ -119,12 +119,12 @@ class Pooled(NamedTuple):
     def node_scores(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array, gradient: jax.Array) -> jax.Array:
         """The scores for a unit of each of the sums, as 2 × curve × nodes."""
         slopes = jnp.stack([part.first for part in self.at_mean(gene, theta, eta)])
-        return slopes[:, None] * gradient[gene.design.waves.curve]
+        return slopes[:, None] * gradient[gene.linear.waves.curve]
 
     def sample_scores(self, gene: GeneLoss, node_scores: jax.Array) -> jax.Array:
         rows = self.pool.to_samples(node_scores)
         curve = rows[0] * self.of_samples.exposure + rows[1] * self.of_samples.deviation
-        return jnp.concatenate([curve, curve[0] * gene.design.matrix[gene.design.waves.covariates]])
+        return jnp.concatenate([curve, curve[0] * gene.linear.matrix[gene.linear.waves.covariates]])
 
     def head_start(self, gene: GeneLoss, parameter: jax.Array, theta: jax.Array, free: jax.Array) -> jax.Array:
         """Come near the uncorrected fit by plain Newton steps on the nodes. Theta stays if they do not settle."""

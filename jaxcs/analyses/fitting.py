@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxcs.analyses.clocks import clocks_for, is_to_be_estimated
 from jaxcs.analyses.result import Result
+from jaxcs.curves import Curve, as_curve
 from jaxcs.inputs.panel import Matrix, as_panel
 from jaxcs.inputs.samples import Covariates, PerSample, gather
 from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.advice import advise
+from jaxcs.panels.curve_fits import advise_on_curve, check_names, with_curve
 from jaxcs.panels.findings import advise_on_fits
 from jaxcs.panels.noise_by_time import weighed_by_noise
 from jaxcs.panels.options import Options
@@ -45,6 +47,7 @@ def fit(
     moderate: bool = False,
     noise_by_time: bool = False,
     rhythm_by: str | None = None,
+    curve: Curve | str | None = None,
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
@@ -78,6 +81,8 @@ def fit(
         noise_by_time: Estimate from the panel how the noise changes with the time of day, and weigh samples by it.
         rhythm_by: A formula over the covariates, such as "age + sex" or "genotype * tissue". Each of its columns gets
             waves of its own. The result's ``test``, ``at`` and ``contrast`` then tell how the rhythm changes.
+        curve: A ``Curve`` to fit in the place of the cosinor, or the name of one in ``jaxcs.curves``. The table is
+            then read from its first ``period``, and the test of rhythm is still that of the cosinor's ``harmonics``.
     """
     minimiser, estimating = as_solver(solver, np.zeros(3)), is_to_be_estimated(offset)
     given = None if estimating else cast(Offset | None, offset)
@@ -95,11 +100,13 @@ def fit(
         moderate=moderate,
         noise_by_time=noise_by_time,
     )
+    options = with_curve(options, as_curve(curve), rhythm_by)
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         period = strictest(options.periods)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, rhythm_by=rhythm_by)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
+        check_names(panel_fit)
         clocks = clocks_for(panel_fit, subject, size_factors) if estimating else None
         if clocks:
             panel_fit = panel_fit.changed(offset=clocks._for_terms)
@@ -107,8 +114,9 @@ def fit(
         fitted = panel_fit.run()
         advise(panel_fit.options, panel_fit.samples)
         advise_on_fits(panel_fit, fitted)
+        advise_on_curve(panel_fit, fitted)
         fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:
             screen_depth(panel_fit)
-        screen_fit(panel_fit)
+        screen_fit(panel_fit, fitted.estimates)
     return Result(panel_fit, fitted, notes, clocks)

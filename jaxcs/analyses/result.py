@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.summary import Genes, Summarised, listed, rows_of, settings_of
+from jaxcs.inference.errors import Errors
 from jaxcs.losses import is_squared
 from jaxcs.offsets import DLMO_STUDIES, Offset, dlmo
 from jaxcs.panels import tables
 from jaxcs.panels.between_points import contrast_table
+from jaxcs.panels.curve_fits import linearised
 from jaxcs.panels.joint import Joint
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.wave_table import wave_table
@@ -53,26 +55,38 @@ class Result(Summarised):
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
-        """intercept, sin1, cos1, ..., then covariates, then the waves of ``rhythm_by``, on the link's scale."""
-        return self._by_coefficient(self._estimates.theta)
+        """intercept, sin1, cos1, ..., then covariates, then the waves of ``rhythm_by``, on the link's scale.
+
+        A curve's parameters take the place of the intercept and the waves.
+        """
+        theta, curve = self._estimates.theta, self._estimates.curve
+        return self._by_coefficient(theta, curve and curve.parameters)
 
     @functools.cached_property
     def standard_errors(self) -> pd.DataFrame:
         """The sandwich's standard error of each coefficient, with that of an estimated offset, laid out as they are."""
-        errors = self._estimates.errors
-        of_curve = np.diagonal(errors.covariance, axis1=1, axis2=2).clip(0) + (errors.offset_influence**2).sum(axis=1)
-        of_curve = np.sqrt(of_curve[:, self._panel_fit.options.waves.curve])
-        return self._by_coefficient(np.hstack([of_curve, errors.of_covariates]))
+        curve = self._estimates.curve
+        return self._by_coefficient(self._errors_of_theta, curve and _standard_errors(curve.errors))
 
-    def _by_coefficient(self, values: np.ndarray) -> pd.DataFrame:
-        model, places = self._panel_fit.model, np.arange(values.shape[1])
+    @property
+    def _errors_of_theta(self) -> np.ndarray:
+        errors = self._estimates.errors
+        return np.hstack([_standard_errors(errors)[:, self._panel_fit.options.waves.curve], errors.of_covariates])
+
+    def _by_coefficient(self, values: np.ndarray, of_curve: np.ndarray | None) -> pd.DataFrame:
+        model, places, curve = self._panel_fit.model, np.arange(values.shape[1]), self._panel_fit.options.curve
+        if curve and of_curve is not None:
+            rows = model.waves.covariates
+            values, names = np.hstack([of_curve, values[:, rows]]), [*curve.names, *model.names[rows]]
+            return pd.DataFrame(values, self._panel_fit.panel.genes, names)
         order = np.append(np.delete(places, model.waves.changes), places[model.waves.changes])
         return pd.DataFrame(values[:, order], self._panel_fit.panel.genes, [model.names[at] for at in order])
 
     @functools.cached_property
     def harmonics(self) -> pd.DataFrame:
         """Each wave's own amplitude, acrophase, first peak, period and test: one row for each gene and wave."""
-        fit = self._panel_fit
+        if (fit := self._panel_fit).options.curve:
+            raise ValueError("A curve has parameters, and no waves to list. See coefficients and standard_errors.")
         return wave_table(self._estimates, self._joint, self._p_value, fit.options, fit.model, fit.panel.genes)
 
     @property
@@ -109,7 +123,13 @@ class Result(Summarised):
     def _curve_at(self, values: Mapping[Any, object]) -> np.ndarray:
         coding, model = self._panel_fit.samples.coding, self._panel_fit.model
         assert coding is not None
-        return model.curve_at(coding.point(values))[: model.waves.first.stop]
+        point = coding.point(values) + (self._panel_fit.samples.covariates.mean() - self._centre).to_numpy()
+        return model.curve_at(point)[: model.waves.first.stop]
+
+    @property
+    def _centre(self) -> pd.Series:
+        """What comes off the covariates when they are tested. A curve need have no intercept to make up for it."""
+        return self._panel_fit.samples.covariates.mean() * (self._panel_fit.options.curve is None)
 
     @functools.cached_property
     def _of_every_term(self) -> Joint:
@@ -117,13 +137,13 @@ class Result(Summarised):
         fit = self._panel_fit
         if self._joint and (fit.options.modifiers or fit.samples.covariates.empty):
             return self._joint
-        means = fit.samples.covariates.mean()
+        means = self._centre
         centred = replace(fit.samples, covariates=fit.samples.covariates - means)
         joint = replace(fit, samples=centred).run(every_term=True).joint
         assert joint is not None
         now, then = joint.estimates.theta.copy(), self._estimates.theta
         now[:, 0] -= np.nan_to_num(now[:, fit.options.waves.covariates]) @ means.to_numpy()
-        moved = np.abs(now - then) > 0.1 * self.standard_errors.to_numpy() + 1e-4 * np.abs(then)
+        moved = np.abs(now - then) > 0.1 * self._errors_of_theta + 1e-4 * np.abs(then)
         if moved.any() or (joint.estimates.n != self._estimates.n).any():
             raise ValueError("The expression has changed since it was fitted. Fit it again.")
         return joint
@@ -138,8 +158,16 @@ class Result(Summarised):
     @functools.cached_property
     def nuisance(self) -> pd.DataFrame:
         """Genes × the names of ``Loss(nuisance=...)``, fitted together with the curve."""
+        return self._by_nuisance(self._estimates.nuisance)
+
+    @functools.cached_property
+    def nuisance_standard_errors(self) -> pd.DataFrame:
+        """The sandwich's standard error of each nuisance parameter, laid out as they are."""
+        return self._by_nuisance(self._estimates.errors.of_nuisance)
+
+    def _by_nuisance(self, values: np.ndarray) -> pd.DataFrame:
         names = [name for name, _ in self._panel_fit.loss.nuisance]
-        return pd.DataFrame(self._estimates.nuisance, index=self._panel_fit.panel.genes, columns=names, copy=True)
+        return pd.DataFrame(values, index=self._panel_fit.panel.genes, columns=names, copy=True)
 
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
         """The curves at these internal times, genes × times, on the link's scale with covariates at 0.
@@ -147,15 +175,19 @@ class Result(Summarised):
         Under ``rhythm_by`` they are at their means. Several periods are added up.
         """
         options, times = self._panel_fit.options, listed(times)
-        basis = options.model.curve_basis(to_hours(times, strictest(options.periods)))
-        curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
+        hours = to_hours(times, strictest(options.periods))
+        if self._estimates.curve:
+            curves = linearised(options, self._estimates.curve.parameters, hours)[0]
+        else:
+            basis = options.model.curve_basis(hours)
+            curves = self._estimates.theta[:, : basis.shape[1]] @ basis.T
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 
     def published_statistic(self) -> pd.Series:
         """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
         panel_fit, published = self._panel_fit, self._estimates.published
-        if not is_squared(panel_fit.options.loss):
-            raise ValueError("The paper defines its statistic for squared loss; fit with that.")
+        if not is_squared(panel_fit.options.loss) or panel_fit.options.curve:
+            raise ValueError("The paper defines its statistic for a cosinor under squared loss; fit with that.")
         # It is that of the classical fit unless Berkson error was asked for, and it gives people no baselines.
         pooled = replace(panel_fit, samples=replace(panel_fit.samples, subject=None))
         if panel_fit.options.berkson and panel_fit.options.automatic:
@@ -211,6 +243,10 @@ class Result(Summarised):
     def _panel_fit_for(self, genes: Genes) -> PanelFit:
         """Refits report no tests, so they need no moderation."""
         return self._panel_fit.subset(self._rows(genes)).changed(moderate=False)
+
+
+def _standard_errors(errors: Errors[np.ndarray]) -> np.ndarray:
+    return np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2).clip(0) + (errors.offset_influence**2).sum(axis=1))
 
 
 def _refit(panel_fit: PanelFit) -> Result:

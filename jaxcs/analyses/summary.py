@@ -67,6 +67,7 @@ def settings_of(panel_fit: PanelFit, table: pd.DataFrame) -> Settings:
         "noise_by_time": bool(options.noise_by_time),
         "periods": [float(period) for period in options.periods],
         "rhythm_by": samples.coding.formula if samples.coding else None,
+        "curve": options.curve.label if options.curve else None,
     }
 
 
@@ -87,9 +88,10 @@ class Summarised:
         shared = ", with variances shared" if made["moderate"] else ""
         beside = f", beside {listing(f'{one:g}' for one in others)}" if (others := made["periods"][1:]) else ""
         beside += f", changing with {made['rhythm_by']}" if made["rhythm_by"] else ""
+        model = f"{counted(made['harmonics'], 'harmonic')} of period {made['period']:g}{beside}"
+        model = f"the curve '{made['curve']}', tested with {model}" if made["curve"] else model
         return [
-            f"{self._size()}: {made['loss']} loss, "
-            f"{counted(made['harmonics'], 'harmonic')} of period {made['period']:g}{beside}.",
+            f"{self._size()}: {made['loss']} loss, {model}.",
             self._offset(method),
             *self._about_the_offset(),
             f"{(self.table['q_value'] < 0.05).sum():,} of {made['tests']:,} tested are {self._finding} at q < 0.05"

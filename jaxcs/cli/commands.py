@@ -11,7 +11,7 @@ from jaxcs import __version__
 from jaxcs.support.limits import LAYOUTS, TIME_UNITS
 
 _FILE = click.Path(path_type=Path)
-_LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber"]
+_LOSSES = ["squared", "poisson", "negative_binomial", "gamma", "logistic", "pseudo_huber", "huber"]
 
 
 class _Listed(click.ParamType):
@@ -170,6 +170,7 @@ def demo(out: Path) -> None:
 
 @jaxcs.command()
 @_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
+@click.option("--curve", type=click.Choice(["damped", "sigmoid"]), help="Fit this in the place of the cosinor.")
 @click.option("--curves", type=_FILE, metavar="FILE", help="Also write the fitted curves, with their bands.")
 @click.option("--waves", type=_FILE, metavar="FILE", help="Also write each period's and harmonic's own size and test.")
 @click.option("--rhythm-by", metavar="FORMULA", help="What the rhythm may change with, as 'age + sex' or 'a * b'.")

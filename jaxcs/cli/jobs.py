@@ -38,6 +38,7 @@ class Job(ReadingOptions):
     zero_mean: bool = False
     out: Path | None = None
     report: Path | None = None
+    curve: str | None = None
     curves: Path | None = None
     waves: Path | None = None
     group_fits: Path | None = None
@@ -86,6 +87,8 @@ class Job(ReadingOptions):
             raise ValueError("--versus needs --at, which gives the values to compare with it.")
         if self.effects and self.rhythm_by is None:
             raise ValueError("--effects needs --by, which says what the clocks may change with.")
+        if self.curve and self.waves:
+            raise ValueError("A curve has parameters, which the table holds, and no waves. Drop --waves or --curve.")
         if self.rhythm_by is not None:
             self._add_covariates(covariates_of(self.rhythm_by))
         named = [self.subject, self.group, self.known_offsets, self.size_factors, self.weights]
@@ -125,7 +128,9 @@ class Job(ReadingOptions):
         with noting():
             study, sheet = self._read()
             arguments = self._arguments(study, sheet)
-            return study, jaxcs.fit(study.expression, study.time, rhythm_by=self.rhythm_by, **arguments)
+            return study, jaxcs.fit(
+                study.expression, study.time, rhythm_by=self.rhythm_by, curve=self.curve, **arguments
+            )
 
     def fit(self) -> Result:
         study, result = self.fitted()

@@ -1,4 +1,4 @@
-"""The table that ``jaxcs fit`` writes: the fit's own, or that of --at and --versus, with the tests of terms."""
+"""The table that ``jaxcs fit`` writes: the fit's own or that of --at and --versus, with terms or parameters."""
 
 from collections.abc import Iterable
 
@@ -27,7 +27,10 @@ def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.D
     table = result.contrast(first, second) if versus else result.at(first) if at else result.table
     tests = {term.name: result.test(term.name) for term in result._panel_fit.model.rhythms[1:]}
     shown = "p_value", "q_value", "status"
-    return table.assign(**{f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in shown})
+    added = {f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in shown}
+    for name in curve.names if (curve := result._panel_fit.options.curve) and not versus else ():
+        added |= {name: result.coefficients[name].to_numpy(), f"{name}_se": result.standard_errors[name].to_numpy()}
+    return table.assign(**added)
 
 
 def described(at: tuple[str, ...], versus: tuple[str, ...]) -> list[str]:

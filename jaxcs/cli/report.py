@@ -11,6 +11,7 @@ from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.result import Result
 from jaxcs.cli.pictures import drawn
 from jaxcs.core.status import Status
+from jaxcs.losses import is_huber
 from jaxcs.offsets.base import mean_of
 from jaxcs.panels.own_offsets import as_matched
 from jaxcs.support.messages import noting
@@ -35,7 +36,7 @@ def render(result: Result, source: str) -> str:
         if (offset := as_matched(options.offset, result._panel_fit.samples)) is not None:
             panel.append(_picture("The offset's distribution", lambda ax: plots.offset(offset, ax)))
         fitted = top[result.table["status"].to_numpy()[top] == "ok"]
-        if options.corrects and not options.berkson and len(fitted):
+        if options.corrects and not options.berkson and len(fitted) and not is_huber(options.loss.function):
             series = result.convergence(result.table.index[fitted])
             panel.append(_picture("Convergence of the series", lambda ax: plots.convergence(series, ax)))
     genes = [

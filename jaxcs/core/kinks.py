@@ -1,7 +1,8 @@
 """The search for a kink in a loss, for ``fit`` and ``solve`` alike.
 
-Autodiff cannot see a kink, so Theorem 1 does not hold for a loss with one. The loss here is
-``loss(theta, x, y, *args)``; ``fit`` passes eta as x.
+Autodiff cannot see a kink, so a finite order is biased by one. The whole series takes no derivative in time, and needs
+only a Hessian: the loss and its slope may not jump. The loss here is ``loss(theta, x, y, *args)``; ``fit`` passes
+eta as x.
 """
 
 import functools
@@ -13,10 +14,15 @@ from jaxcs.core.frozen import Frozen
 from jaxcs.support.arrays import PyTree, float64_on_cpu
 from jaxcs.support.derivatives import nested_derivatives, operations_on
 
-NOT_SMOOTH = (
-    "The loss is not smooth: it has a kink or a jump, as absolute, Huber and quantile losses do. Autodiff "
-    "cannot see one, so the corrected score is biased. Use a smooth alternative, such as pseudo-Huber "
-    "(loss='pseudo_huber') or log-cosh. If it clips a probability, use a function such as logcdf instead."
+_NO_HESSIAN = (
+    "The loss is not smooth: it jumps or its slope does, as that of an absolute or a quantile loss does. So it has no "
+    "Hessian, and its correction is biased. Use losses.quantile(tau), which is smoothed, or loss='huber' or "
+    "'pseudo_huber'. If it clips a probability, use a function such as logcdf instead."
+)
+_NO_FINITE_ORDER = (
+    "The loss is not smooth: its curvature jumps, as that of Huber's does. A finite order takes derivatives in time, "
+    "which cannot see that, and so is biased. Sum the whole series (order=None), or use a smooth loss such as "
+    "'pseudo_huber'."
 )
 TRIALS = 24
 
@@ -26,6 +32,11 @@ _BRANCHES = {
     *("sqrt", "pow", "cbrt"),  # the root of a square is a kink too
 }
 _SCAN = np.linspace(0.0, 1.0, 513)
+
+
+def not_smooth(derivative: int) -> str:
+    """What to say of a jump in this derivative."""
+    return _NO_HESSIAN if derivative < 2 else _NO_FINITE_ORDER
 
 
 def may_branch(loss: Frozen, position: int) -> bool:
@@ -50,8 +61,8 @@ def scanned(loss: Frozen, depth: int, trials: PyTree, times: np.ndarray) -> np.n
 
 
 @np.errstate(all="ignore")
-def has_kink(loss: Frozen, trials: PyTree, low: np.ndarray, high: np.ndarray, depth: int) -> bool:
-    """Whether the loss, or one of its first derivatives, jumps for some trial between x = low and high.
+def first_jump(loss: Frozen, trials: PyTree, low: np.ndarray, high: np.ndarray, depth: int) -> int | None:
+    """The lowest derivative, up to ``depth``, that jumps for some trial between x = low and high. 0 is the loss.
 
     Zooming in on the roughest spot flattens a smooth function, but leaves a jump as it was.
     """
@@ -70,8 +81,8 @@ def has_kink(loss: Frozen, trials: PyTree, low: np.ndarray, high: np.ndarray, de
             start, width = times[rows, roughness.argmax(axis=1)], 2.9871 * width / (len(_SCAN) - 1)
         lasting = (jumps[-1] > 1e-4 * size + rounding) & (jumps[-1] > 0.3 * jumps[-2])
         if (lasting & ~_is_rounding(times, values, roughness)).any():
-            return True
-    return False
+            return derivative
+    return None
 
 
 def _is_rounding(times: np.ndarray, values: np.ndarray, roughness: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ class Status(IntEnum):
     UNIDENTIFIED = 12
     EDGE = 13
     SIDE_LOBE = 14
+    TOO_SHARP = 15
 
     @property
     def label(self) -> str:
@@ -51,9 +52,11 @@ _MESSAGES = {
     Status.TOO_FEW_TIMES: "The gene's values cover too few distinct times, or covariate values, for the model.",
     Status.TOO_FEW_PEOPLE: "The gene's values come from too few people for a test or a covariance.",
     Status.CONSTANT: "The gene does not vary, so it has no rhythm to fit.",
-    Status.UNIDENTIFIED: "The corrected score is within its noise of zero, so the fitted curve is usable. But other "
-    "values of theta give nearly the same curve, as in a neural network, so theta has no covariance.",
+    Status.UNIDENTIFIED: "Other values of theta give nearly the same curve, as in a neural network or a shape with no "
+    "clear rhythm, so theta has no covariance. The curve that solve returns is usable.",
     Status.EDGE: "The best period is an end of the scanned range, so the true one may lie beyond. Widen the range.",
     Status.SIDE_LOBE: "A drift, or a far stronger rhythm outside the scanned range, may have made the peak within it. "
     "Widen the range.",
+    Status.TOO_SHARP: "The curve is sharper than this offset lets one see. Fix its sharpness, take a smoother curve, "
+    "or give measured offsets.",
 }

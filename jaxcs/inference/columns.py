@@ -39,10 +39,19 @@ class CurveColumns(NamedTuple):
 
 
 def curve_columns(waves: np.ndarray, error: Uncertainty, reporting: Reporting) -> CurveColumns:
-    xp, t, period, shape = namespace(waves), reporting.t, reporting.period, features.shape_of(waves)
+    """Those of a cosinor."""
+    shape = features.shape_of(waves)
+    return read_columns(waves, shape, features.rivals_of(waves, shape.peak.value), error, reporting)
+
+
+def read_columns(
+    waves: np.ndarray, shape: features.Shape, rivals: features.Rivals | None, error: Uncertainty, reporting: Reporting
+) -> CurveColumns:
+    """Those of any curve. Its own ``waves`` give only the acrophase."""
+    xp, t, period = namespace(waves), reporting.t, reporting.period
     (mesor_se, mesor_df), (amplitude_se, amplitude_df), (peak_se, _) = (error.of(one.gradient) for one in shape)
     amplitude, margin = shape.amplitude.value, t.at(amplitude_df) * amplitude_se
-    before, after = features.peak_margins(waves, shape.peak, amplitude > margin, error, t)
+    before, after = features.peak_margins(shape.peak, rivals, amplitude > margin, error, t)
     peak_time = _peak_time(shape, period)
     return CurveColumns(
         amplitude=amplitude,
@@ -65,7 +74,10 @@ class NaiveColumns(NamedTuple):
 
 
 def naive_columns(waves: np.ndarray, period: float) -> NaiveColumns:
-    shape = features.shape_of(waves)
+    return naive_from(features.shape_of(waves), period)
+
+
+def naive_from(shape: features.Shape, period: float) -> NaiveColumns:
     return NaiveColumns(shape.amplitude.value, _peak_time(shape, period))
 
 

@@ -21,12 +21,13 @@ class Errors(NamedTuple, Generic[A]):
     df: A  # of that covariance
     offset_influence: A  # directions × the same: how far the offset's own error would move it
     of_covariates: A  # their standard errors, with the offset's part
+    of_nuisance: A  # the same
 
 
 def errors_in(errors: Errors[A], rows: slice) -> Errors[A]:
     """Those of some coefficients, for one gene or many."""
     covariance, influence = errors.covariance[..., rows, rows], errors.offset_influence[..., rows]
-    return Errors(covariance, errors.df, influence, errors.of_covariates)
+    return errors._replace(covariance=covariance, offset_influence=influence)
 
 
 class EqualNoise(NamedTuple, Generic[A]):
@@ -62,7 +63,15 @@ def errors_of(
         inflation = variance_inflation(small_sample.leverage_on_each(baselines.grams, baselines.inverse, covariates))
         variances = (apply(bread[covariates], root.scores) ** 2 * inflation).sum(axis=-1)
     of_covariates = jnp.sqrt(jnp.maximum(variances, 0.0) + (offset_influence[:, covariates] ** 2).sum(axis=0))
-    return Errors(covariance[:kept, :kept], units.df, offset_influence[:, :kept], of_covariates)
+    of_nuisance = _nuisance_errors(root.bread[design.size :], meat, score_derivatives)
+    return Errors(covariance[:kept, :kept], units.df, offset_influence[:, :kept], of_covariates, of_nuisance)
+
+
+def _nuisance_errors(bread: jax.Array, meat: jax.Array, score_derivatives: jax.Array) -> jax.Array:
+    if not len(bread):
+        return jnp.zeros(0, bread.dtype)
+    variances = jnp.diagonal(mapped(bread, meat)) + (apply(score_derivatives, bread.T) ** 2).sum(axis=0)
+    return jnp.sqrt(jnp.maximum(variances, 0.0))
 
 
 def _bread(design: Design, root: Root) -> jax.Array:

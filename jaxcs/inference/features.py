@@ -30,6 +30,13 @@ class Shape(NamedTuple):
     peak: Feature  # an angle
 
 
+class Rivals(NamedTuple):
+    """A curve's other peaks, along an axis after that of the genes."""
+
+    apart: np.ndarray  # the angle from the highest
+    gap: Feature  # how far below it each is; infinite if there is none
+
+
 class Uncertainty(NamedTuple):
     """The curve's error: from the samples, and from an offset that was estimated or that few people drew."""
 
@@ -142,31 +149,33 @@ def shape_of(waves: np.ndarray, mesor: np.ndarray | float = 0.0) -> Shape:
 
 
 def peak_margins(
-    waves: np.ndarray, peak: Feature, clear: np.ndarray, error: Uncertainty, t: Quantiles
+    peak: Feature, rivals: Rivals | None, clear: np.ndarray, error: Uncertainty, t: Quantiles
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far a peak's interval reaches before and after it: half a turn each way if the rhythm is not ``clear``.
 
-    The arcsine of t × SE is the angle that the coefficients' interval subtends (Fieller).
+    The arcsine of t × SE is the angle that the coefficients' interval subtends (Fieller). It stretches over any rival
+    that is about as high, so that either may be the true peak.
     """
-    xp, (se, df), (own, added) = namespace(waves), error.of(peak.gradient), error.variances(peak.gradient)
+    xp, (se, df), (own, added) = namespace(peak), error.of(peak.gradient), error.variances(peak.gradient)
     margin = t.at(xp.where(error.turns, error.df, df)) * xp.where(error.turns, xp.sqrt(own), se)
     turn_squared = xp.where(error.turns, t.at(xp.full_like(own, error.offset_df)) ** 2 * added, 0.0)
     angle = xp.minimum(xp.sqrt(xp.arcsin(xp.minimum(margin, 1.0)) ** 2 + turn_squared), np.pi)
     half_width = xp.where(clear & (margin < 1), angle, np.pi)
-    if Waves.of(waves).harmonics == 1:
+    if rivals is None:
         return half_width, half_width
-    early, late = _rivals(waves, peak.value, error, t)
+    se, df = error.of(rivals.gap.gradient.swapaxes(0, 1))
+    apart = xp.where(t.at(df) * se > rivals.gap.value.T, rivals.apart.T, 0.0)
+    early, late = -apart.min(axis=0).clip(max=0.0), apart.max(axis=0).clip(min=0.0)
     whole = 2 * half_width + early + late >= TURN
     return xp.where(whole, np.pi, half_width + early), xp.where(whole, np.pi, half_width + late)
 
 
-def _rivals(waves: np.ndarray, peak: np.ndarray, error: Uncertainty, t: Quantiles) -> tuple[np.ndarray, np.ndarray]:
-    """How far before and after the peak there is another that is about as high, so that either may be the true one."""
-    xp, layout, (angles, basis, heights) = namespace(waves), Waves.of(waves), _heights(waves)
-    points = xp.argsort(-heights, axis=1)[:, : layout.harmonics].T  # a curve has no more peaks than harmonics
-    apart = within_turn(angles[points] - peak + np.pi) - np.pi
-    gap = layout.basis(peak) - xp.asarray(basis)[points]
-    se, df = error.of(_with_intercept(gap))
-    is_peak = xp.isfinite(xp.take_along_axis(heights.T, points, axis=0))
-    apart = xp.where(is_peak & (abs(apart) > angles[1]) & (_dot(gap, waves) < t.at(df) * se), apart, 0.0)
-    return -apart.min(axis=0).clip(max=0.0), apart.max(axis=0).clip(min=0.0)
+def rivals_of(waves: np.ndarray, peak: np.ndarray) -> Rivals | None:
+    if (layout := Waves.of(waves)).harmonics == 1:
+        return None
+    xp, (angles, basis, heights) = namespace(waves), _heights(waves)
+    points = xp.argsort(-heights, axis=1)[:, : layout.harmonics]  # a curve has no more peaks than harmonics
+    apart = within_turn(angles[points] - peak[:, None] + np.pi) - np.pi
+    gap = layout.basis(peak)[:, None] - xp.asarray(basis)[points]
+    is_other = xp.isfinite(xp.take_along_axis(heights, points, axis=1)) & (abs(apart) > angles[1])
+    return Rivals(apart, Feature(xp.where(is_other, _dot(gap, waves[:, None]), np.inf), _with_intercept(gap)))

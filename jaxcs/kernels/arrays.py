@@ -9,8 +9,10 @@ from jaxcs.accelerators.nodes import Cells, Nodes
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inference.columns import CurveColumns, NaiveColumns, Reporting
 from jaxcs.inference.common_noise import CommonNoise
-from jaxcs.inference.errors import EqualNoise, Errors
+from jaxcs.inference.errors import EqualNoise, Errors, errors_in
 from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.inference.reading import Reading
+from jaxcs.model.kernel_curve import KernelCurve
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.minimisers import Solver
 from jaxcs.solver.objectives import SumOver
@@ -36,6 +38,7 @@ class KernelSpec(NamedTuple):
     keep: Keep
     weighted: bool
     joint: int = 0  # how many of the first coefficients are to be open to any test
+    curve: KernelCurve | None = None
     accelerator: Accelerator = Accelerator.NONE
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
@@ -48,6 +51,7 @@ class OffsetError(NamedTuple):
     present: jax.Array  # whether there are any, as there are for an Empirical offset
     of_weights: jax.Array  # directions × the derivatives of the stencil's weights
     of_curve: jax.Array  # 2 × curve × curve: how a few people's own offsets turn and shrink their curve
+    of_people: jax.Array  # the SDs of that turn and that shrinkage
 
 
 class Attempt(NamedTuple):
@@ -60,6 +64,7 @@ class Attempt(NamedTuple):
     limits: Limits
     pools: tuple[Cells, Nodes, Nodes] | None  # if samples are pooled
     reporting: Reporting
+    within_cap: Stencil | None = None  # of a curve: what the offset and the whole series leave of it
 
 
 class Block(NamedTuple):
@@ -96,6 +101,20 @@ class Naive(NamedTuple, Generic[A]):
     evidence: Evidence[A]
     status: A
     columns: NaiveColumns | None = None
+    parameters: A | None = None  # of a curve. They are not finite if it has no fit, and the rest is then the cosinor's.
+
+
+class CurveFit(NamedTuple, Generic[A]):
+    """A curve's own parameters."""
+
+    parameters: A
+    errors: Errors[A]
+    readings: Reading | None  # of the corrected curve and the naive one, until they have made columns
+
+    @classmethod
+    def of(cls, parameters: jax.Array, errors: Errors[jax.Array], readings: Reading) -> "CurveFit[jax.Array]":
+        own = errors_in(errors, slice(len(parameters)))._replace(of_covariates=parameters[:0])
+        return CurveFit(parameters, own, readings)
 
 
 class GeneFit(NamedTuple, Generic[A]):
@@ -112,6 +131,7 @@ class GeneFit(NamedTuple, Generic[A]):
     restart: A  # where a finer stencil should start, if this one nearly sufficed; empty in closed form
     n: A
     status: A
+    curve: CurveFit[A] | None = None  # if one is fitted. Theta then holds its mean and its own waves.
     # The kernel fills these in for a whole batch.
     shift: A | None = None  # which it took off y. The host adds it to the intercepts and the level, in float64.
     columns: CurveColumns | None = None

@@ -13,9 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
-from jaxcs.inference.columns import curve_columns, naive_columns
+from jaxcs.inference.columns import curve_columns, naive_columns, naive_from, read_columns
 from jaxcs.inference.errors import errors_in
 from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, Keep, KernelSpec
+from jaxcs.kernels.curve_gene import CurveKernel
 from jaxcs.kernels.gene import Kernel
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
@@ -100,7 +101,8 @@ def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, 
 
 
 def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
-    with_weights, batches = Kernel(spec, design, attempt).with_weights, len(chosen.rows) // spec.batch
+    with_weights = (CurveKernel if spec.curve else Kernel)(spec, design, attempt).with_weights
+    batches = len(chosen.rows) // spec.batch
     shared = with_weights(design.weights) if spec.complete else None
     layouts: list[GeneFit] = []
 
@@ -144,6 +146,15 @@ def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: Gene
     fits = fits._replace(errors=fits.errors._replace(offset_influence=influence))
     if spec.keep is not Keep.COLUMNS:  # a comparison has columns of its own
         return fits
-    error = reporting.uncertainty(errors_in(fits.errors, slice(rows.stop)))
-    naive = fits.naive._replace(columns=naive_columns(fits.naive.theta[:, rows], reporting.period))
-    return fits._replace(naive=naive, columns=curve_columns(fits.theta[:, rows], error, reporting))
+    naive, waves = naive_columns(fits.naive.theta[:, rows], reporting.period), fits.theta[:, rows]
+    if fits.curve is None:
+        columns = curve_columns(waves, reporting.uncertainty(errors_in(fits.errors, slice(rows.stop))), reporting)
+        return fits._replace(naive=fits.naive._replace(columns=naive), columns=columns)
+    assert fits.curve.readings is not None and fits.naive.parameters is not None
+    reading, of_naive = (jax.tree.map(lambda both, at=at: both[:, at], fits.curve.readings) for at in (0, 1))
+    fitted = jnp.isfinite(fits.naive.parameters[:, 0])
+    naive = jax.tree.map(functools.partial(jnp.where, fitted), naive_from(of_naive.shape, reporting.period), naive)
+    columns = read_columns(waves, reading.shape, reading.rivals, reporting.uncertainty(fits.curve.errors), reporting)
+    return fits._replace(
+        naive=fits.naive._replace(columns=naive), columns=columns, curve=fits.curve._replace(readings=None)
+    )

@@ -54,10 +54,8 @@ class Kernel:
         self._pools = [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]] if attempt.pools else None
 
     def with_weights(self, weights: jax.Array) -> GeneFitter:
-        """The fitter for genes with these weights. A missing value has the weight 0, and the others get a mean of 1."""
-        design, n = self.design, (weights > 0).sum(dtype=weights.dtype)
-        if self.spec.weighted:
-            weights = weights * n / jnp.where(n > 0, weights.sum(), 1.0)
+        """The fitter for genes with these weights."""
+        design, (weights, n) = self.design, own_weights(self.spec, weights)
         regression = Regression.of(design, weights, n)
         solve = functools.partial(self._by_solver, regression)
         if self.spec.accelerator is Accelerator.CLOSED_FORM:
@@ -68,10 +66,7 @@ class Kernel:
 
     def _by_solver(self, regression: Regression, gene: Gene) -> _Solved:
         """The uncorrected fits by Newton's method, and from them the root of the corrected score."""
-        spec, attempt, y, weights = self.spec, self.attempt, gene.y, regression.weights
-        if not spec.complete:  # the loss need not be finite at 0
-            y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
-        loss = GeneLoss(spec.loss, self.design, y, weights, gene.parameter, spec.weighted, spec.complete)
+        spec, attempt, loss = self.spec, self.attempt, gene_loss(self.spec, self.design, gene, regression.weights)
         objective = check = OBJECTIVES[spec.sum_over]
         head_start, halfway = None, attempt.halfway
         if self._pools:  # here it is the nodes that lie half a step on
@@ -136,10 +131,11 @@ class Kernel:
             if equal and people:
                 parts, loadings = self._components(solved, design.waves.curve)
                 equal = equal._replace(components=parts, loadings=loadings if spec.keep is Keep.INFLUENCE else None)
+            derivatives = score_derivatives(self.attempt, solved.summed_score, root.theta)
             return GeneFit(
                 theta=apply(design.to_user, root.theta[: design.size]),
                 nuisance=root.theta[design.size :],
-                errors=errors_of(design, root, meat, units, people, self._score_derivatives(solved), kept),
+                errors=errors_of(design, root, meat, units, people, derivatives, kept),
                 published=published_statistic(design, root),
                 naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
                 equal_noise=equal,
@@ -160,15 +156,29 @@ class Kernel:
         sums = gram(corrected, fits.information), design.people.totals(corrected, fits.information)
         return components_of(bread, *sums, fits.baselines.shrinkage, fits.null.regression.n)
 
-    def _score_derivatives(self, solved: _Solved) -> jax.Array:
-        """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""
-        stencil, error, theta = self.attempt.stencil, self.attempt.offset_error, solved.root.theta
 
-        def score_at(weights: jax.Array) -> jax.Array:
-            return solved.summed_score(stencil._replace(weights=weights))
+def own_weights(spec: KernelSpec, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A gene's weights and its number of values. A missing value has the weight 0, and the others get a mean of 1."""
+    n = (weights > 0).sum(dtype=weights.dtype)
+    return weights * n / jnp.where(n > 0, weights.sum(), 1.0) if spec.weighted else weights, n
 
-        def along(change: jax.Array) -> jax.Array:
-            return jax.jvp(score_at, (stencil.weights,), (change,))[1]
 
-        none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
-        return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)
+def gene_loss(spec: KernelSpec, design: Design, gene: Gene, weights: jax.Array) -> GeneLoss:
+    y = gene.y
+    if not spec.complete:  # the loss need not be finite at 0
+        y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
+    return GeneLoss(spec.loss, design, y, weights, gene.parameter, spec.weighted, spec.complete)
+
+
+def score_derivatives(attempt: Attempt, summed_score: Callable[[Stencil], jax.Array], theta: jax.Array) -> jax.Array:
+    """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""
+    stencil, error = attempt.stencil, attempt.offset_error
+
+    def score_at(weights: jax.Array) -> jax.Array:
+        return summed_score(stencil._replace(weights=weights))
+
+    def along(change: jax.Array) -> jax.Array:
+        return jax.jvp(score_at, (stencil.weights,), (change,))[1]
+
+    none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
+    return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)

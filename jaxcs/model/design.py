@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxcs.core.linalg import apply
 from jaxcs.core.people import Draws, People
 from jaxcs.inputs.covariates import check_independent, standardise
 from jaxcs.inputs.samples import Samples
@@ -25,6 +26,7 @@ class Design(NamedTuple):
     to_user: jax.Array  # undoes the centring and scaling of covariates, and the whitening of modifiers
     people: People | None
     draws: Draws | None = None  # if some people are several
+    times: jax.Array | None = None  # the best and the recorded, if a curve is fitted
 
     @classmethod
     def of(cls, model: Model, samples: Samples) -> "Design":
@@ -63,6 +65,13 @@ class Design(NamedTuple):
 
     def for_draws(self, of_people: jax.Array) -> jax.Array:
         return self.draws.by_person.spread(of_people) if self.draws else of_people
+
+    def eta(self, coefficients: jax.Array, matrix: jax.Array) -> jax.Array:
+        return apply(coefficients, matrix) + self.log_depth
+
+    def basis(self, coefficients: jax.Array, matrix: jax.Array) -> jax.Array:
+        """The gradient of eta."""
+        return matrix
 
     def at(self, turn: jax.Array) -> jax.Array:
         """The matrix X(time + s), for the turn of a shift s. A sample whose offset is known stays where it is."""

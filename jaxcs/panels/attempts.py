@@ -13,13 +13,15 @@ from jaxcs.kernels.arrays import Attempt, GeneFit, KernelSpec, OffsetError
 from jaxcs.losses import is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.empirical import PERTURBATION
+from jaxcs.panels.curve_stencils import curve_stencil, within_the_cap
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
+from jaxcs.solver.curve_search import CURVE_STEPS
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.minimisers import NEWTON, NEWTON_STEPS
 from jaxcs.solver.objectives import SumOver
 from jaxcs.solver.search import Limits
-from jaxcs.stencil import quadrature
+from jaxcs.stencil import line, quadrature
 from jaxcs.stencil.gains import rounding_limit
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import staged
@@ -27,6 +29,7 @@ from jaxcs.support.messages import counted
 
 _STENCIL_SIZES = (17, 33, 65, 129, 257, 513)
 _SIZES_ON_A_TORUS = (13, 17, 25, 33, 65, 129)  # for each wave
+_FEWEST_POINTS_FOR_A_KINK = 65  # its Hessian is a sum of steps, which the check of the root does not see
 _MOST_POINTS, _MOST_EXACT_POINTS = 5000, 2**16
 # Genes that need more are gathered and tried again, so that they hold up no batch of quick ones.
 _FIRST_STEPS = 8
@@ -54,7 +57,11 @@ class Effort(NamedTuple):
 
 
 def _in_closed_form(options: Options) -> bool:
-    return options.accelerated and is_squared(options.loss) and options.solver is NEWTON and not options.integrated
+    return _has_closed_form(options) and options.solver is NEWTON and not options.integrated and not options.curve
+
+
+def _has_closed_form(options: Options) -> bool:
+    return options.accelerated and is_squared(options.loss)
 
 
 def sum_over(options: Options, samples: Samples, loss: KernelLoss) -> SumOver:
@@ -63,20 +70,20 @@ def sum_over(options: Options, samples: Samples, loss: KernelLoss) -> SumOver:
         return SumOver.DESIGN
     if options.integrated:
         return SumOver.LIKELIHOOD
-    return SumOver.LOSS if not options.berkson else SumOver.MEAN if loss.bends else SumOver.DESIGN
+    return SumOver.LOSS if not options.berkson else SumOver.MEAN if loss.bends or options.curve else SumOver.DESIGN
 
 
 def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) -> list[Effort]:
     """The efforts in the order in which they are tried."""
+    if options.curve:
+        return _efforts_on_a_curve(options, spec, on_cpu)
     if _in_closed_form(options) or spec.sum_over is SumOver.DESIGN:
         # Squared loss holds no higher frequency than twice the model's.
         (exact,) = _sizes(options, [5 if options.torus else 4 * options.harmonics + 1], _MOST_EXACT_POINTS).items()
         if _in_closed_form(options):
             return [Effort(Accelerator.CLOSED_FORM, *exact, first=True)]
         return [Effort(Accelerator.NONE, *exact, first) for first in (True, False)]
-    fewest = max(12 * options.harmonics + 5, quadrature.FEWEST_POINTS * options.integrated)
-    wanted = _SIZES_ON_A_TORUS if options.torus else [size for size in _STENCIL_SIZES if size >= fewest]
-    totals = _sizes(options, wanted, _MOST_POINTS)
+    totals = _sizes(options, _SIZES_ON_A_TORUS if options.torus else _sizes_of_a_cycle(options), _MOST_POINTS)
     # A CPU's loop skips the padding, so one kernel serves every stencil. A GPU's loop must have a fixed length.
     # Weights for each sample take more room, so only the first two stencils share a kernel.
     sizes, most = list(totals), max(list(totals.values())[: 2 if options.each else None]) * on_cpu
@@ -86,6 +93,30 @@ def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) 
     if may_pool and not options.integrated and (pooled := _pooled(options, samples, spec, sizes)):
         ladder = [pooled, pooled._replace(points=pooled.capacity), *ladder[1 if pooled.provisional else 2 :]]
     return [ladder[0]._replace(first=True), *ladder[1:]]
+
+
+def _efforts_on_a_curve(options: Options, spec: KernelSpec, on_cpu: bool) -> list[Effort]:
+    """Here an accelerator serves only the cosinor that gives the test and the start."""
+    if spec.sum_over is SumOver.DESIGN:
+        sizes = [1]
+    elif options.on_a_line and not options.berkson:
+        sizes = [(line.POINTS - 1) * times + 1 for times in ((1,) if options.whole_series else (1, 2, 4))]
+    else:
+        sizes = _sizes_of_a_cycle(options)
+    accelerator = Accelerator.CLOSED_FORM if _has_closed_form(options) else Accelerator.NONE
+    most = max(sizes[: 2 if options.each else None]) * on_cpu
+    ladder = [Effort(accelerator, size, max(most, size)) for size in sizes]
+    return [ladder[0]._replace(first=True), *ladder]
+
+
+def _sizes_of_a_cycle(options: Options) -> list[int]:
+    endless = options.curve is not None and options.curve.harmonics is None
+    fewest = max(
+        12 * (2 if endless else options.top_harmonic) + 5,
+        quadrature.FEWEST_POINTS * options.integrated,
+        _FEWEST_POINTS_FOR_A_KINK * options.kinked,
+    )
+    return [size for size in _STENCIL_SIZES if size >= fewest]
 
 
 def _sizes(options: Options, wanted: Sequence[int], most: int) -> dict[int, int]:
@@ -115,26 +146,30 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
     options, samples = described.options, described.samples
 
     def padded(shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
-        return options.stencil(effort.points, shift, perturbed).padded(effort.capacity, skipping=on_cpu)
+        stencil = curve_stencil if options.curve else Options.stencil
+        return stencil(options, effort.points, shift, perturbed).padded(effort.capacity, skipping=on_cpu)
 
     changes = np.zeros((options.error_directions, *(stencil := padded()).weights.shape))
     for at, copy in enumerate(copies := options.perturbed_offsets):
         changes[at] = (padded(perturbed=copy).weights - stencil.weights) / PERTURBATION
-    pools = None
+    pools, of_people = None, staged([described.turn_sd, described.shrink_sd])
     if effort.pooling:
         first, second = (
             effort.pooling.at(options.model, samples, effort.points, effort.capacity, it) for it in (False, True)
         )
         pools = effort.pooling.cells(samples), first, second
-    steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else NEWTON_STEPS
+    most_steps = CURVE_STEPS if options.curve else NEWTON_STEPS
+    steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else most_steps
+    within_cap = within_the_cap(options, effort.points)
     return Attempt(
         stencil=stencil,
         halfway=padded(shift=0.5),
         even_correction=staged(_even_correction(options, samples.unknown.mean())),
-        offset_error=OffsetError(staged(copies != []), staged(changes), staged(described.offset_moves())),
+        offset_error=OffsetError(staged(copies != []), staged(changes), staged(described.offset_moves()), of_people),
         limits=Limits(staged(np.int32(steps)), *map(staged, _tolerances(options, spec.sum_over, effort))),
         pools=pools,
         reporting=options.reporting,
+        within_cap=within_cap and within_cap.padded(effort.capacity, skipping=on_cpu),
     )
 
 
@@ -149,8 +184,17 @@ def _even_correction(options: Options, share_unknown: float) -> np.ndarray:
 
 def _tolerances(options: Options, sum_over: SumOver, effort: Effort) -> tuple[float, float]:
     """The tolerances for Newton's step and for the gap between the two stencils, as parts of the noise."""
+    # A line has one stencil for the whole series, and what lies beyond its band is lost to it.
+    of_shape = 1e-2 if options.on_a_line and options.whole_series else 1e-3
     if np.dtype(options.dtype) == np.float32:
-        return 1e-3, 1e-3
+        return 1e-3, of_shape
+    if options.curve:  # its Hessian may be that of Gauss and Newton, which converges only linearly
+        return (
+            1e-5 if options.loss.nuisance else 1e-7,
+            1e-4 if options.curve.harmonics and not options.kinked else of_shape,
+        )
+    if options.kinked:  # its waves fade so slowly that no stencil is exact
+        return 1e-4, 1e-3
     # A finite order must be exact. A series that the cap has cut is not, and nor is a smoothed offset's integral.
     capped = options.reach(effort.points // 2) < effort.points // 2
     sums_each = sum_over is SumOver.LOSS and effort.accelerator is Accelerator.NONE  # where a step is dear

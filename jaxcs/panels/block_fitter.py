@@ -17,7 +17,7 @@ from jaxcs.inference.no_rhythm import lacks_people
 from jaxcs.inference.units import patterns_of
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
-from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec
+from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec, Naive
 from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
@@ -72,7 +72,9 @@ class BlockFitter:
         over, sd = sum_over(options, samples, loss), options.sd_by_sample
         if over in (SumOver.LOSS, SumOver.LIKELIHOOD) and sd is not None:  # these correct a person's loss as a whole
             self.design = self.design._replace(draws=Draws.of(samples.person, sd))
-        self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint)
+        if options.curve:
+            self.design = self.design._replace(times=staged([samples.best_time, samples.time]))
+        self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint, options.curve)
         self._efforts: list[Effort] = []
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
@@ -99,6 +101,8 @@ class BlockFitter:
     def shapes(self) -> Shapes:
         first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
         width = max(len(self.samples), self.spec.joint**2)  # of a gene's values, or of its results
+        if curve := self.spec.curve:  # each value has a gradient of its own
+            return Shapes.of(self._tallest_slab, width * curve.size, Accelerator.NONE, self.devices)
         return Shapes.of(self._tallest_slab, width, first.accelerator, self.devices)
 
     def block_rows(self) -> int:
@@ -147,7 +151,7 @@ class BlockFitter:
         if not self.options.modifiers:  # single terms need fewer people than all do
             few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence, self.options.moderate)
             fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
-        return _blanked(packed, self.options.corrects or not self.samples.on_recorded_time)
+        return _blanked(packed, bool(self.options.corrects or self.spec.curve or not self.samples.on_recorded_time))
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
@@ -161,6 +165,9 @@ class BlockFitter:
         )
         naive = fits.naive._replace(theta=fits.naive.theta[:, :asked])
         common = jax.tree.map(lambda field: field[:, :asked, :asked] if field.ndim > 1 else field, fits.common_noise)
+        if curve := fits.curve:
+            own = curve.errors._replace(offset_influence=curve.errors.offset_influence[:, directions])
+            fits = fits._replace(curve=curve._replace(errors=own))
         return fits._replace(theta=fits.theta[:, :asked], errors=errors, naive=naive, common_noise=common)
 
     def _refit_without_absent_levels(
@@ -188,7 +195,7 @@ class BlockFitter:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
         count, packed, complete = len(sent.shift), None, sent.complete[wanted]
         self._efforts = self._efforts or efforts(self.options, self.samples, self.spec, self.shapes.on_cpu)
-        searches = self._efforts[0].accelerator is not Accelerator.CLOSED_FORM
+        searches = self._efforts[0].accelerator is not Accelerator.CLOSED_FORM and not self.spec.curve
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]
@@ -268,15 +275,22 @@ def _all_finite(fields: object) -> np.ndarray:
     return functools.reduce(np.logical_and, by_field)
 
 
+def _needed(naive: Naive[np.ndarray]) -> Naive[np.ndarray]:
+    """What must be finite. A curve need have no peak, and no uncorrected fit."""
+    return naive if naive.parameters is None else naive._replace(columns=None, parameters=None)
+
+
 def _blanked(packed: Packed, corrects: bool) -> GeneFit[np.ndarray]:
     """Fail every gene whose numbers are not finite, and blank the numbers of what failed."""
     fits = packed.unpacked()
     n, status, naive = fits.n.round().astype(np.int64), fits.status.astype(np.int8), fits.naive
-    status[(status == Status.OK) & ~_all_finite(fits._replace(columns=None))] = Status.NOT_FINITE
+    status[(status == Status.OK) & ~_all_finite(fits._replace(columns=None, naive=_needed(naive)))] = Status.NOT_FINITE
+    for field in jax.tree.leaves((naive.parameters, naive.columns, fits.columns) if fits.curve else ()):
+        field[np.isinf(field)] = np.nan
     failed, naive_status = np.flatnonzero(status), status.copy()
     tested = failed[corrects & (naive.status[failed] == Status.OK) & (status[failed] != Status.TOO_FEW_PEOPLE)]
     kept = jax.tree.map(lambda field: field[tested], naive)
-    packed.numbers[:, failed], sound = np.nan, _all_finite(kept)
+    packed.numbers[:, failed], sound = np.nan, _all_finite(_needed(kept))
     for field, own in zip(*map(jax.tree.leaves, (naive, kept)), strict=True):
         field[tested[sound]] = own[sound]
     naive_status[tested[sound]] = Status.OK

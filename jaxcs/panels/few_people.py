@@ -33,8 +33,9 @@ class Described(NamedTuple):
 
     @classmethod
     def of(cls, options: Options, samples: Samples) -> "Described":
-        if options.offset is not None and options.corrects and not samples.unknown.all():
+        if options.offset is not None and options.corrects and (options.curve or not samples.unknown.all()):
             # Beside known offsets, the others are best taken at their mean. Else the two kinds would lie hours apart.
+            # And a curve's uncorrected fit is a good start only if it is on that time.
             centre = float(mean_of(options.offset))
             expected = samples.expected_offset + centre * samples.unknown
             options, samples = replace(options, centre=centre), replace(samples, expected_offset=expected)

@@ -17,6 +17,7 @@ from jaxcs.offsets.by_sample import Mixture
 from jaxcs.offsets.estimated import Estimated
 from jaxcs.panels.advice import disagreement
 from jaxcs.panels.berkson_bias import BerksonBias
+from jaxcs.panels.curve_fits import curve_remedy
 from jaxcs.panels.error_model import could_be_berkson
 from jaxcs.panels.few_people import are_few
 from jaxcs.panels.noise_by_time import advise_on_noise
@@ -81,9 +82,13 @@ def _advise_on_failures(panel_fit: PanelFit, status: np.ndarray, p_values: np.nd
     if not (failed := failed[q_values(p_values)[failed] < 0.05]).size:
         return
     names = listing(panel_fit.panel.genes[failed[np.argsort(p_values[failed], kind="stable")]], 5)
+    options = panel_fit.options
+    what, remedy = (
+        ("curve", curve_remedy(status[failed], options)) if options.curve else ("correction", _remedy(options))
+    )
     warn(
-        f"The correction failed for {counted(len(failed), 'rhythmic gene')} (q < 0.05): {names}. Each keeps its test "
-        f"and its naive columns. {_remedy(panel_fit.options)}"
+        f"The {what} failed for {counted(len(failed), 'rhythmic gene')} (q < 0.05): {names}. Each keeps its test "
+        f"and its naive columns. {remedy}"
     )
 
 
@@ -186,6 +191,7 @@ def _advise_on_cap(panel_fit: PanelFit, estimates: Estimates, rows: np.ndarray) 
     options, waves = panel_fit.options, panel_fit.options.waves.first
     if (
         is_squared(options.loss)
+        or options.curve  # each gene's status tells
         or options.other_periods
         or not rows.size
         or not 2 * options.harmonics <= options.reach(16) < 16

@@ -151,7 +151,8 @@ class Joint:
             common = Error(_mapped(self.common.unscaled_covariance, contrast) * noise[:, None, None], df)
             error = steadied(error, common, known_shape(df, np.asarray(error.df)), self._skew_allowance)
         covariance = np.where(support.unseen[:, None, None], np.nan, error.covariance)
-        return Errors(covariance, np.asarray(error.df), _mapped_rows(own.offset_influence, contrast), own.of_covariates)
+        influence = _mapped_rows(own.offset_influence, contrast)
+        return own._replace(covariance=covariance, df=np.asarray(error.df), offset_influence=influence)
 
     def rhythm(self, curve: np.ndarray) -> Rhythm:
         """The rhythm whose intercept and waves are these rows."""

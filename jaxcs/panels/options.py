@@ -10,17 +10,18 @@ from jaxcs.accelerators import switch
 from jaxcs.inference.columns import Reporting
 from jaxcs.inference.features import quantiles
 from jaxcs.losses import Loss
+from jaxcs.model.kernel_curve import KernelCurve
 from jaxcs.model.linear import Model
 from jaxcs.model.waves import Waves
 from jaxcs.offsets import Offset
 from jaxcs.offsets.base import Narrowed, checked_offset, offset_df
 from jaxcs.offsets.empirical import direction_count
 from jaxcs.solver.minimisers import Solver
-from jaxcs.stencil.gains import Filter, frequencies
+from jaxcs.stencil.gains import DEFAULT_MAX_GAIN, Filter, frequencies
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.stencil.torus import Torus
-from jaxcs.support import limits
+from jaxcs.support import limits, tuned
 from jaxcs.support.arrays import refuse_tracing, staged
 
 # The finest stencil has 513 points, so no higher multiple of the base frequency is ever asked for.
@@ -41,10 +42,12 @@ class Options:
     max_gain: float | None
     moderate: bool = False
     noise_by_time: bool = False
+    curve: KernelCurve | None = None
     other_periods: tuple[float, ...] = ()
     modifiers: int = 0  # how many columns of the covariates have waves of their own
     automatic: bool = False  # error_model was "auto", and has been settled from the times
     past_cap: int = 0  # see Filter
+    kinked: bool = False  # the loss's curvature has been seen to jump
     centre: float = 0.0  # of the offset: what the samples' best time has already taken off
     accelerated: bool = field(default_factory=switch.are_on)
 
@@ -110,6 +113,11 @@ class Options:
         return self.berkson and self.loss.likelihood and self.corrects
 
     @property
+    def on_a_line(self) -> bool:
+        """Whether the shifts lie along time itself, since the model has no period to go round."""
+        return self.curve is not None and not self.curve.periodic
+
+    @property
     def of_few_people(self) -> bool:
         """Whether ``few_people.py`` has narrowed the offset to the people's spread about their own mean."""
         return isinstance(self.offset, Narrowed)
@@ -139,7 +147,13 @@ class Options:
     def filter(self) -> Filter:
         """The filter of a classical fit with an offset. Its multiples are those of the shortest period."""
         assert self.offset is not None
-        return Filter(self.offset, self.order, min(self.periods), self.max_gain, self.harmonics, self.past_cap)
+        cap = tuned.MAX_GAIN_OF_A_SHAPE if self.curve and not self.curve.harmonics else DEFAULT_MAX_GAIN
+        return Filter(self.offset, self.order, min(self.periods), self.max_gain, self.top_harmonic, self.past_cap, cap)
+
+    @property
+    def top_harmonic(self) -> int:
+        """Of the model that is corrected, if it has one."""
+        return self.curve.harmonics or 1 if self.curve else self.harmonics
 
     @property
     def reporting(self) -> Reporting:
@@ -199,17 +213,23 @@ class Options:
         return Torus.of(self.periods, self.waves) if self.other_periods and not self.integrated else None
 
     def stencil(self, points: int, shift: float = 0.0, perturbed: Offset | None = None) -> Stencil:
-        """The shifts and weights of the correction. The first of its points is ``shift`` steps on."""
+        """The shifts and weights of a cosinor's correction. The first of its points is ``shift`` steps on."""
+        if self.integrated:
+            shifts, weights = self.quadrature(points, shift, perturbed)
+            turns = self.model.turns(np.ravel(shifts)).reshape(*shifts.shape, -1)
+            return Stencil(staged(np.moveaxis(turns, 0, -1) if self.each else turns), staged(weights.T), None)
         own, perturbed = (self.each, perturbed and perturbed.each) if self.each else (self, perturbed)
         if torus := self.torus:
             return torus.stencil(lambda frequency: own.gains_at(frequency, perturbed), points, shift)
-        if own.offset is None or not self.integrated:
-            return Stencil.of(own.gains(points // 2, perturbed), self.waves, shift)
+        return Stencil.of(own.gains(points // 2, perturbed), self.waves, shift)
+
+    def quadrature(self, points: int, shift: float, perturbed: Offset | None) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts with positive weights, for an integral over the offset."""
         if self.each:
-            shifts, weights, _ = Quadrature.of_normals(own.offset, points, shift, perturbed)
+            shifts, weights, _ = Quadrature.of_normals(
+                self.each.filter.offset, points, shift, perturbed and perturbed.each
+            )
         else:
-            period = None if self.other_periods else self.period
-            shifts, weights, _ = Quadrature.of(own.offset, points, period, shift, perturbed)
-        turns = self.model.turns(np.ravel(shifts + self.centre)).reshape(*shifts.shape, -1)
-        weights = np.broadcast_to(weights, shifts.shape).T
-        return Stencil(staged(np.moveaxis(turns, 0, -1) if self.each else turns), staged(weights), None)
+            period = None if self.other_periods or self.on_a_line else self.period
+            shifts, weights, _ = Quadrature.of(self.filter.offset, points, period, shift, perturbed)
+        return np.asarray(shifts + self.centre), np.broadcast_to(weights, shifts.shape)

@@ -25,7 +25,7 @@ from jaxcs.panels.options import Options
 from jaxcs.panels.own_offsets import bound
 from jaxcs.solver.kernel_loss import KernelLoss, kernel_loss
 from jaxcs.solver.objectives import SumOver
-from jaxcs.solver.smoothness import check_smooth, may_have_kink
+from jaxcs.solver.smoothness import has_kink, may_have_kink
 from jaxcs.support.clock import strictest
 from jaxcs.support.timing import Timing
 
@@ -94,18 +94,21 @@ class PanelFit:
         return replace(self, options=replace(self.options, offset=offset), samples=samples)
 
     def fitter(self, keep: Keep = Keep.COLUMNS, scope: Scope = Scope.NONE) -> BlockFitter:
-        fitter = BlockFitter(self.options, self.samples, self.loss, self.parameter, self.panel, keep, scope)
+        def fitter_for(options: Options) -> BlockFitter:
+            return BlockFitter(options, self.samples, self.loss, self.parameter, self.panel, keep, scope)
+
+        fitter = fitter_for(self.options)
         if fitter.spec.sum_over is SumOver.LOSS and may_have_kink(self.loss):
             first = self.panel.subset(np.arange(min(len(self.panel.genes), _GENES_SEARCHED)))
-            check_smooth(self.loss, first.dense()[:, self.samples.columns])
+            if has_kink(self.loss, first.dense()[:, self.samples.columns], self.options.order):
+                return fitter_for(replace(self.options, kinked=True))
         return fitter
 
     def run(self, every_term: bool = False) -> Fitted:
         """With ``every_term``, the covariates too are open to tests and contrasts, as they are beside modifiers."""
         options, model = self.options, self.model
-        scope = (
-            Scope.ALL if every_term or options.modifiers else Scope.CURVE if model.wave_periods[1:].size else Scope.NONE
-        )
+        several = len(model.wave_periods) > 1 and not options.curve
+        scope = Scope.ALL if every_term or options.modifiers else Scope.CURVE if several else Scope.NONE
         fitter = self.fitter(scope=scope)
         slabs = collect(self.panel, functools.partial(_fit_slab, fitter), fitter.block_rows())
         estimates, evidence, columns, infinite, common, patterns = slabs

@@ -10,9 +10,11 @@ from jaxcs.inputs.panel import Panel
 from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.model.design import whitened_modifiers
+from jaxcs.panels.curve_fits import naive_at_samples
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import PanelFit
+from jaxcs.panels.tables import Estimates
 from jaxcs.solver.affinity import is_seen_to_bend
 from jaxcs.support.arrays import orthonormal_rows
 from jaxcs.support.messages import warn
@@ -54,7 +56,7 @@ def screen_depth(panel_fit: PanelFit) -> None:
         )
 
 
-def screen_fit(panel_fit: PanelFit) -> None:
+def screen_fit(panel_fit: PanelFit, estimates: Estimates | None = None) -> None:
     _screen_slope(panel_fit)
 
     def on_link_scale(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -62,7 +64,12 @@ def screen_fit(panel_fit: PanelFit) -> None:
             return values
         return np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - panel_fit.samples.log_depth
 
-    screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, on_link_scale)
+    def less_curve(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        assert estimates is not None
+        return on_link_scale(values, rows) - np.nan_to_num(naive_at_samples(panel_fit, estimates.rows(rows)))
+
+    prepared = less_curve if panel_fit.options.curve else on_link_scale
+    screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, prepared)
 
 
 def _screen_slope(panel_fit: PanelFit) -> None:
@@ -76,8 +83,9 @@ def _screen_slope(panel_fit: PanelFit) -> None:
     ):
         warn(
             f"A Berkson fit averages the mean function, but the slope of the loss '{options.loss}' is not affine in y. "
-            "So amplitudes and mesors may be biased: by a few percent for a robust loss, and by up to a third for a "
-            "censored one. If it is minus a log likelihood, declare that with jaxcs.Loss(function, likelihood=True). "
+            "So amplitudes and mesors may be biased: by a few percent for a robust loss, and by a third or more for a "
+            "censored one or a far quantile. If it is minus a log likelihood, declare that with "
+            "jaxcs.Loss(function, likelihood=True). "
             "Otherwise compare with loss='squared' or, on a dense and even schedule, with error_model='classical'."
         )
 

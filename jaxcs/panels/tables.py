@@ -11,7 +11,7 @@ from jaxcs.core.status import Status
 from jaxcs.inference.errors import Errors, errors_in
 from jaxcs.inference.features import Uncertainty
 from jaxcs.inference.p_values import Tested, q_values
-from jaxcs.kernels.arrays import GeneFit
+from jaxcs.kernels.arrays import CurveFit, GeneFit
 from jaxcs.panels.options import Options
 
 FEATURES = ("mesor", "amplitude", "peak_time")
@@ -41,13 +41,14 @@ class Estimates(NamedTuple):
     nuisance: np.ndarray
     n: np.ndarray
     status: np.ndarray
+    curve: CurveFit[np.ndarray] | None = None  # if one was fitted. Theta then holds its mean and its own waves.
+    naive_curve: np.ndarray | None = None  # its parameters
 
     @classmethod
     def of(cls, fits: GeneFit[np.ndarray]) -> "Estimates":
         naive = fits.naive
-        return cls(
-            fits.theta, fits.errors, naive.theta, fits.published, naive.parameter, fits.nuisance, fits.n, fits.status
-        )
+        found = fits.theta, fits.errors, naive.theta, fits.published, naive.parameter, fits.nuisance
+        return cls(*found, fits.n, fits.status, fits.curve, naive.parameters)
 
     def uncertainty(self, options: Options) -> Uncertainty:
         """That of the curve which the table describes."""

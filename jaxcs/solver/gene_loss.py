@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply
+from jaxcs.model.curve_design import CurveDesign
 from jaxcs.model.design import Design
 from jaxcs.solver.baselines import Baselines, Profile, profile
 from jaxcs.solver.kernel_loss import KernelLoss, Slopes
+from jaxcs.solver.minimisers import Totals
 
 
 class GeneLoss(NamedTuple):
     loss: KernelLoss
-    design: Design
+    design: Design | CurveDesign
     y: jax.Array
     weights: jax.Array  # 0 where y is missing
     parameter: jax.Array
@@ -26,7 +27,7 @@ class GeneLoss(NamedTuple):
 
     def eta(self, theta: jax.Array, matrix: jax.Array | None = None) -> jax.Array:
         """The linear predictor without baselines, by default at the best time."""
-        return apply(self.coefficients(theta), self.design.matrix if matrix is None else matrix) + self.design.log_depth
+        return self.design.eta(self.coefficients(theta), self.design.matrix if matrix is None else matrix)
 
     def unweighted_slopes(self, theta: jax.Array, eta: jax.Array, y: jax.Array | None = None) -> Slopes:
         """The loss's slopes at the gene's own y, or at others. Theta gives the nuisance parameters."""
@@ -43,6 +44,19 @@ class GeneLoss(NamedTuple):
         if self.baselines is None or self.design.people is None:
             return self.slopes(theta, eta)
         return profile(self.design.people, self.baselines, lambda moved: self.slopes(theta, moved), eta)
+
+    def local(self, theta: jax.Array, matrix: jax.Array) -> "Local":
+        basis = self.design.basis(self.coefficients(theta), matrix)
+        return Local(self, theta, matrix, basis, self.at(theta, self.eta(theta, matrix)))
+
+    @property
+    def linear(self) -> Design:
+        assert isinstance(self.design, Design)
+        return self.design
+
+    def tangent(self, theta: jax.Array) -> Design:
+        """The linear model that has this one's gradient at theta."""
+        return self.design if isinstance(self.design, Design) else self.design.tangent(self.coefficients(theta)).design
 
     @property
     def by_draw(self) -> "GeneLoss":
@@ -75,3 +89,29 @@ class GeneLoss(NamedTuple):
 
         hessian, scores = jax.jacfwd(first, has_aux=True)(theta[size:])
         return cost(theta[size:]), jnp.pad(scores, ((size, 0), (0, 0))), jnp.pad(hessian, (size, 0))
+
+
+class Local(NamedTuple):
+    """A gene's loss at one theta and one shift of time."""
+
+    gene: GeneLoss
+    theta: jax.Array
+    matrix: jax.Array
+    basis: jax.Array  # the gradient of eta
+    loss: Slopes | Profile
+
+    def scores(self) -> jax.Array:
+        """Each unit's gradient, as theta × units."""
+        return self.loss.scores(self.basis)
+
+    def totals(self, shares: jax.Array | None = None) -> Totals:
+        """The sums over units, in which each may count by a share of its own."""
+        loss, design, linear = self.loss, self.gene.design, isinstance(self.gene.design, Design)
+        totals = loss.totals(self.basis, linear) if shares is None else loss.weighted_totals(self.basis, shares)
+        if isinstance(design, Design):
+            return totals
+        slopes = loss.first if isinstance(loss, Slopes) else loss.slopes.first
+        if shares is not None:
+            slopes = slopes * (shares if isinstance(loss, Slopes) else loss.people.spread(shares))
+        bend = design.bend(self.theta, self.matrix, slopes)
+        return totals._replace(bend=jnp.pad(bend, (0, len(self.theta) - len(bend))))

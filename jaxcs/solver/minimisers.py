@@ -48,6 +48,7 @@ class Totals(NamedTuple):
     size: jax.Array  # of the value's parts, which sets its rounding error
     gradient: jax.Array
     hessian: jax.Array
+    bend: jax.Array | None = None  # what a curve's own second derivatives add to that Hessian
 
     def only(self, free: jax.Array) -> "Totals":
         """The totals whose Newton step leaves the parameters as they are where ``free`` is 0."""

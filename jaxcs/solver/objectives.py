@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import cross_products, total
 from jaxcs.losses import Link
-from jaxcs.solver.baselines import Profile
-from jaxcs.solver.gene_loss import GeneLoss
-from jaxcs.solver.kernel_loss import Slopes
+from jaxcs.solver.gene_loss import GeneLoss, Local
 from jaxcs.solver.minimisers import Totals
 from jaxcs.stencil.shifts import Stencil
 
@@ -41,10 +39,14 @@ class Plain(NamedTuple):
     matrix: jax.Array
 
     def totals(self, theta: jax.Array) -> Totals:
-        return self.gene.at(theta, self.gene.eta(theta, self.matrix)).totals(self.matrix)
+        return self.gene.local(theta, self.matrix).totals()
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.gene.at(theta, self.gene.eta(theta, self.matrix)).scores(self.matrix)
+        return self.gene.local(theta, self.matrix).scores()
+
+
+def _shifted(gene: GeneLoss, theta: jax.Array, turn: jax.Array) -> Local:
+    return gene.local(theta, stored(gene.design.at(turn)))
 
 
 class Classical(NamedTuple):
@@ -53,21 +55,19 @@ class Classical(NamedTuple):
     gene: GeneLoss
     stencil: Stencil
 
-    def _shifted(self, turn: jax.Array) -> Plain:
-        return Plain(self.gene, stored(self.gene.design.at(turn)))
-
     def totals(self, theta: jax.Array) -> Totals:
         def term(turn: jax.Array, weight: jax.Array) -> Totals:
-            gene, matrix = shifted = self._shifted(turn)
+            shifted = _shifted(self.gene, theta, turn)
             if weight.ndim:
-                return gene.at(theta, gene.eta(theta, matrix)).weighted_totals(matrix, gene.by_unit(weight))
-            totals = jax.tree.map(lambda part: weight * part, shifted.totals(theta))
+                return shifted.totals(self.gene.by_unit(weight))
+            totals = jax.tree.map(lambda part: weight * part, shifted.totals())
             return totals._replace(size=jnp.abs(totals.size))
 
         return self.stencil.sum(term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        return self.stencil.sum(lambda turn, weight: self.gene.by_unit(weight) * self._shifted(turn).scores(theta))
+        gene = self.gene
+        return self.stencil.sum(lambda turn, weight: gene.by_unit(weight) * _shifted(gene, theta, turn).scores())
 
 
 def mean_and_gradient(link: Link, eta: jax.Array, matrix: jax.Array) -> jax.Array:
@@ -94,7 +94,8 @@ class Berkson:
 
         def term(turn: jax.Array, weight: jax.Array) -> jax.Array:
             matrix = self.gene.design.at(turn)
-            return weight * mean_and_gradient(link, self.gene.eta(theta, matrix), matrix)
+            basis = self.gene.design.basis(self.gene.coefficients(theta), matrix)
+            return weight * mean_and_gradient(link, self.gene.eta(theta, matrix), basis)
 
         return on_link_scale(link, self.stencil.sum(term))
 
@@ -117,29 +118,26 @@ class Integrated(NamedTuple):
     gene: GeneLoss
     stencil: Stencil
 
-    def _shifted(self, theta: jax.Array, turn: jax.Array) -> tuple[Slopes | Profile, jax.Array]:
-        matrix = stored(self.gene.design.at(turn))
-        return self.gene.at(theta, self.gene.eta(theta, matrix)), matrix
-
-    def _by_unit(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each unit's loss and score, and the Hessian of their sum."""
+    def _by_unit(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | None]:
+        """Each unit's loss and score, and the Hessian of their sum, with a curve's bend apart."""
 
         def log_joint(turn: jax.Array, weight: jax.Array) -> jax.Array:
-            return jnp.log(self.gene.by_unit(weight)) - self._shifted(theta, turn)[0].by_unit
+            return jnp.log(self.gene.by_unit(weight)) - _shifted(self.gene, theta, turn).loss.by_unit
 
         logs = self.stencil.sum(log_joint, in_logs=True)
 
-        def term(turn: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-            loss, matrix = self._shifted(theta, turn)
-            chances, scores = jnp.exp(jnp.log(self.gene.by_unit(weight)) - loss.by_unit - logs), loss.scores(matrix)
-            return chances * scores, loss.weighted_totals(matrix, chances).hessian - cross_products(scores, chances)
+        def term(turn: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+            shifted = _shifted(self.gene, theta, turn)
+            chances = jnp.exp(jnp.log(self.gene.by_unit(weight)) - shifted.loss.by_unit - logs)
+            scores, totals = shifted.scores(), shifted.totals(chances)
+            return chances * scores, totals.hessian - cross_products(scores, chances), totals.bend
 
-        scores, hessian = self.stencil.sum(term)
-        return -logs, scores, hessian + scores @ scores.T
+        scores, hessian, bend = self.stencil.sum(term)
+        return -logs, scores, hessian + scores @ scores.T, bend
 
     def totals(self, theta: jax.Array) -> Totals:
-        losses, scores, hessian = self._by_unit(theta)
-        return Totals(total(losses), total(jnp.abs(losses)), total(scores), hessian)
+        losses, scores, hessian, bend = self._by_unit(theta)
+        return Totals(total(losses), total(jnp.abs(losses)), total(scores), hessian, bend)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         return self._by_unit(theta)[1]

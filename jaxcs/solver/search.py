@@ -15,7 +15,7 @@ from jaxcs.solver.objectives import Integrated, Objective
 
 _LONGEST_LOG_STEP = 3.0
 _PATIENCE = 30
-_NUISANCE_TOLERANCE = 1e-3
+NUISANCE_TOLERANCE = 1e-3
 _NEARLY = 0.005  # of the noise. With a wider gap, a coarse stencil may have led to a root that is not there.
 
 
@@ -42,6 +42,11 @@ def scales(gene: GeneLoss, curvatures: jax.Array) -> jax.Array:
     return jnp.append(jnp.ones_like(gene.coefficients(curvatures)), nuisance)
 
 
+def nuisance_step(step: jax.Array, theta: jax.Array, coefficients: int) -> jax.Array:
+    """The step, shortened. A long one could land a nuisance parameter where the loss is flat, and leave it there."""
+    return step / jnp.maximum((jnp.abs(step) / (2 + jnp.abs(theta) / 4))[coefficients:].max(), 1.0)
+
+
 @dataclass
 class Search(Problem):
     objective: Objective
@@ -61,9 +66,8 @@ class Search(Problem):
         totals = self.objective.totals(theta)
         if (cost := self.gene.baseline_cost(theta)) is not None:
             values, scores, hessian = cost
-            totals = jax.tree.map(
-                jnp.add, totals, Totals(values.sum(), abs(values).sum(), scores.sum(axis=-1), hessian)
-            )
+            added = Totals(values.sum(), abs(values).sum(), scores.sum(axis=-1), hessian)
+            totals = jax.tree.map(jnp.add, totals._replace(bend=None), added)._replace(bend=totals.bend)
         if self._by_slopes:
             totals = totals._replace(value=jnp.zeros_like(totals.value), size=jnp.zeros_like(totals.size))
         return totals if self.free is None else totals.only(self.free)
@@ -74,7 +78,7 @@ class Search(Problem):
         if not self.gene.loss.nuisance:
             return Tolerance(fraction * self.unit, magnitude)
         is_nuisance = jnp.arange(len(theta)) >= self.gene.design.size
-        fraction = jnp.where(is_nuisance, jnp.maximum(fraction, _NUISANCE_TOLERANCE), fraction)
+        fraction = jnp.where(is_nuisance, jnp.maximum(fraction, NUISANCE_TOLERANCE), fraction)
         return Tolerance(fraction * self.unit / scale, jnp.where(is_nuisance, jnp.abs(theta), magnitude))
 
     def assess(self, theta: jax.Array) -> Point:
@@ -85,9 +89,8 @@ class Search(Problem):
             return Point.of(totals, *invert(totals.hessian), negligible)
         inverse, curvature = invert(totals.hessian / scale / scale[:, None])
         point = Point.of(totals, inverse / scale / scale[:, None], curvature, negligible)
-        # A long step could land a nuisance parameter where the loss is flat, and leave it there.
-        overshoot = (jnp.abs(point.step) / (2 + jnp.abs(theta) / 4))[self.gene.design.size :].max()
-        return point._replace(step=point.step / jnp.maximum(overshoot, 1.0), length=point.length * scale)
+        step = nuisance_step(point.step, theta, self.gene.design.size)
+        return point._replace(step=step, length=point.length * scale)
 
     def mean_loss(self, theta: jax.Array) -> jax.Array:
         """The objective supplies the gradient, since JAX cannot reverse its loop over shifts."""

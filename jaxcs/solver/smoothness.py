@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxcs.core.frozen import Frozen
-from jaxcs.core.kinks import NOT_SMOOTH, TRIALS, has_kink, may_branch, scanned
-from jaxcs.losses import LINKS, Link
+from jaxcs.core.kinks import TRIALS, first_jump, may_branch, not_smooth, scanned
+from jaxcs.losses import LINKS, Link, is_huber
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.support.arrays import float64_on_cpu, staged
 
@@ -13,12 +13,22 @@ _GENES = 4
 
 
 def may_have_kink(loss: KernelLoss) -> bool:
-    return isinstance(loss.function, Frozen) and may_branch(loss.function, 1)
+    return is_huber(loss.function) or (isinstance(loss.function, Frozen) and may_branch(loss.function, 1))
+
+
+def has_kink(loss: KernelLoss, values: np.ndarray, order: int | None) -> bool:
+    """Whether its curvature jumps near these few genes. Raise if this order cannot correct what is found.
+
+    The second stencil catches a kink that only other genes reach.
+    """
+    jump = 2 if is_huber(loss.function) else _first_jump(loss, values)
+    if jump is not None and (jump < 2 or order is not None):
+        raise ValueError(not_smooth(jump))
+    return jump is not None
 
 
 @np.errstate(all="ignore")
-def check_smooth(loss: KernelLoss, values: np.ndarray) -> None:
-    """Refuse a loss with a kink near these few genes. The second stencil catches one that only others reach."""
+def _first_jump(loss: KernelLoss, values: np.ndarray) -> int | None:
     genes = [own for gene in values.astype(float) if len(own := gene[np.isfinite(gene)]) and np.ptp(own) > 0][:_GENES]
     genes = genes or [np.linspace(0, 1, 6)]
     genes = [genes[at % len(genes)] for at in range(_GENES)]
@@ -37,8 +47,7 @@ def check_smooth(loss: KernelLoss, values: np.ndarray) -> None:
             low, high = np.full(TRIALS, -11.0), np.full(TRIALS, 12.0)
         else:
             low, high = _likely_range(function, trials, genes, loss.link)
-        if has_kink(function, trials, low, high, depth=2):
-            raise ValueError(NOT_SMOOTH)
+        return first_jump(function, trials, low, high, depth=2)
 
 
 def _likely_range(

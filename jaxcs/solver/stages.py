@@ -1,5 +1,6 @@
 """One gene's fits with no correction, with and without a rhythm. They settle the loss's parameter and the baselines."""
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -49,11 +50,12 @@ class Fits(NamedTuple):
     status: jax.Array  # the naive fit's fault, or else the first of another
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     rhythm: bool = True
     update: bool = False  # estimate the parameter and the baselines' variance anew, from the fit before
     reset: bool = False  # go back to the start
     recorded: bool = False
+    anew: bool = False  # the time is another than the last fit's, so a curve goes back to its start
 
 
 class _State(NamedTuple):
@@ -63,14 +65,17 @@ class _State(NamedTuple):
     parameter: jax.Array
     baselines: Baselines | None
 
+    def of(self, gene: GeneLoss) -> GeneLoss:
+        return gene._replace(parameter=self.parameter, baselines=self.baselines)
 
-def _schedule(gene: GeneLoss) -> tuple[list[_Stage], Roles[int]]:
-    """The fits in their order, and the place of each role among them."""
-    design, estimates, stages = gene.design, gene.loss.estimator is not None, []
+
+def schedule(gene: GeneLoss) -> tuple[list[Stage], Roles[int]]:
+    """The fits in their order, and the place of each role among them. Those of the test come last."""
+    design, estimates, stages = gene.linear, gene.loss.estimator is not None, []
     known, covariates = design.recorded is not None, design.size > design.waves.curve.stop
 
     def add(**flags: bool) -> int:
-        stages.append(_Stage(**flags))
+        stages.append(Stage(**flags))
         return len(stages) - 1
 
     if design.people:
@@ -86,55 +91,77 @@ def _schedule(gene: GeneLoss) -> tuple[list[_Stage], Roles[int]]:
     return stages, Roles(naive, best, null, add() if known or covariates else first)
 
 
-def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, head_start: HeadStart | None) -> Fits:
-    """Run a gene's uncorrected fits in turn. It has ``n`` values, and ``shift`` has been taken off each."""
-    design, estimator, observed = gene.design, gene.loss.estimator, jnp.where(gene.weights > 0, gene.y, jnp.nan)
-    start = _start(gene, observed, shift)
+class Course:
+    """A gene's fits run as a loop, so that Newton's method is compiled once for them all. A flat line opens it."""
 
-    def estimate(values: jax.Array, eta: jax.Array) -> jax.Array:
-        assert estimator is not None
-        restored = _restored(estimator, shift)
-        return jnp.asarray(estimator(values + restored, eta + restored), observed.dtype)
+    def __init__(self, gene: GeneLoss, n: jax.Array, shift: jax.Array) -> None:
+        """The gene has ``n`` values, and ``shift`` has been taken off each."""
+        self._n, self._shift, self._observed = n, shift, jnp.where(gene.weights > 0, gene.y, jnp.nan)
+        self.flat = _start(gene, self._observed, shift)
+        if gene.loss.estimator:
+            gene = gene._replace(parameter=self._estimate(gene, self._observed, gene.eta(self.flat)))
+        self.unit, self.linked = _noise(gene, self.flat), link_holds(gene, self.flat)
+        self.gene = gene._replace(baselines=_first_baselines(gene, self.flat, self.unit))
 
-    if estimator:
-        gene = gene._replace(parameter=estimate(observed, gene.eta(start)))
-    unit, linked = _noise(gene, start), link_holds(gene, start)
+    def _estimate(self, gene: GeneLoss, values: jax.Array, eta: jax.Array) -> jax.Array:
+        assert gene.loss.estimator is not None
+        restored = _restored(gene.loss.estimator, self._shift)
+        return jnp.asarray(gene.loss.estimator(values + restored, eta + restored), values.dtype)
 
-    def at(state: _State) -> GeneLoss:
-        return gene._replace(parameter=state.parameter, baselines=state.baselines)
-
-    def updated(state: _State, matrix: jax.Array) -> _State:
-        if estimator:
+    def _updated(self, gene: GeneLoss, state: _State, matrix: jax.Array) -> _State:
+        if gene.loss.estimator:
             eta = gene.eta(state.theta, matrix) if state.baselines is None else state.baselines.eta
-            state = state._replace(parameter=estimate(_with_company(gene, observed), eta))
+            state = state._replace(parameter=self._estimate(gene, _with_company(gene, self._observed), eta))
         if state.baselines is None:
             return state
-        return state._replace(baselines=state.baselines._replace(penalty=_penalty(at(state), state.theta, n, linked)))
+        penalty = _penalty(state.of(gene), state.theta, self._n, self.linked)
+        return state._replace(baselines=state.baselines._replace(penalty=penalty))
 
-    # The fits run as a loop, so that Newton's method is compiled once for them all.
-    def run(state: _State, stage: _Stage) -> tuple[_State, tuple[_State, Outcome]]:
-        matrix = design.matrix if design.recorded is None else jnp.where(stage.recorded, design.recorded, design.matrix)
-        state = jax.lax.cond(stage.update, updated, lambda same, _: same, state, matrix)
-        if not design.people:  # the first parameter takes no account of their baselines
-            state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
-        theta, free = jnp.where(stage.reset, start, state.theta), jnp.ones_like(start)
-        free = free.at[design.waves.rows].set(stage.rhythm)
+    def run(
+        self, gene: GeneLoss, stages: list[Stage], start: jax.Array, solve: Callable[[Stage, Plain, jax.Array], Outcome]
+    ) -> tuple[Callable[[int], Fit], jax.Array]:
+        """The fit at any place among the stages, and the status of each."""
+        design, updated = gene.design, functools.partial(self._updated, gene)
+
+        def one(state: _State, stage: Stage) -> tuple[_State, tuple[_State, Outcome]]:
+            matrix = design.matrix
+            matrix = matrix if design.recorded is None else jnp.where(stage.recorded, design.recorded, matrix)
+            state = jax.lax.cond(stage.update, updated, lambda same, _: same, state, matrix)
+            if not design.people:  # the first parameter takes no account of their baselines
+                state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
+            found = solve(stage, Plain(state.of(gene), matrix), state.theta)
+            state = _State(found.theta, state.parameter, _fitted_baselines(state.of(gene), found.theta, matrix))
+            return state, (state, found)
+
+        def fit_at(place: int) -> Fit:
+            state, found = jax.tree.map(lambda leaf: leaf[place], history)
+            return Fit(state.of(gene), found)
+
+        flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
+        _, history = jax.lax.scan(one, _State(start, gene.parameter, gene.baselines), flags)
+        return fit_at, history[1].status
+
+    def unit_at(self, fit: Fit) -> jax.Array:
+        """A nuisance parameter's start value may be far off, and the noise that it implies with it."""
+        return jnp.minimum(self.unit, _noise(fit.gene, fit.found.theta)) if fit.gene.loss.nuisance else self.unit
+
+
+def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, head_start: HeadStart | None) -> Fits:
+    """Run a cosinor's uncorrected fits in turn."""
+    course, (stages, places), design = Course(gene, n, shift), schedule(gene), gene.linear
+
+    def solve(stage: Stage, loss: Plain, theta: jax.Array) -> Outcome:
+        theta = jnp.where(stage.reset, course.flat, theta)
+        free = jnp.ones_like(theta).at[design.waves.rows].set(stage.rhythm)
         if head_start:  # its nodes are on the best time
-            theta = jnp.where(stage.recorded, theta, head_start(state.parameter, theta, free))
-        found = minimise(Search(Plain(at(state), matrix), limits, unit, free=free), theta, NEWTON, limits.max_steps)
-        state = _State(found.theta, state.parameter, _fitted_baselines(at(state), found.theta, matrix))
-        return state, (state, found)
+            theta = jnp.where(stage.recorded, theta, head_start(loss.gene.parameter, theta, free))
+        return minimise(Search(loss, limits, course.unit, free=free), theta, NEWTON, limits.max_steps)
 
-    stages, places = _schedule(gene)
-    flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
-    _, history = jax.lax.scan(run, _State(start, gene.parameter, _first_baselines(gene, start, unit)), flags)
-    picked = (jax.tree.map(lambda leaf, place=place: leaf[place], history) for place in places)
-    fits = Roles(*(Fit(at(state), found) for state, found in picked))
-    if gene.loss.nuisance:  # its start value may be far off, and the noise that it implies with it
-        unit = jnp.minimum(unit, _noise(fits.null.gene, fits.null.found.theta))
-    statuses = history[1].status
+    fit_at, statuses = course.run(course.gene, stages, course.flat, solve)
+    fits = Roles(*map(fit_at, places))
     # The first fit with baselines only guesses their variance, in units that the nuisance may leave far behind.
-    return Fits(fits, unit, linked, earliest(statuses[places.naive], *statuses[1 if design.people else 0 :]))
+    status = earliest(statuses[places.naive], *statuses[1 if design.people else 0 :])
+    return Fits(fits, course.unit_at(fits.null), course.linked, status)
 
 
 def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:
@@ -192,7 +219,7 @@ def _fitted_baselines(gene: GeneLoss, theta: jax.Array, matrix: jax.Array) -> Ba
 
 def _penalty(gene: GeneLoss, theta: jax.Array, n: jax.Array, linked: jax.Array) -> jax.Array:
     """1 / ρ, for the random intercept of the working values."""
-    design, baselines = gene.design, gene.baselines
+    design, baselines = gene.tangent(theta), gene.baselines
     assert baselines is not None and design.people is not None
     working = Working.of(gene, theta, baselines.eta, linked)
     weights, values = gene.weights * working.information, working.residuals + design.people.spread(baselines.values)

@@ -39,12 +39,17 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(
-        cls, squares: jax.Array, information: jax.Array, shape: jax.Array, pearson: jax.Array, null: LeastSquares
+        cls,
+        squares: jax.Array,
+        information: jax.Array,
+        shape: jax.Array,
+        pearson: jax.Array,
+        regression: Regression,
+        whole: jax.Array,
     ) -> "Scatter":
-        """The variances are proportional to ``shape``, and ``pearson`` is Σ squares / shape."""
-        regression = null.regression
+        """The variances are proportional to ``shape``, and ``pearson`` is Σ squares / shape, of a ``whole``."""
         scale = total(information) ** 2 / total(shape) / regression.n
-        rounding = jnp.finfo(shape.dtype).eps * (null.explained + null.residual) / regression.mean_weight
+        rounding = jnp.finfo(shape.dtype).eps * whole / regression.mean_weight
         return cls(squares, shape * scale, jnp.maximum(pearson / scale, rounding) / regression.df)
 
 
@@ -66,7 +71,7 @@ class Uncorrected(NamedTuple):
 def summarised(fits: Fits, regression: Regression) -> Uncorrected:
     """Reduce the solver's uncorrected fits to what inference needs."""
     (naive, best, null, alternative), linked = fits.by_role, fits.linked
-    gene, design, weights = best.gene, best.gene.design, regression.weights
+    gene, design, weights = best.gene, best.gene.linear, regression.weights
     fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
     information, (scores, damping) = weights * fitted.information, _null_regression(null, flat, linked, regression.n)
     baselines = drop = None
@@ -87,7 +92,7 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         best=gene.coefficients(best.found.theta),
         information=information,
         pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),
-        slopes=_scatter(best, fitted, scores),
+        slopes=scatter_of(best, fitted, scores.regression, scores.explained + scores.residual),
         baselines=baselines,
         parameter=gene.parameter,
         level=(null.eta - design.log_depth) @ weights / weights.sum(),
@@ -98,12 +103,14 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
     )
 
 
-def _scatter(fit: Fit, working: Working, null: LeastSquares) -> Scatter:
+def scatter_of(fit: Fit, working: Working, regression: Regression, whole: jax.Array) -> Scatter:
     gene = fit.gene
-    damping = overdispersion.damping(gene, working, working.information, null.regression.n)
+    damping = overdispersion.damping(gene, working, working.information, regression.n)
     information = gene.weights * working.information
     pearson = (information * damping) @ working.residuals**2 * (1.0 if gene.loss.bends else _bounding(fit, working))
-    return Scatter.of((information * working.residuals) ** 2, information, information / damping, pearson, null)
+    return Scatter.of(
+        (information * working.residuals) ** 2, information, information / damping, pearson, regression, whole
+    )
 
 
 def _bounding(fit: Fit, working: Working) -> jax.Array | float:
@@ -127,7 +134,7 @@ def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Arra
         information = Working.of(gene, theta, gene.eta(theta), linked).information
     damping = overdispersion.damping(gene, working, information, n)
     weights = gene.weights * information * damping
-    return LeastSquares.of(gene.design, Regression.of(gene.design, weights, n), values, weights * values), damping
+    return LeastSquares.of(gene.linear, Regression.of(gene.linear, weights, n), values, weights * values), damping
 
 
 def _falls(other: Fit, eta: jax.Array, fit: Fit, slopes: Slopes) -> jax.Array:
@@ -144,7 +151,7 @@ def _falls(other: Fit, eta: jax.Array, fit: Fit, slopes: Slopes) -> jax.Array:
 
 def _damped_eta(null: Fit, scores: LeastSquares) -> jax.Array:
     """The fit without a rhythm, moved to where the damped weights put it. Else a rhythm would get credit for that."""
-    design, regression, link = null.gene.design, scores.regression, null.gene.loss.link
+    design, regression, link = null.gene.linear, scores.regression, null.gene.loss.link
     if link is None or not overdispersion.is_damped(null.gene):
         return null.eta
     waves = apply(regression.precision, scores.coefficients[design.waves.rows])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.core.frozen import Frozen
-from jaxcs.core.kinks import NOT_SMOOTH, TRIALS, has_kink, may_branch, scanned
+from jaxcs.core.kinks import TRIALS, first_jump, may_branch, not_smooth, scanned
 from jaxcs.stencil.sample_loss import SampleLoss
 from jaxcs.support.arrays import Array, Number, PyTree, has_random_key, is_traced
 from jaxcs.support.messages import warn
@@ -37,21 +37,21 @@ def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta
         *jax.tree.map(lambda leaf: _drawn(leaf, rng), (y, args)),
     )
 
-    def examine() -> tuple[int | None, bool]:
+    def examine() -> tuple[int | None, int | None]:
         one_theta, one_y, one_args = jax.tree.map(lambda leaf: leaf[0], trials)
         with jax.enable_x64(True):
             frozen = Frozen(loss, one_theta, start[0], one_y, *one_args)
         if is_traced(frozen.traced.consts):
-            return 0, False  # the loss closes over a traced value, so it cannot be run on its own
+            return 0, None  # the loss closes over a traced value, so it cannot be run on its own
         top = 0 if cycle is None else _top_multiple(frozen, trials, start, cycle)
         spans = cycle or np.resize([6.5, 25.0], TRIALS)  # a cycle in radians, or in hours
         suspect = depth > 0 and may_branch(frozen, len(jax.tree.leaves(theta)))
-        return top, suspect and has_kink(frozen, trials, start, start + spans, depth)
+        return top, first_jump(frozen, trials, start, start + spans, depth) if suspect else None
 
     try:
         # A fresh thread is outside the caller's jit or vmap, so its results are plain numbers.
         with ThreadPoolExecutor(1) as fresh:
-            top, kinked = fresh.submit(examine).result()
+            top, jump = fresh.submit(examine).result()
     except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError):
         return 0
     if top is None:
@@ -59,8 +59,8 @@ def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta
             f"The loss does not have period {cycle:g} in x. Give its true period, in the unit of x, or leave "
             "period out and give a finite order."
         )
-    if kinked:
-        warn(NOT_SMOOTH)
+    if jump is not None:
+        warn(not_smooth(jump))
     return top
 
 

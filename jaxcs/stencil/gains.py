@@ -28,10 +28,11 @@ class Filter:
     max_gain: float | None = None
     harmonics: int = 1  # their gains are clipped at the cap rather than dropped, which would leave nothing to fit
     past_cap: int = 0  # multiples to keep beyond the cap, to see whether they matter
+    default_cap: float = DEFAULT_MAX_GAIN
 
     @property
     def cap(self) -> float:
-        """The user's cap on the whole series, or the default one: 20, and less for an Empirical of few people.
+        """The user's cap on the whole series, or the default one, which is less for an Empirical of few people.
 
         The mean of exp(iωξ) over n people has a standard error near 1 / √n, so a value under half of
         that, which is a gain over 2√n, is noise.
@@ -39,8 +40,8 @@ class Filter:
         if self.max_gain is not None:
             return number_between("max_gain", self.max_gain, 1)
         if isinstance(self.offset, Empirical):
-            return min(DEFAULT_MAX_GAIN, 2 * math.sqrt(self.offset.people))
-        return DEFAULT_MAX_GAIN
+            return min(self.default_cap, 2 * math.sqrt(self.offset.people))
+        return self.default_cap
 
     def reach(self, top: int) -> Array:
         """The last multiple, up to ``top``, that the whole series corrects in full."""
@@ -63,12 +64,19 @@ class Filter:
         """The gains at any frequencies of 0 or more, for a model whose shortest period is this filter's."""
         offset, step = perturbed or self.offset, 2 * math.pi / self.period / _STEPS_A_MULTIPLE
         if self.order is not None:
-            return np.asarray(_series(offset, self.order, frequency).sum(axis=0))
+            return self.uncapped(frequency, perturbed)
         reach = replace(self, period=self.period * _STEPS_A_MULTIPLE).reach(int(frequency.max() / step) + 1)
         within = frequency < (reach[..., None] + 1) * step
         within = within & (self.cap * np.abs(self.offset.characteristic(frequency)) >= 1)
         own = frequency <= (1 + 1e-9) * 2 * math.pi * self.harmonics / self.period
         return np.asarray(self._inverse(offset.characteristic(frequency), within | own))
+
+    def uncapped(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
+        """The gains at frequencies that lie within the cap, or are the model's own."""
+        offset = perturbed or self.offset
+        if self.order is not None:
+            return np.asarray(_series(offset, self.order, frequency).sum(axis=0))
+        return np.asarray(self._inverse(offset.characteristic(frequency), np.array(True)))
 
     def _inverse(self, characteristic: Array, kept: Array) -> Array:
         xp = namespace(characteristic)

@@ -61,6 +61,7 @@ class CycleSum(NamedTuple):
     weights: Array  # stops × terms × points; or stops × 1 × samples × points, if each has its own
     edge: Array  # stops × 8 × points: measures what the last multiples before each stop still add
     period: Number
+    depth: int = 2  # as an Expansion's. The whole series needs only a Hessian, and so a slope that does not jump.
 
     def of_sample(self, sample: jax.Array | int) -> "CycleSum":
         return self._replace(weights=self.weights[:, :, sample]) if self.weights.ndim > 3 else self
@@ -85,10 +86,6 @@ class CycleSum(NamedTuple):
         """The circular one: by how much the sum turns a wave of the base frequency."""
         gain = self.of_sample(0).weights[0].sum(axis=0) @ np.exp(1j * self._angles)
         return self.centre - jnp.angle(gain) * self.period / (2 * np.pi)
-
-    @property
-    def depth(self) -> int:
-        return 2
 
     @property
     def _angles(self) -> np.ndarray:
@@ -223,7 +220,7 @@ class Series(NamedTuple):
             gains, edge = _cycle_gains(series, self.points // 2)
             edge = namespace(edge).concatenate([edge, 1j * edge], axis=1)
             weights, edge = (stencil_weights(waves, even_angles(self.points)) for waves in (gains, edge))
-        return CycleSum(self._centred()[0], weights, edge, series.period)
+        return CycleSum(self._centred()[0], weights, edge, series.period, 1 if self.order is None else 2)
 
 
 def _cycle_gains(series: Filter, top: int) -> tuple[Array, Array]:

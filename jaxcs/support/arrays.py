@@ -21,6 +21,11 @@ def staged(value: ArrayLike) -> jax.Array:
     return cast(jax.Array, np.asarray(value))
 
 
+def as_numpy_typed(value: ArrayLike) -> np.ndarray:
+    """A kernel's own array, typed for a function that serves the host too."""
+    return cast(np.ndarray, value)
+
+
 def by_person(values: np.ndarray, person: np.ndarray) -> np.ndarray:
     """Sums along the first axis, in the order of the codes that ``person`` holds."""
     order = np.argsort(person, kind="stable")

@@ -9,7 +9,7 @@ import jaxcs
 from experiments import zoo
 from jaxcs import Loss, losses
 from jaxcs.solver.kernel_loss import Shortcuts, kernel_loss
-from jaxcs.solver.smoothness import check_smooth
+from jaxcs.solver.smoothness import has_kink
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES
 
@@ -140,7 +140,7 @@ def test_a_loss_of_the_zoo_equals_nested_grad_and_recovers_the_truth(rng, optimi
 )
 def test_a_true_kink_is_found(loss, y):
     with pytest.raises(ValueError, match="not smooth"):
-        check_smooth(prepared(loss), np.array([y]))
+        has_kink(prepared(loss), np.array([y]), order=2)
 
 
 @pytest.mark.slow
@@ -156,16 +156,16 @@ def test_a_true_kink_is_found(loss, y):
 )
 def test_rounding_in_a_far_tail_is_no_kink(rng, loss):
     for scale in (0.5, 1, 2, 4, 30, 1000):
-        check_smooth(prepared(loss), np.maximum(rng.normal(scale, scale, (4, SAMPLES)), 0))
+        has_kink(prepared(loss), np.maximum(rng.normal(scale, scale, (4, SAMPLES)), 0), order=2)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_the_search_for_a_kink_depends_on_no_unit(rng, unit):
     y = unit * rng.normal(size=(4, SAMPLES))
-    check_smooth(prepared(lambda y, eta: optax.losses.log_cosh(eta / unit, y / unit)), y)
+    has_kink(prepared(lambda y, eta: optax.losses.log_cosh(eta / unit, y / unit)), y, order=2)
     with pytest.raises(ValueError, match="not smooth"):
-        check_smooth(prepared(lambda y, eta: optax.losses.huber_loss(eta, y, delta=unit)), y)
+        has_kink(prepared(lambda y, eta: optax.losses.huber_loss(eta, y, delta=unit)), y, order=2)
 
 
 @pytest.mark.slow

@@ -1,0 +1,83 @@
+"""Curves for ``fit``. Each shipped one is a ``Curve`` like a user's own; none has a correction of its own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+__all__ = ["Curve", "damped", "sigmoid"]
+
+Theta: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A smooth function of internal time, periodic or not, for ``fit`` to use in the place of a cosinor.
+
+    If either function has an argument named ``period``, it is given that of the fit.
+
+    Args:
+        function: ``(theta, time) -> eta`` for one time, written with ``jax.numpy``. theta is a dict of numbers.
+        start: Such a dict; or a function ``(mesor, amplitude, peak_time) -> dict`` of each gene's own cosinor, on the
+            link's scale.
+        name: What results call the curve.
+
+    >>> def drifting(theta, time):
+    ...     return theta["level"] + theta["slope"] * time + theta["size"] * jnp.cos((time - theta["at"]) * jnp.pi / 12)
+    >>> str(Curve(drifting, lambda mesor, size, at: {"level": mesor, "slope": 0.0, "size": size, "at": at}))
+    'drifting'
+    """
+
+    function: Callable[..., jax.Array]
+    start: Theta | Callable[..., Theta]
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError("A Curve takes a function (theta, time) -> eta.")
+        if not (callable(self.start) or isinstance(self.start, Mapping)):
+            raise TypeError(
+                "A Curve's start must be a dict of numbers, or a function (mesor, amplitude, peak_time) that returns "
+                f"one; got {self.start!r}."
+            )
+
+    def __str__(self) -> str:
+        return self.name or getattr(self.function, "__name__", "custom").replace("<lambda>", "custom")
+
+
+def _damped(theta: Theta, time: jax.Array) -> jax.Array:
+    """A cosine with a period of its own, whose amplitude falls by the share ``damping`` in each unit of time."""
+    wave = jnp.cos(2 * jnp.pi * (time - theta["phase"]) / theta["period"])
+    return theta["baseline"] + theta["initial_amplitude"] * jnp.exp(-theta["damping"] * time) * wave
+
+
+def _damped_start(mesor: float, amplitude: float, peak_time: float, period: float = 24) -> Theta:
+    return {"baseline": mesor, "initial_amplitude": amplitude, "phase": peak_time, "period": period, "damping": 0.0}
+
+
+def _sigmoid(theta: Theta, time: jax.Array, period: float = 24) -> jax.Array:
+    """The extended cosinor of Marler and others (2006): it is high while the cosine is above ``threshold``."""
+    wave = jnp.cos(2 * jnp.pi * (time - theta["phase"]) / period)
+    return theta["minimum"] + theta["height"] * jax.nn.sigmoid(theta["steepness"] * (wave - theta["threshold"]))
+
+
+def _sigmoid_start(mesor: float, amplitude: float, peak_time: float) -> Theta:
+    height = 2.4 * amplitude  # at this steepness, the curve then has the cosinor's first harmonic
+    return {"minimum": mesor - height / 2, "height": height, "phase": peak_time, "threshold": 0.0, "steepness": 2.0}
+
+
+damped = Curve(_damped, _damped_start, name="damped")
+sigmoid = Curve(_sigmoid, _sigmoid_start, name="sigmoid")
+
+BUILT_IN = {"damped": damped, "sigmoid": sigmoid}
+
+
+def as_curve(curve: Curve | str | None) -> Curve | None:
+    if curve is None or isinstance(curve, Curve):
+        return curve
+    if isinstance(curve, str) and curve in BUILT_IN:
+        return BUILT_IN[curve]
+    raise ValueError(f"curve must be a jaxcs.Curve(function, start), or one of {', '.join(BUILT_IN)}; got {curve!r}.")
