@@ -1,7 +1,6 @@
 """What ``summary`` and ``test`` of a ``Solution`` do in small studies, and SIMEX beside its closed form.
 
-Each gene has its own noise and offsets. Genes come in studies of 500, and a design of random times is drawn anew for
-each study.
+Each gene has its own noise and offsets. Genes come in studies, and random times are drawn anew for each study.
 """
 
 from collections.abc import Callable, Iterator
@@ -93,10 +92,12 @@ def false_calls(
 def intervals(name: str, offset: Any, repeats: int, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
     """The coverage of ``summary`` for a cosinor with noise of 0.3, and how far its errors and widths are from fit's."""
     truth, rows = {"mesor": 0.0, "amplitude": 1.0, "peak_time": 9.0}, []
-    for _ in range(repeats):
+    # Genes that share their times share much of a corrected fit's error, so random times need many small studies.
+    genes = GENES_A_STUDY // (10 if "random" in name else 1)
+    for _ in range(repeats * GENES_A_STUDY // genes):
         design = DESIGNS[name](rng)
-        drawn = (offset or jaxcs.offsets.Normal(0, 0)).sample((GENES_A_STUDY, design.people), rng)[:, design.subject]
-        y = np.cos((design.time - drawn - 9) * np.pi / 12) + 0.3 * studies.noise(design, GENES_A_STUDY, rng)
+        drawn = (offset or jaxcs.offsets.Normal(0, 0)).sample((genes, design.people), rng)[:, design.subject]
+        y = np.cos((design.time - drawn - 9) * np.pi / 12) + 0.3 * studies.noise(design, genes, rng)
         summary = solved(squared, 3, design, y, offset).summary(features)
         with common.quietly():
             table = jaxcs.fit(y, design.time, offset=offset, subject=design.repeated, error_model="classical").table

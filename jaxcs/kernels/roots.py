@@ -14,7 +14,7 @@ from jaxcs.core.status import Status
 from jaxcs.inference.sandwich import sandwich
 from jaxcs.inference.small_sample import mean_leverage
 from jaxcs.solver.any_model import GeneEquation, Target, find_root, find_root_differentiably, gene_equation
-from jaxcs.solver.minimisers import Solver
+from jaxcs.solver.minimisers import NEWTON, Solver
 from jaxcs.solver.solve_inputs import Inputs
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.series import Correction, CycleSum, Differences
@@ -26,6 +26,8 @@ Progress: TypeAlias = Callable[[int], AbstractContextManager[Any]]  # from a num
 # Genes are vmapped in batches of about this many evaluations of the loss. A batch waits for its slowest gene, so
 # a CPU gets small ones. A GPU needs large ones to be busy, and there this bounds the memory.
 _CPU_BATCH, _GPU_BATCH = 2**16, 2**22
+# Each call sets up its memory anew, which would show beside one batch of Newton's steps, but not beside optax's.
+_BATCHES_A_PART = 16
 
 
 class Solved(NamedTuple):
@@ -53,12 +55,15 @@ def _solved(gene: GeneEquation, solver: Solver, max_steps: Number, differentiabl
     return Solved(theta, jnp.where(status == Status.OK, covariance, jnp.nan), bread, status, steps.astype(jnp.int32))
 
 
-def _batches(correction: Correction | Differences, inputs: Inputs) -> np.ndarray:
-    """The genes of each batch. The last gene fills up the last batch, so that all have one shape."""
+def _batch_size(correction: Correction | Differences, inputs: Inputs) -> int:
     genes, samples = inputs.shape
     evaluations = samples * (correction.weights.shape[-1] if isinstance(correction, CycleSum | Quadrature) else 8)
     batches = -(-genes * evaluations // (_CPU_BATCH if jax.default_backend() == "cpu" else _GPU_BATCH))
-    size = -(-genes // batches)
+    return -(-genes // batches)
+
+
+def _in_rows(genes: int, size: int) -> np.ndarray:
+    """The genes, so many to a row. The last gene fills up the last row, so that all have one shape."""
     return np.minimum(np.arange(-(-genes // size) * size), genes - 1).reshape(-1, size)
 
 
@@ -67,27 +72,35 @@ def over_genes(
     correction: Correction | Differences,
     inputs: Inputs,
     theta: jax.Array | None = None,
-    one_batch: bool = False,
+    batch: int | None = None,
 ) -> Answer:
     """``function`` of each gene's inputs and theta."""
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         if len(inputs.shape) == 1:
             return function(inputs, theta)
         genes = inputs.shape[0]
-        padded = np.arange(genes)[None] if one_batch else _batches(correction, inputs)
+        padded = _in_rows(genes, batch or _batch_size(correction, inputs))
         one = jax.vmap(lambda gene: function(inputs.genes(gene), None if theta is None else theta[gene]))
         return jax.tree.map(lambda leaf: leaf.reshape(padded.size, *leaf.shape[2:])[:genes], jax.lax.map(one, padded))
 
 
 def _roots(
-    target: Target, solver: Solver, transformed: bool, correction: Correction, inputs: Inputs, max_steps: Number
+    target: Target,
+    solver: Solver,
+    differentiable: bool,
+    batch: int | None,
+    correction: Correction,
+    inputs: Inputs,
+    max_steps: Number,
 ) -> Solved:
-    """Outside a transformation, it is the host that runs over the batches."""
-
     def of_gene(own: Inputs, _: object) -> Solved:
-        return _solved(gene_equation(target, correction, own), solver, max_steps, differentiable=transformed)
+        return _solved(gene_equation(target, correction, own), solver, max_steps, differentiable)
 
-    return over_genes(of_gene, correction, inputs, one_batch=not transformed)
+    return over_genes(of_gene, correction, inputs, batch=batch)
 
 
 def _scores_at(
@@ -103,7 +116,7 @@ def _scores_at(
 
 
 # A call that is not inside the user's jit, grad or vmap can be compiled far sooner.
-_ROOTS_INSIDE, _ROOTS_ALONE = jax.jit(_roots, static_argnums=(0, 1, 2)), jit_to_keep(3, QUICK_TO_COMPILE)(_roots)
+_ROOTS_INSIDE, _ROOTS_ALONE = jax.jit(_roots, static_argnums=(0, 1, 2, 3)), jit_to_keep(4, QUICK_TO_COMPILE)(_roots)
 _SCORES_INSIDE, _SCORES_ALONE = jax.jit(_scores_at, static_argnums=(0, 1)), jit_to_keep(2, QUICK_TO_COMPILE)(_scores_at)
 
 
@@ -115,19 +128,21 @@ def _is_transformed(target: Target, *given: PyTree) -> bool:
 def roots(
     target: Target, solver: Solver, correction: Correction, inputs: Inputs, max_steps: Number, progress: Progress
 ) -> Solved:
-    """Python runs between batches, so progress can be shown there, and Ctrl-C is heard."""
+    """Many genes go in parts of one shape. Python runs between them, so it can show progress, and hears Ctrl-C."""
     if _is_transformed(target, correction, inputs, max_steps):
-        return _ROOTS_INSIDE(target, solver, True, correction, inputs, max_steps)
-    if len(inputs.shape) == 1 or len(batches := _batches(correction, inputs)) == 1:
-        return _ROOTS_ALONE(target, solver, False, correction, inputs, max_steps)
-    genes, parts = inputs.shape[0], []
-    correction, inputs = jax.device_put(correction), inputs.shared_on_device()
+        return _ROOTS_INSIDE(target, solver, True, None, correction, inputs, max_steps)
+    if len(inputs.shape) == 1:
+        return _ROOTS_ALONE(target, solver, False, None, correction, inputs, max_steps)
+    genes, batch = inputs.shape[0], _batch_size(correction, inputs)
+    batches = -(-genes // batch)
+    if (count := -(-batches // (_BATCHES_A_PART if solver is NEWTON else 1))) == 1:
+        return _ROOTS_ALONE(target, solver, False, None, correction, inputs, max_steps)
+    correction, inputs, parts = jax.device_put(correction), inputs.shared_on_device(), []
     with progress(genes) as bar:
-        for rows in batches:
-            parts.append(_ROOTS_ALONE(target, solver, False, correction, inputs.genes(rows), max_steps))
-            if len(parts) > 1:  # the device works on one batch while the host waits for that before it
-                parts[-2] = jax.device_get(parts[-2])
-                bar.update(len(rows))
+        for rows in _in_rows(genes, batch * -(-batches // count)):
+            part = _ROOTS_ALONE(target, solver, False, batch, correction, inputs.genes(rows), max_steps)
+            parts.append(jax.device_get(part))
+            bar.update(int(rows[-1] - rows[0]) + 1)
     return jax.tree.map(lambda *fields: jax.device_put(np.concatenate(fields)[:genes]), *parts)
 
 

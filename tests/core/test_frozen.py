@@ -114,3 +114,45 @@ def test_a_jitted_method_is_a_loss_and_reads_its_object_afresh():
     y = np.cos(time / 4)[None]
     found, expected = (jaxcs.fit(y, time, offset=OFFSET, loss=loss).coefficients for loss in (model.loss, "squared"))
     np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def exp_with_rules(depth, last):
+    """exp, whose derivatives come from a chain of rules that all look alike. Only that at this depth is scaled."""
+    function = jax.custom_jvp(lambda x: jnp.exp(x))
+    slope = exp_with_rules(depth - 1, last) if depth > 1 else lambda x: last * jnp.exp(x)
+    function.defjvp(lambda primals, tangents: (jnp.exp(primals[0]), slope(primals[0]) * tangents[0]))
+    return function
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 7])
+@pytest.mark.parametrize("within", [lambda f: f, lambda f: lambda x: jax.lax.cond(x > 0, jax.jit(f), jnp.sin, x)])
+def test_a_rule_that_differs_at_any_depth_is_seen(depth, within):
+    first, again, other = (Frozen(within(exp_with_rules(depth, last)), 1.0) for last in (1.0, 1.0, 2.0))
+    assert first == again != other
+
+
+def test_a_rule_for_the_reverse_mode_is_seen_and_so_is_one_inside_it():
+    def with_rule(last):
+        function, slope = jax.custom_vjp(lambda x: jnp.exp(x)), exp_with_rules(2, last)
+        function.defvjp(lambda x: (jnp.exp(x), x), lambda x, back: (slope(x) * back,))
+        return Frozen(function, 1.0)
+
+    assert with_rule(1.0) == with_rule(1.0) != with_rule(2.0)
+
+
+def test_a_rule_within_a_rule_is_frozen_too(set_delta):
+    half_square = jax.custom_jvp(lambda x: x**2 / 2)
+    half_square.defjvp(lambda primals, tangents: (primals[0] ** 2 / 2, has_a_rule(primals[0]) * tangents[0]))
+    before = Frozen(half_square, 1.0)
+    set_delta(3.0)
+    assert [jax.grad(jax.grad(one))(1.0) for one in (before, Frozen(half_square, 1.0))] == [1, 3]
+
+
+@pytest.mark.slow
+def test_solve_sees_a_rule_whose_second_derivative_has_changed(x64):
+    def root(last):
+        function, offset = exp_with_rules(2, last), jaxcs.offsets.Normal(0, 0.1)
+        loss = lambda theta, x, y: theta**2 / 2 - theta * function(x)  # noqa: E731
+        return jaxcs.solve(loss, 0.0, np.zeros(3), np.zeros(3), offset=offset).theta
+
+    np.testing.assert_allclose([root(1.0), root(2.0)], [1 - 0.005, 1 - 0.01])

@@ -113,3 +113,64 @@ def test_an_offset_is_data(x64):
 def test_bad_offsets_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("mgf", "kappa", "order"),
+    [
+        (lambda s: (1 - s / 2) ** -2.5, (1 - t / 2) ** sympy.Rational(5, 2), 12),
+        *(
+            pytest.param(*case, marks=[pytest.mark.slow, pytest.mark.long])
+            for case in [
+                (lambda s: jnp.exp(2 - 2 * (1 - s) ** 0.5), sympy.exp(2 * sympy.sqrt(1 - t) - 2), 8),
+                (lambda s: jnp.exp(jnp.logaddexp(0.0, s)) / 2, 2 / (1 + sympy.exp(t)), 9),
+                (lambda s: jnp.exp(jax.scipy.special.gammaln(1 - s)), 1 / sympy.gamma(1 - t), 6),
+                (lambda s: 2 * jax.scipy.special.ndtr(s), 1 / (1 + sympy.erf(t / sympy.sqrt(2))), 8),
+            ]
+        ),
+    ],
+    ids=["gamma", "inverse Gaussian", "custom rule", "Gumbel", "erf"],
+)
+def test_any_mgf_has_any_order(x64, mgf, kappa, order):
+    expected = [float(sympy.diff(kappa, t, m).subs(t, 0)) for m in range(order + 1)]
+    np.testing.assert_allclose(offsets.from_mgf(mgf).kappa(order), expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_high_order_of_an_mgf_has_a_gradient(x64):
+    slope = jax.grad(lambda scale: offsets.from_mgf(lambda s: (1 - s * scale) ** -2.5).kappa(6)[6])(0.5)
+    assert slope == pytest.approx(math.prod(2.5 - m for m in range(6)) * 6 * 0.5**5)
+
+
+@pytest.mark.parametrize(
+    "offset",
+    [
+        offsets.SkewNormal(-1, 2, 0.8),
+        offsets.Empirical([0, 1, 5]).zero_mean(),
+        offsets.BySample(1.0, 2.0),
+        *(
+            pytest.param(offset, marks=pytest.mark.slow)
+            for offset in (offsets.Laplace(1, 2), offsets.Uniform(-1, 3), offsets.dlmo("combined").zero_mean())
+        ),
+    ],
+    ids=lambda offset: type(offset).__name__,
+)
+def test_a_jax_key_draws_from_the_distribution(offset):
+    drawn = jax.jit(offset.sample, static_argnums=0)(100_000, jax.random.key(0))
+    found = drawn.mean(), drawn.std(), stats.skew(drawn)
+    np.testing.assert_allclose(found, offset.moments(), atol=0.06)
+
+
+def test_draws_from_a_key_have_a_gradient_and_bad_keys_are_refused():
+    def spread(sd, key):
+        return offsets.Normal(1.0, sd).sample((50, 2), key).std()
+
+    keys = jax.random.split(jax.random.PRNGKey(0), 2)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(spread), (None, 0)))(2.0, keys)
+    np.testing.assert_allclose(slopes, values / 2, rtol=1e-5)
+    assert values[0] != values[1]
+    with pytest.raises(ValueError, match="must be one key"):
+        spread(2.0, keys)
+    with pytest.raises(TypeError, match="Give a key"):
+        jax.jit(spread, static_argnums=1)(2.0, 0)
