@@ -125,12 +125,12 @@ def simex_limit(sd: float) -> float:
 
 
 def simex(sd: float, trials: int, seed: int) -> dict[str, float]:
-    """A cosine of amplitude 1 at 400 random times, with a mean offset of -2 h."""
+    """A cosine of amplitude 1 with a mean offset of -2 h, at 400 even times, as the closed form assumes."""
 
     def draw(theta: np.ndarray, time: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(studies.cosinor(time) @ theta, 0.3)
 
-    given = squared, np.array([0.0, 0, 1]), draw, np.random.default_rng(seed).uniform(0, 24, 400)
+    given = squared, np.array([0.0, 0, 1]), draw, studies.independent(400).time
     options = {"offset": jaxcs.offsets.Normal(-2, sd), "orders": [], "rivals": ["simex"], "trials": trials}
     with jax.enable_x64(True):
         row = jaxcs.simulate_orders(*given, seed=seed, **options).loc["theta[2]", "simex"]

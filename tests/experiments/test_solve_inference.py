@@ -23,5 +23,5 @@ def test_intervals_cover(rng, optimised, name):
 
 @pytest.mark.long
 def test_simex_of_a_cosinor_equals_its_closed_form(optimised):
-    found = solve_inference.simex(3.0, 200, 0)
-    assert abs(found["mean"] - found["closed_form"]) < 0.015 < 1 - found["closed_form"] - 0.015
+    found = solve_inference.simex(3.0, 400, 0)
+    assert abs(found["mean"] - found["closed_form"]) < 3 * found["bias_se"] < (1 - found["closed_form"]) / 2
