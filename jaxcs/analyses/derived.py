@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcs.analyses.solve_call import Call, names_of
 from jaxcs.core.parameters import split
-from jaxcs.support.arrays import PyTree, float64_on_cpu
+from jaxcs.support.arrays import PyTree, float64_on_cpu, own_rules
 from jaxcs.support.messages import first_line
 
 Derive: TypeAlias = Callable[[PyTree], PyTree]
@@ -26,7 +26,7 @@ class Derived:
             start, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.asarray(leaf, float), call.start))
 
         def outputs(theta: jax.Array) -> PyTree:
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            with own_rules():
                 given = jax.tree.map(jnp.asarray, split(derive(call.split.whole(unravel(theta)))).parameters)
             if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(given)):
                 raise ValueError("derive must return real numbers. Return a complex one's two parts.")

@@ -27,7 +27,7 @@ from jaxcs.stencil.assumptions import check_assumptions
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.sample_loss import SampleLoss, check_output, projected, with_direction
 from jaxcs.stencil.series import CycleSum, Series
-from jaxcs.support.arrays import PyTree, is_traced, namespace
+from jaxcs.support.arrays import PyTree, is_traced, namespace, own_rules
 from jaxcs.support.limits import whole_number
 
 _QUADRATURE_SIZES = (129, 1025)
@@ -97,7 +97,7 @@ def _integrated(call: Call) -> tuple[Call, Solved]:
     offset, each, period = call.series.offset, call.series.each, call.series.period
     assert offset is not None
     for points in _QUADRATURE_SIZES:
-        with jax.numpy_rank_promotion("allow"):
+        with own_rules():
             rule = Quadrature.of_normals(each, points) if each else Quadrature.of(offset, points, period)
         call = replace(call, correction=rule)
         if is_traced(root := call.root()) or Status.UNRESOLVED not in np.ravel(root.status):

@@ -98,7 +98,7 @@ def unexplained(waves: Array, others: Array) -> np.ndarray:
 @contextmanager
 def kernel_settings() -> Iterator[None]:
     """Whatever the user has set. They hold for one thread."""
-    with float64_on_cpu(), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False):
         yield
 
 

@@ -14,12 +14,9 @@ from jaxcs.inference.features import Uncertainty, quadratic
 from jaxcs.inference.no_rhythm import hotelling
 from jaxcs.inference.p_values import Tested, f_tail
 from jaxcs.inference.sandwich import variance_inflation
-from jaxcs.inference.small_sample import WHOLLY_FITTED, SmallSample
+from jaxcs.inference.small_sample import SmallSample
+from jaxcs.support import tuned
 from jaxcs.support.arrays import Array
-
-_NOTABLE_SHARE = 0.25  # of one coefficient's information, as in units.py
-# An interval takes the waves' df, as all of fit's do, unless its own 1 / df is larger by this: 6% of t or more.
-_THINNER_SUPPORT = 0.05
 
 
 class UnitParts(NamedTuple):
@@ -81,7 +78,7 @@ class AnyModel(NamedTuple):
         """The standard error and df of each output, from genes × outputs × parameters. NaN if no unit shows it."""
         covariance, own = self._covariance(gradients[:, :, None])
         of_waves = self._small_sample(self.waves[:, None]).df
-        df = np.where(1 / own - 1 / of_waves <= _THINNER_SUPPORT, of_waves, own)
+        df = np.where(1 / own - 1 / of_waves <= tuned.THINNER_SUPPORT, of_waves, own)
         moved = (gradients @ self.offset_influence.mT)[..., None]
         return Uncertainty(covariance, df, moved, self.offset_df, False).of(np.ones((*df.shape, 1)))
 
@@ -108,7 +105,7 @@ class AnyModel(NamedTuple):
         influence, rounding = gradients @ self.influence[:, None], gradients * self.rounding[:, None, None]
         covariance = (influence * variance_inflation(units.leverage)[:, :, None]) @ influence.mT
         seen = small_sample.share_seen(units)
-        unseen = ((units.share * (units.leverage > WHOLLY_FITTED)).sum(axis=-1) > _NOTABLE_SHARE) | ~(seen > 0)
+        unseen = small_sample.is_unseen(units) | ~(seen > 0)
         covariance = covariance / np.where(unseen, np.nan, seen)[..., None, None] + rounding @ rounding.mT
         return covariance, np.where(unseen, np.nan, units.df)
 

@@ -18,6 +18,7 @@ from jaxcs.inference.sandwich import capped
 from jaxcs.support.arrays import A, namespace
 
 WHOLLY_FITTED = 0.95  # a leverage at which no error can be seen
+_NOTABLE_SHARE = 0.25  # of one coefficient's information
 
 
 class SmallSample(NamedTuple, Generic[A]):
@@ -60,6 +61,11 @@ def leverage_on_each(grams: A, inverse: A, rows: slice) -> A:
 def share_seen(units: SmallSample[A]) -> A:
     """The sandwich's expected size over the true one, Σ tr S_u (1 - h_u) / (1 - capped h_u) / q. The cap lowers it."""
     return total(units.share * (1 - units.leverage) / (1 - capped(units.leverage))) / total(units.share)
+
+
+def is_unseen(units: SmallSample[A]) -> A:
+    """Whether much rests on units that alone fix a coefficient, and so show no error."""
+    return (units.share * (units.leverage > WHOLLY_FITTED)).sum(axis=-1) > _NOTABLE_SHARE
 
 
 def mean_leverage(bread: A, hessians: A) -> A:

@@ -20,7 +20,6 @@ from jaxcs.model.regression import Regression
 from jaxcs.solver.curve_stages import CurveFits
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.uncorrected import Scatter, scatter_of
-from jaxcs.solver.working import Working
 
 
 class OnTangent(NamedTuple):
@@ -35,8 +34,8 @@ class OnTangent(NamedTuple):
 
     @classmethod
     def of(cls, design: CurveDesign, theta: jax.Array, fits: CurveFits, n: jax.Array) -> "OnTangent":
-        (gene, found), tangent = fits.best, design.tangent(theta[: design.size])
-        working, rows = Working.of(gene, found.theta, fits.best.eta, fits.linked), tangent.design.waves.rows
+        gene, tangent = fits.best.gene, design.tangent(theta[: design.size])
+        working, rows = fits.working, tangent.design.waves.rows
         regression, baselines = Regression.of(tangent.design, gene.weights * working.information, n), None
         if gene.baselines is None or regression.grams is None:
             matrix = tangent.design.matrix

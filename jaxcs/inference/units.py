@@ -12,13 +12,12 @@ from jaxcs.core.linalg import gram, invert
 from jaxcs.core.people import People
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import capped
-from jaxcs.inference.small_sample import WHOLLY_FITTED, SmallSample
+from jaxcs.inference.small_sample import SmallSample
 from jaxcs.inputs.panel import Slab
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import TYPICAL_RATIO, less_baselines
 from jaxcs.support.arrays import A, by_person, float64_on_cpu, namespace
 
-_NOTABLE_SHARE = 0.25  # of one coefficient's information
 _BATCH_VALUES, _MOST_IN_A_BATCH = 2**24, 128
 
 
@@ -77,8 +76,7 @@ class Units:
         rows, waves = self._inside(self.whitened(contrast)), self._of_waves
         own = waves if self._spans_the_waves(rows) else self._small_samples(rows)
         bias = (own.share * (1 - own.leverage) / (1 - capped(waves.leverage))).sum(1) / own.share.sum(1)
-        unseen = (own.share * (own.leverage > WHOLLY_FITTED)).sum(axis=1) > _NOTABLE_SHARE
-        by_pattern = own.df / waves.df, own.size_df / waves.df, bias, unseen
+        by_pattern = own.df / waves.df, own.size_df / waves.df, bias, small_sample.is_unseen(own)
         return Support(*(one[self._incomplete[1]] for one in by_pattern))
 
     def _spans_the_waves(self, rows: np.ndarray) -> bool:
@@ -96,7 +94,7 @@ class Units:
         # The model is recast so that its first few coefficients span the contrast.
         matrix = np.linalg.svd(rows)[2] @ np.asarray(self.design.matrix)
         batch, parts = int(np.clip(_BATCH_VALUES // (matrix.size * len(matrix)), 1, _MOST_IN_A_BATCH)), []
-        with float64_on_cpu(), jax.debug_nans(False), jax.numpy_rank_promotion("allow"):
+        with float64_on_cpu(), jax.debug_nans(False):
             for start in range(0, len(patterns), batch):
                 some = np.resize(patterns[start : start + batch], (batch, patterns.shape[1]))
                 some = np.unpackbits(some, axis=1, count=len(weights)) if some.dtype == np.uint8 else some

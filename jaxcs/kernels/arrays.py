@@ -64,7 +64,7 @@ class Attempt(NamedTuple):
     limits: Limits
     pools: tuple[Cells, Nodes, Nodes] | None  # if samples are pooled
     reporting: Reporting
-    within_cap: Stencil | None = None  # of a curve: what the offset and the whole series leave of it
+    beyond_cap: Stencil | None = None  # of a curve: it keeps what the whole series loses
 
 
 class Block(NamedTuple):

@@ -96,7 +96,7 @@ class Packed:
 def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
     inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT)
     on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+    with jax.default_matmul_precision("highest"):
         return on_devices(design, attempt, block, chosen)
 
 

@@ -10,11 +10,12 @@ from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.linalg import apply, first_fault, total
 from jaxcs.core.status import Status
 from jaxcs.inference import features
-from jaxcs.inference.errors import Errors, published_statistic
-from jaxcs.inference.identification import differs_from_flat, is_beyond_chance, is_too_sharp, rests_on_one_unit
+from jaxcs.inference.errors import published_statistic
+from jaxcs.inference.identification import differs_from_flat, is_beyond_chance
 from jaxcs.inference.no_rhythm import no_rhythm_test
 from jaxcs.inference.reading import Cycle, read
 from jaxcs.inference.sandwich import mapped
+from jaxcs.inference.small_sample import is_unseen
 from jaxcs.inference.tangent import OnTangent
 from jaxcs.inference.unevenness import TimeScores
 from jaxcs.kernels.arrays import Attempt, CurveFit, Gene, GeneFit, KernelSpec, Naive
@@ -22,6 +23,7 @@ from jaxcs.kernels.gene import GeneFitter, gene_loss, own_weights, score_derivat
 from jaxcs.model.curve_design import CurveDesign
 from jaxcs.model.design import Design
 from jaxcs.model.regression import Regression
+from jaxcs.solver.beyond_cap import BeyondCap, Refunded
 from jaxcs.solver.curve_search import CURVE_STEPS, CurveSearch
 from jaxcs.solver.curve_stages import CurveFits, Starts, fit_curve_stages
 from jaxcs.solver.gene_loss import GeneLoss
@@ -60,7 +62,9 @@ class CurveKernel:
         starts = Starts(self._start(cosinor.best, gene.shift), self._start(cosinor.naive, gene.shift))
         limits = self.attempt.limits.unless_failed(cosinor.status)
         fits = fit_curve_stages(Course(loss, n, gene.shift), design, starts, limits, total(cosinor.information))
-        root, derivatives = self._root(fits, starts.best, cosinor)
+        beyond = self.attempt.beyond_cap and BeyondCap(design, self.attempt.beyond_cap, fits.information)
+        root, derivatives = self._root(fits, starts.best, cosinor, beyond)
+        sharp = beyond.sharpness(root.theta, beyond.waves(root.theta)[0]) > 1 if beyond else jnp.bool_(False)
 
         on_tangent = OnTangent.of(design, root.theta, fits, n)
         root = root._replace(scores=self._error_scores(root, fits, on_tangent))
@@ -82,7 +86,7 @@ class CurveKernel:
             common_noise=on_tangent.common_noise(kept) if spec.joint else None,
             restart=jnp.zeros(0, n.dtype),
             n=n,
-            status=self._status(cosinor, fits, root, on_tangent, errors),
+            status=self._status(cosinor, fits, root, on_tangent, sharp),
             curve=CurveFit.of(both[0], errors, jax.vmap(functools.partial(read, self.curve))(both)),
         )
 
@@ -99,7 +103,9 @@ class CurveKernel:
         parameters = self.curve.from_cosinor(mesor, amplitude.value[0], jnp.asarray(peak_time))
         return jnp.concatenate([parameters, coefficients[waves.covariates], self.spec.loss.nuisance_start(mesor.dtype)])
 
-    def _root(self, fits: CurveFits, start: jax.Array, cosinor: Uncorrected) -> tuple[Root, jax.Array]:
+    def _root(
+        self, fits: CurveFits, start: jax.Array, cosinor: Uncorrected, beyond: BeyondCap | None
+    ) -> tuple[Root, jax.Array]:
         """The root of the corrected score, and that score's derivatives along the offset's own error."""
         spec, attempt, (loss, found) = self.spec, self.attempt, fits.best
         if spec.sum_over is SumOver.DESIGN and spec.solver is NEWTON:  # nothing is corrected
@@ -108,11 +114,13 @@ class CurveKernel:
             none = jnp.zeros((len(attempt.offset_error.of_weights), len(start)), start.dtype)
             return Root(found.theta, found.inverse, scores, found.status), none
         objective, loss = OBJECTIVES[spec.sum_over], loss.by_draw
+        own, check = (objective(loss, stencil) for stencil in (attempt.stencil, attempt.halfway))
+        own, check = (Refunded(own, beyond), Refunded(check, beyond)) if beyond else (own, check)
         limits, information = attempt.limits.unless_failed(cosinor.status), total(cosinor.information)
-        search = CurveSearch(objective(loss, attempt.stencil), limits, fits.unit, spec.solver, information=information)
+        search = CurveSearch(own, limits, fits.unit, spec.solver, information=information)
         # The offset may blur a shape beyond recognition that the corrected loss still shows.
         start = jnp.where(found.status == Status.OK, found.theta, start)
-        root = search.checked_root(start, objective(loss, attempt.halfway))
+        root = search.checked_root(start, check)
         derivatives = score_derivatives(attempt, lambda one: objective(loss, one).totals(root.theta).gradient, start)
         return root._replace(scores=self.design.by_person(root.scores)), derivatives
 
@@ -149,21 +157,18 @@ class CurveKernel:
         )
 
     def _status(
-        self, cosinor: Uncorrected, fits: CurveFits, root: Root, on_tangent: OnTangent, errors: Errors[jax.Array]
+        self, cosinor: Uncorrected, fits: CurveFits, root: Root, on_tangent: OnTangent, sharp: jax.Array
     ) -> jax.Array:
         size, found, newton = self.curve.size, root.status, self.spec.solver is NEWTON
         clear = worth_more = steady = jnp.bool_(True)
         if self.curve.has_shape:
-            clear, steady = differs_from_flat(on_tangent, fits.best.found.theta[:size]), ~rests_on_one_unit(on_tangent)
+            clear, steady = differs_from_flat(on_tangent, fits.best.found.theta[:size]), ~is_unseen(on_tangent.units)
             null, waves = cosinor.null, self.design.waves.count
             rhythmic = is_beyond_chance(null.explained, null.residual / null.regression.df, waves)
             worth_more = clear | rhythmic | (self.design.people is not None)
         # The first attempt is short, and optax may only be slow.
         may_go_on = (self.attempt.limits.max_steps < CURVE_STEPS) | (not newton)
-        unfinished, sharp = (found == Status.TOO_MANY_STEPS) | (fits.unfinished & newton), jnp.bool_(False)
-        if self.attempt.within_cap is not None:
-            allowed = jnp.where(found == Status.OK, jnp.sqrt(jnp.diagonal(errors.covariance)[:size]), 0.0)
-            sharp = is_too_sharp(on_tangent, root.theta[:size], self.attempt.within_cap, allowed)
+        unfinished = (found == Status.TOO_MANY_STEPS) | (fits.unfinished & newton)
         singular = on_tangent.regression.status == Status.TOO_FEW_TIMES
         return first_fault(
             (cosinor.status != Status.OK, cosinor.status),

@@ -18,7 +18,7 @@ from jaxcs.solver.minimisers import NEWTON, Solver
 from jaxcs.solver.solve_inputs import Inputs
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.series import Correction, CycleSum, Differences
-from jaxcs.support.arrays import Number, PyTree, is_traced
+from jaxcs.support.arrays import Number, PyTree, is_traced, own_rules
 
 Answer = TypeVar("Answer")
 Progress: TypeAlias = Callable[[int], AbstractContextManager[Any]]  # from a number of genes to a bar with ``update``
@@ -77,8 +77,7 @@ def over_genes(
     """``function`` of each gene's inputs and theta."""
     with (
         jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
+        own_rules(),
     ):
         if len(inputs.shape) == 1:
             return function(inputs, theta)

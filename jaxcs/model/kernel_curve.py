@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.sines import with_sines_once
 from jaxcs.curves import Curve, Theta
-from jaxcs.support.arrays import PyTree, float64_on_cpu
+from jaxcs.support.arrays import PyTree, float64_on_cpu, precision
 from jaxcs.support.limits import MAX_HARMONICS
 from jaxcs.support.messages import first_line, listing
 
@@ -77,7 +77,7 @@ def kernel_curve(curve: Curve, period: float, dtype: str) -> KernelCurve:
         names = _names(start)
 
     def read(dtype: str) -> KernelCurve:
-        with jax.enable_x64(np.dtype(dtype) == np.float64):
+        with precision(dtype):
             number = np.ones((), dtype)
             value = _frozen(_ByPosition(function, names), "function", "(theta, time)", (number,) * len(names), number)
             if (shape := getattr(value.output, "shape", type(value.output).__name__)) != ():
@@ -166,7 +166,7 @@ def _tried(curve: KernelCurve) -> KernelCurve:
         start = curve.from_cosinor(*jnp.array([mesor, amplitude, peak * curve.period]))
         return curve.linearised(start + noise * jnp.where(start == 0, 1 / curve.period, start), jnp.asarray(times))
 
-    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False):
         values, gradients = jax.device_get(jax.jit(jax.vmap(near_start))(rng.normal(0, 0.1, (_TRIALS, curve.size))))
     if not (finite := np.isfinite(values).all(axis=1)).any():
         raise ValueError(

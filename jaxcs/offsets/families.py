@@ -11,7 +11,7 @@ from jaxcs.offsets import power_series
 from jaxcs.offsets.base import Offset, as_scalar, parameter
 from jaxcs.offsets.drawing import Generator, Size
 from jaxcs.offsets.power_series import Series
-from jaxcs.support.arrays import Array, Number, float64_on_cpu, is_traced, namespace
+from jaxcs.support.arrays import Array, Number, float64_on_cpu, is_traced, namespace, own_rules
 from jaxcs.support.derivatives import nested_derivatives
 from jaxcs.support.limits import MAX_NESTED_ORDER
 from jaxcs.support.taylor import derivatives_by_slopes
@@ -224,6 +224,7 @@ class _FromMgf(Offset):
         return f"from_mgf({getattr(self.function, '__name__', 'function')})"
 
 
+@own_rules()
 def _in_float64(compute: Callable[[], jax.Array]) -> Array:
     """As NumPy in float64 or, inside a JAX transformation, in the caller's precision."""
     if is_traced(values := compute()):

@@ -120,8 +120,8 @@ def _advise_on_one_period(options: Options, samples: Samples) -> None:
             "The times follow a schedule, and the fit takes each sample's mean offset to have been measured. "
             f"{_MEASURED_OR_PREDICTED} error_model='classical' (--error-model classical) silences this."
         )
-    if (reach := options.reach(2 * options.harmonics)) < 2 * options.harmonics:
-        effect = "are corrected only in part" if reach < options.harmonics else "may be biased on an uneven design"
+    if (reach := options.reach(2 * options.top_harmonic)) < 2 * options.top_harmonic:
+        effect = "are corrected only in part" if reach < options.top_harmonic else "may be biased on an uneven design"
         whose = "In some samples, the offset" if options.each else "The offset"
         warn(
             f"{whose} is so spread out that the gain passes its cap of {options.filter.cap:.3g} at {reach + 1} "

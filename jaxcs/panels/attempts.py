@@ -13,7 +13,7 @@ from jaxcs.kernels.arrays import Attempt, GeneFit, KernelSpec, OffsetError
 from jaxcs.losses import is_squared
 from jaxcs.offsets import Offset
 from jaxcs.offsets.empirical import PERTURBATION
-from jaxcs.panels.curve_stencils import curve_stencil, within_the_cap
+from jaxcs.panels.curve_stencils import beyond_the_cap, curve_stencil
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.solver.curve_search import CURVE_STEPS
@@ -100,7 +100,7 @@ def _efforts_on_a_curve(options: Options, spec: KernelSpec, on_cpu: bool) -> lis
     if spec.sum_over is SumOver.DESIGN:
         sizes = [1]
     elif options.on_a_line and not options.berkson:
-        sizes = [(line.POINTS - 1) * times + 1 for times in ((1,) if options.whole_series else (1, 2, 4))]
+        sizes = list(line.SIZES)
     else:
         sizes = _sizes_of_a_cycle(options)
     accelerator = Accelerator.CLOSED_FORM if _has_closed_form(options) else Accelerator.NONE
@@ -160,7 +160,7 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
         pools = effort.pooling.cells(samples), first, second
     most_steps = CURVE_STEPS if options.curve else NEWTON_STEPS
     steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else most_steps
-    within_cap = within_the_cap(options, effort.points)
+    beyond_cap = beyond_the_cap(options, effort.points)
     return Attempt(
         stencil=stencil,
         halfway=padded(shift=0.5),
@@ -169,7 +169,7 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
         limits=Limits(staged(np.int32(steps)), *map(staged, _tolerances(options, spec.sum_over, effort))),
         pools=pools,
         reporting=options.reporting,
-        within_cap=within_cap and within_cap.padded(effort.capacity, skipping=on_cpu),
+        beyond_cap=beyond_cap and beyond_cap.padded(effort.capacity, skipping=on_cpu),
     )
 
 
@@ -184,15 +184,12 @@ def _even_correction(options: Options, share_unknown: float) -> np.ndarray:
 
 def _tolerances(options: Options, sum_over: SumOver, effort: Effort) -> tuple[float, float]:
     """The tolerances for Newton's step and for the gap between the two stencils, as parts of the noise."""
-    # A line has one stencil for the whole series, and what lies beyond its band is lost to it.
-    of_shape = 1e-2 if options.on_a_line and options.whole_series else 1e-3
     if np.dtype(options.dtype) == np.float32:
-        return 1e-3, of_shape
+        return 1e-3, 1e-2 if options.on_a_line else 1e-3
     if options.curve:  # its Hessian may be that of Gauss and Newton, which converges only linearly
-        return (
-            1e-5 if options.loss.nuisance else 1e-7,
-            1e-4 if options.curve.harmonics and not options.kinked else of_shape,
-        )
+        gap = 1e-4 if options.curve.harmonics and not options.kinked else 1e-3
+        # Two stencils on a line differ a little even for slow waves, which a growing curve magnifies.
+        return 1e-5 if options.loss.nuisance else 1e-7, 1e-2 if options.on_a_line and options.whole_series else gap
     if options.kinked:  # its waves fade so slowly that no stencil is exact
         return 1e-4, 1e-3
     # A finite order must be exact. A series that the cap has cut is not, and nor is a smoothed offset's integral.

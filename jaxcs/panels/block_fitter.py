@@ -30,7 +30,7 @@ from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.objectives import SumOver
-from jaxcs.support.arrays import staged
+from jaxcs.support.arrays import precision, staged
 
 Arrays = TypeVar("Arrays", Design, Attempt)
 
@@ -101,8 +101,9 @@ class BlockFitter:
     def shapes(self) -> Shapes:
         first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
         width = max(len(self.samples), self.spec.joint**2)  # of a gene's values, or of its results
-        if curve := self.spec.curve:  # each value has a gradient of its own
-            return Shapes.of(self._tallest_slab, width * curve.size, Accelerator.NONE, self.devices)
+        if curve := self.spec.curve:  # each value has a gradient of its own, and genes differ far more in their steps
+            width *= curve.size * (4 if self.options.corrects else 1)
+            return Shapes.of(self._tallest_slab, width, Accelerator.NONE, self.devices)
         return Shapes.of(self._tallest_slab, width, first.accelerator, self.devices)
 
     def block_rows(self) -> int:
@@ -111,8 +112,7 @@ class BlockFitter:
     def __call__(self, slab: Slab) -> tuple[GeneFit[np.ndarray], np.ndarray]:
         """The fits of a slab, and how many infinite values each gene had. A gene that failed has NaN."""
         rows = self.block_rows()
-        # Here, since a new thread or process does not inherit it.
-        with jax.enable_x64(np.dtype(self.options.dtype) == np.float64):
+        with precision(self.options.dtype):
             blocks = [self._block(slab.rows(start, rows)) for start in range(0, len(slab.values), rows)]
         return blocks[0] if len(blocks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 

@@ -13,7 +13,7 @@ from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.panels.tables import Estimates
-from jaxcs.support.arrays import spread_over
+from jaxcs.support.arrays import precision, spread_over
 from jaxcs.support.messages import listing, warn
 
 _GENES_AT_ONCE, _POINTS = 64, 200
@@ -38,9 +38,8 @@ def linearised(options: Options, parameters: np.ndarray, times: np.ndarray) -> t
     assert options.curve is not None
     parts, times = [], np.asarray(times, options.dtype)
     with (
-        jax.enable_x64(np.dtype(options.dtype) == np.float64),
+        precision(options.dtype),
         jax.debug_nans(False),
-        jax.numpy_rank_promotion("allow"),
     ):
         for start in range(0, len(parameters), _GENES_AT_ONCE):
             some = np.resize(parameters[start:][:_GENES_AT_ONCE], (_GENES_AT_ONCE, options.curve.size))

@@ -60,7 +60,7 @@ class Described(NamedTuple):
         shares = (weights * samples.unknown) @ members / weights.sum()
         unknown, overlap = shares.sum(), shares @ shares
         narrowed = Narrowed(offset, np.sqrt(max(1 - overlap / unknown**2, 0.0)))
-        max_gain = options.filter.cap if options.whole_series else options.max_gain
+        max_gain = options.filter.cap if options.whole_series and not options.curve else options.max_gain
         # A spread that was measured about its own people's mean is too small by Bessel's factor.
         sd = float(np.nan_to_num(offset.moments().sd)) * np.sqrt(1 + 1 / offset.error_df) * 2 * np.pi / options.period
         spread = np.diag(shares) - np.outer(shares, shares) / unknown

@@ -17,11 +17,11 @@ from jaxcs.offsets import Offset
 from jaxcs.offsets.base import Narrowed, checked_offset, offset_df
 from jaxcs.offsets.empirical import direction_count
 from jaxcs.solver.minimisers import Solver
-from jaxcs.stencil.gains import DEFAULT_MAX_GAIN, Filter, frequencies
+from jaxcs.stencil.gains import Filter, frequencies
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.stencil.torus import Torus
-from jaxcs.support import limits, tuned
+from jaxcs.support import limits
 from jaxcs.support.arrays import refuse_tracing, staged
 
 # The finest stencil has 513 points, so no higher multiple of the base frequency is ever asked for.
@@ -147,8 +147,7 @@ class Options:
     def filter(self) -> Filter:
         """The filter of a classical fit with an offset. Its multiples are those of the shortest period."""
         assert self.offset is not None
-        cap = tuned.MAX_GAIN_OF_A_SHAPE if self.curve and not self.curve.harmonics else DEFAULT_MAX_GAIN
-        return Filter(self.offset, self.order, min(self.periods), self.max_gain, self.top_harmonic, self.past_cap, cap)
+        return Filter(self.offset, self.order, min(self.periods), self.max_gain, self.top_harmonic, self.past_cap)
 
     @property
     def top_harmonic(self) -> int:
@@ -189,14 +188,14 @@ class Options:
             return np.ones(top + 1, complex)
         if self.berkson:
             return self.averaging(top, perturbed)
-        return self._from_centre(np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0)))
+        return self.from_centre(np.asarray(self.filter.term_gains(top, perturbed).sum(axis=0)))
 
     def averaging(self, top: int, perturbed: Offset | None = None) -> np.ndarray:
         """The gains of Berkson error."""
         assert self.offset is not None
-        return self._from_centre(np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top))))
+        return self.from_centre(np.conj((perturbed or self.offset).characteristic(frequencies(self.period, top))))
 
-    def _from_centre(self, gains: np.ndarray) -> np.ndarray:
+    def from_centre(self, gains: np.ndarray) -> np.ndarray:
         return gains * np.exp(1j * self.centre * frequencies(self.period, gains.shape[-1] - 1))
 
     def gains_at(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:

@@ -21,7 +21,7 @@ def is_seen_to_bend(loss: KernelLoss, values: np.ndarray) -> bool:
     means = np.nanmean(values, axis=1, keepdims=True)
     middle = np.take_along_axis(values, np.nanargmin(np.abs(values - means), axis=1, keepdims=True), axis=1)[:, 0]
     y = np.resize(np.column_stack([np.nanmin(values, axis=1), middle, np.nanmax(values, axis=1)]), (_GENES, 3))
-    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False):
         slopes = np.asarray(_slopes(loss, y, np.resize(means, _GENES)))
     on_line = slopes[:, 0] + (slopes[:, 2] - slopes[:, 0]) * (y[:, 1] - y[:, 0]) / (y[:, 2] - y[:, 0])
     return bool((np.abs(slopes[:, 1] - on_line) > 1e-3 * np.abs(slopes).max(axis=1)).any())

@@ -12,6 +12,7 @@ from jaxcs.solver.minimisers import NEWTON, Outcome, minimise
 from jaxcs.solver.objectives import Plain
 from jaxcs.solver.search import Limits
 from jaxcs.solver.stages import Course, Fit, Stage, schedule
+from jaxcs.solver.working import Working
 
 
 class Starts(NamedTuple):
@@ -27,6 +28,15 @@ class CurveFits(NamedTuple):
     unit: jax.Array  # the noise on eta's scale
     linked: jax.Array  # whether the loss's link holds for this gene
     unfinished: jax.Array  # whether any fit ran out of steps
+
+    @property
+    def working(self) -> Working:
+        return Working.of(self.best.gene, self.best.found.theta, self.best.eta, self.linked)
+
+    @property
+    def information(self) -> jax.Array:
+        """That of each value, times its weight."""
+        return self.best.gene.weights * self.working.information
 
 
 def fit_curve_stages(

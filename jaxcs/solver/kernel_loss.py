@@ -16,7 +16,7 @@ from jaxcs.core.linalg import cross_products, gram, total, weighted_sums
 from jaxcs.core.proofs import UNCHANGED, Change
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.solver.minimisers import Totals
-from jaxcs.support.arrays import PyTree
+from jaxcs.support.arrays import PyTree, precision
 from jaxcs.support.derivatives import operations_on
 from jaxcs.support.messages import first_line
 
@@ -130,7 +130,7 @@ def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:
     nuisance = tuple((name, float(start)) for name, start in (loss.nuisance or {}).items())
     extras: dict[str, PyTree] = {"parameter": number} if loss.parameter is not None else {}
     extras |= {"nuisance": {name: number for name, _ in nuisance}} if nuisance else {}
-    with jax.enable_x64(np.dtype(dtype) == np.float64):
+    with precision(dtype):
         return _with_shortcuts(
             KernelLoss(
                 function=_frozen(loss.function, "The loss", {"y": number, "eta": number, **extras}),
@@ -211,6 +211,5 @@ def _guessed_link(loss: KernelLoss) -> Link | None:
         eta = jnp.select([names == name for name in _LINK_TRIALS], [LINKS[name].of_mean(y) for name in _LINK_TRIALS])
         return is_least_at(loss.slopes(y, eta, jnp.asarray(0.37), loss.nuisance_start(float)), eta)
 
-    with jax.numpy_rank_promotion("allow"):
-        least = np.asarray(jax.jit(tried)(y))
+    least = np.asarray(jax.jit(tried)(y))
     return next((LINKS[name] for name in _LINK_TRIALS if least[names == name].sum() >= 2), None)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
-from jaxcs.support.arrays import Number, PyTree
+from jaxcs.support.arrays import Number, PyTree, own_rules
 from jaxcs.support.messages import first_line
 
 NEWTON_STEPS = 100
@@ -279,7 +279,7 @@ def as_solver(solver: SolverLike, theta: PyTree) -> Solver:
         return jax.lax.fori_loop(0, 2, step, (params, optimiser.init(params)))
 
     try:
-        with jax.numpy_rank_promotion("allow"):
+        with own_rules():
             jax.eval_shape(one_step, theta)
     except Exception as failure:  # each optimiser fails in its own way
         raise ValueError(

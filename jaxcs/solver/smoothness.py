@@ -33,7 +33,7 @@ def _first_jump(loss: KernelLoss, values: np.ndarray) -> int | None:
     genes = genes or [np.linspace(0, 1, 6)]
     genes = [genes[at % len(genes)] for at in range(_GENES)]
     y = np.concatenate([np.quantile(gene, np.linspace(0, 1, TRIALS // _GENES), method="nearest") for gene in genes])
-    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+    with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False):
         function = Frozen(
             lambda extras, eta, y: loss.value(y, eta, *extras), (0.37, loss.nuisance_start(float)), 0.0, 0.0
         )

@@ -56,6 +56,7 @@ class Inputs:
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple, as in args=(covariate,).")
         _check_same_order(theta0, x, y, args, subject)
+        theta0, x, y, args = jax.tree.map(_whole, (theta0, x, y, args))
         x, y = _floats(x), _floats(y)
         if y.ndim not in (1, 2) or y.size == 0 or x.shape not in (y.shape, y.shape[-1:]):
             raise ValueError(
@@ -124,6 +125,13 @@ class Inputs:
             samples = ranked[np.linspace(0, max(present[row].sum() - 1, 0), count).astype(int)].tolist()
         picked = [gene.sample(sample)[1:] for sample in samples]
         return gene.unpacked()[0], jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *picked)
+
+
+def _whole(leaf: ArrayLike) -> ArrayLike:
+    """Genes and samples are picked by position, which an array that is split over an explicit mesh does not allow."""
+    if is_traced(leaf) and any(jax.typeof(leaf).sharding.spec):
+        return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
+    return leaf
 
 
 def _array(leaf: ArrayLike) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.kinks import TRIALS, first_jump, may_branch, not_smooth, scanned
 from jaxcs.stencil.sample_loss import SampleLoss
-from jaxcs.support.arrays import Array, Number, PyTree, has_random_key, is_traced
+from jaxcs.support.arrays import Array, Number, PyTree, has_random_key, is_traced, precision
 from jaxcs.support.messages import warn
 
 _SPECTRUM_POINTS = 4099
@@ -39,7 +39,7 @@ def check_assumptions(loss: SampleLoss, depth: int, period: Number | None, theta
 
     def examine() -> tuple[int | None, int | None]:
         one_theta, one_y, one_args = jax.tree.map(lambda leaf: leaf[0], trials)
-        with jax.enable_x64(True):
+        with precision(np.float64):
             frozen = Frozen(loss, one_theta, start[0], one_y, *one_args)
         if is_traced(frozen.traced.consts):
             return 0, None  # the loss closes over a traced value, so it cannot be run on its own

@@ -28,11 +28,11 @@ class Filter:
     max_gain: float | None = None
     harmonics: int = 1  # their gains are clipped at the cap rather than dropped, which would leave nothing to fit
     past_cap: int = 0  # multiples to keep beyond the cap, to see whether they matter
-    default_cap: float = DEFAULT_MAX_GAIN
+    knee: float = math.inf  # a gain past which waves are faded, for a curve whose loss makes up for that
 
     @property
     def cap(self) -> float:
-        """The user's cap on the whole series, or the default one, which is less for an Empirical of few people.
+        """The user's cap on the whole series, or the default one: 20, and less for an Empirical of few people.
 
         The mean of exp(iωξ) over n people has a standard error near 1 / √n, so a value under half of
         that, which is a gain over 2√n, is noise.
@@ -40,8 +40,8 @@ class Filter:
         if self.max_gain is not None:
             return number_between("max_gain", self.max_gain, 1)
         if isinstance(self.offset, Empirical):
-            return min(self.default_cap, 2 * math.sqrt(self.offset.people))
-        return self.default_cap
+            return min(DEFAULT_MAX_GAIN, 2 * math.sqrt(self.offset.people))
+        return DEFAULT_MAX_GAIN
 
     def reach(self, top: int) -> Array:
         """The last multiple, up to ``top``, that the whole series corrects in full."""
@@ -64,15 +64,15 @@ class Filter:
         """The gains at any frequencies of 0 or more, for a model whose shortest period is this filter's."""
         offset, step = perturbed or self.offset, 2 * math.pi / self.period / _STEPS_A_MULTIPLE
         if self.order is not None:
-            return self.uncapped(frequency, perturbed)
+            return self.clipped(frequency, perturbed)
         reach = replace(self, period=self.period * _STEPS_A_MULTIPLE).reach(int(frequency.max() / step) + 1)
         within = frequency < (reach[..., None] + 1) * step
         within = within & (self.cap * np.abs(self.offset.characteristic(frequency)) >= 1)
         own = frequency <= (1 + 1e-9) * 2 * math.pi * self.harmonics / self.period
         return np.asarray(self._inverse(offset.characteristic(frequency), within | own))
 
-    def uncapped(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
-        """The gains at frequencies that lie within the cap, or are the model's own."""
+    def clipped(self, frequency: np.ndarray, perturbed: Offset | None = None) -> np.ndarray:
+        """The gains with none dropped. Those of the whole series are held at the cap."""
         offset = perturbed or self.offset
         if self.order is not None:
             return np.asarray(_series(offset, self.order, frequency).sum(axis=0))
@@ -82,7 +82,9 @@ class Filter:
         xp = namespace(characteristic)
         kept = kept & (abs(characteristic) > np.finfo(characteristic.dtype).tiny ** 0.5)
         safe = xp.where(kept, characteristic, 1.0)
-        return xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)
+        gains = xp.where(kept, xp.minimum(1.0, self.cap * abs(safe)) / safe, 0.0)
+        # As in Wiener's filter, a noisy wave then counts by the inverse of its variance.
+        return gains if self.knee == math.inf else gains * _fade(self.knee * abs(safe)) / _fade(self.knee)
 
     def check_rhythm_survives(self) -> None:
         """No gain can bring back a wave that the offset has averaged to nothing."""
@@ -97,6 +99,11 @@ class Filter:
                 f"{self.offset!r} is so spread out that it erases a rhythm of period {self.period:g}. Check that "
                 "the offset and the period are in one unit."
             )
+
+
+def _fade(size: Number) -> Number:
+    """min(1, size²), with the corner rounded."""
+    return size**2 / (1 + size**16) ** (1 / 8)
 
 
 def _series(offset: Offset, order: int, frequency: Array) -> Array:

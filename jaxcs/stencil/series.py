@@ -20,7 +20,7 @@ from jaxcs.offsets.base import checked_offset, mean_of
 from jaxcs.stencil.gains import Filter, last_within, rounding_limit
 from jaxcs.stencil.quadrature import Quadrature
 from jaxcs.stencil.shifts import even_angles, stencil_weights
-from jaxcs.support.arrays import Array, Number, is_traced, namespace
+from jaxcs.support.arrays import Array, Number, is_traced, namespace, own_rules
 from jaxcs.support.derivatives import Scalar, derivatives
 from jaxcs.support.limits import checked_order, number_between
 from jaxcs.support.messages import warn
@@ -216,7 +216,7 @@ class Series(NamedTuple):
 
     def _cycle_sum(self) -> CycleSum:
         series = replace(self._filter(), offset=self.each) if self.each else self._filter()
-        with jax.numpy_rank_promotion("allow"):
+        with own_rules():
             gains, edge = _cycle_gains(series, self.points // 2)
             edge = namespace(edge).concatenate([edge, 1j * edge], axis=1)
             weights, edge = (stencil_weights(waves, even_angles(self.points)) for waves in (gains, edge))

@@ -1,7 +1,7 @@
 """Arrays that may be NumPy's or JAX's, and their types."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -51,13 +51,32 @@ def orthonormal_rows(rows: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
+def own_rules() -> Iterator[None]:
+    """Set aside the user's mesh and their strict promotion, which our kernels were not written for."""
+    meshed = not jax.sharding.get_abstract_mesh().empty and not is_traced(jax.device_put(0))
+    with (
+        jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())) if meshed else nullcontext(),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@contextmanager
+def precision(dtype: DTypeLike) -> Iterator[None]:
+    """Where our own arrays are computed. A new thread or process must enter it anew."""
+    with jax.enable_x64(np.dtype(dtype) == np.float64), own_rules():
+        yield
+
+
+@contextmanager
 def float64_on_cpu() -> Iterator[None]:
     """For small work whose arrays come from NumPy and go back to it. Some devices have no float64."""
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
         device = jax.default_device.value
-    with jax.enable_x64(True), jax.default_device(device):
+    with precision(np.float64), jax.default_device(device):
         yield
 
 

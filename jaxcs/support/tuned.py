@@ -14,10 +14,13 @@ SKEW_COST = 1.5
 # From this many degrees of freedom on, a gene's own noise is well enough known to need no floor.
 DF_WITHOUT_FLOOR = 30
 
-# Curves. Their waves never end, and the quick ones are mostly noise once corrected. So the series stops sooner.
-MAX_GAIN_OF_A_SHAPE = 6.0
-# One is too sharp if the cap drops this share of its SD, and that moves a parameter by so many standard errors.
-NOTABLE_SHARPNESS, MOST_BIAS_FROM_THE_CAP = 0.02, 1.0
+# Any model. An interval takes its own degrees of freedom, not the waves', if its 1 / df is larger by this much.
+THINNER_SUPPORT = 0.05
+
+# Curves. Their waves never end, and the quick ones are mostly noise once corrected. So they fade past this gain.
+KNEE = 2.5
+# One is too sharp if the correction loses this share of its SD. The waves that are left then hardly change as it sharpens.
+MOST_BEYOND_THE_CAP = 0.17
 
 # Moderation. A fitted share of outliers would take in the tails of real variances, and leave too narrow a prior.
 SHARE_OF_OUTLIERS = 0.02
