@@ -5,11 +5,12 @@ from typing import NamedTuple
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxcs
-from experiments import common, small_studies, studies
+from experiments import common, curves, small_studies, studies
 from experiments.studies import OFFSET
 
 Rng = np.random.Generator
@@ -82,6 +83,20 @@ def _bridged_batches(genes: int, rng: Rng) -> float:
     return float(100 * (table["mesor_difference_p_value"] < 0.05).mean())
 
 
+def _rare_covariate(genes: int, rng: Rng) -> float:
+    def loss(theta: jax.Array, x: jax.Array, y: jax.Array, treated: jax.Array) -> jax.Array:
+        return (y - theta @ jnp.array([1, jnp.sin(x * np.pi / 12), jnp.cos(x * np.pi / 12), treated])) ** 2
+
+    values, treated = rng.normal(size=(genes, 48)), 1.0 * (np.arange(48) % 16 == 0)
+    solution = jaxcs.solve(loss, np.zeros(4), np.arange(48) / 2, values, offset=None, args=(treated,))
+    table = solution.summary(lambda theta: theta[3])
+    return float(100 * ((table["low"] <= 0) & (table["high"] >= 0)).mean())
+
+
+def _sigmoid(steepness: float) -> Callable[[int, Rng], float]:
+    return lambda genes, rng: curves.recovery(curves.sigmoid_world(steepness), max(genes // 1000, 1), rng)["ok"]
+
+
 CASES = [
     Case("MAX_LEVERAGE", 1.0, "one sample alone at one of three times: % ok", _lone_sample),
     Case("UNEVENNESS_FACTOR", 0.0, "100 random times: % of amplitudes covered", _random_times),
@@ -115,6 +130,9 @@ CASES = [
         _same_groups("gamma", "6 × 2", "called different", dispersion=2),
     ),
     Case("FAR_MESOR_VIF", (1e9, 2e9), "two samples bridge two batches: % of mesors called at 5%", _bridged_batches),
+    Case("THINNER_SUPPORT", np.inf, "solve, a covariate that 3 of 48 samples have: % covered", _rare_covariate),
+    Case("KNEE", 1e3, "a sigmoid of steepness 4: % ok", _sigmoid(4)),
+    Case("MOST_BEYOND_THE_CAP", 1e9, "a sigmoid of steepness 30: % ok", _sigmoid(30)),
 ]
 
 

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxcs
-from jaxcs import offsets
+from jaxcs import curves, offsets
 from jaxcs.offsets import empirical
 from jaxcs.stencil import correction
 
@@ -51,7 +51,7 @@ def test_commands_run(run, tmp_path, monkeypatch):
         assert code == 0, messages
 
 
-@pytest.mark.parametrize("module", [correction, offsets, empirical], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [correction, curves, offsets, empirical], ids=lambda module: module.__name__)
 def test_docstring_examples_run(module):
     failed, tried = doctest.testmod(module)
     assert tried and not failed

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from experiments import recovery, studies
+from experiments import kinks, recovery, studies
 from experiments.zoo import nested_step
 from jaxcs import Loss, fit, losses
 from tests import helpers
@@ -82,9 +82,51 @@ def test_a_user_states_a_link_a_start_and_a_range(rng):
     + [lambda y, eta: jnp.maximum(0.9 * (y - eta), 0.1 * (eta - y))],
     ids=["absolute", "Huber", "quantile"],
 )
-def test_a_kinked_loss_is_refused(rng, kinked):
+def test_a_finite_order_refuses_a_kink(rng, kinked):
     with pytest.raises(ValueError, match="not smooth.*pseudo_huber"):
-        fit(*helpers.panel(rng), offset=OFFSET, loss=kinked)
+        fit(*helpers.panel(rng), offset=OFFSET, loss=kinked, order=2)
+
+
+def test_the_whole_series_refuses_a_loss_with_no_hessian(rng):
+    with pytest.raises(ValueError, match="no Hessian"):
+        fit(*helpers.panel(rng), offset=OFFSET, loss=lambda y, eta: jnp.abs(y - eta))
+    with pytest.raises(ValueError, match="whole series"):
+        fit(*helpers.panel(rng), offset=OFFSET, loss="huber", order=2)
+
+
+def test_huber_is_statsmodels_robust_fit(rng):
+    y, time = helpers.panel(rng)
+    y += 0.3 * rng.standard_t(2, y.shape)
+    models = (sm.RLM(gene, helpers.basis(time), sm.robust.norms.HuberT()) for gene in y)
+    theirs = [model.fit(conv="coefs", tol=1e-12, maxiter=500) for model in models]
+    ours = fit(y, time, offset=None, loss=losses.huber([1.345 * one.scale for one in theirs]))
+    np.testing.assert_allclose(ours.coefficients, [one.params for one in theirs], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_narrow_quantile_is_statsmodels_quantile_regression(rng):
+    y, time = helpers.panel(rng)
+    ours = fit(y, time, offset=None, loss=losses.quantile(0.7, bandwidth=0.01)).coefficients
+    np.testing.assert_allclose(ours, [sm.QuantReg(gene, helpers.basis(time)).fit(0.7).params for gene in y], atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+@pytest.mark.parametrize(
+    "loss",
+    [lambda y, eta: optax.huber_loss(eta, y, delta=0.8), pytest.param(losses.quantile(0.5), marks=pytest.mark.long)],
+    ids=["a user's Huber", "median"],
+)
+def test_the_whole_series_corrects_a_robust_loss(rng, optimised, loss):
+    figures = kinks.robust({"loss": loss}, 25, rng)
+    assert figures["ok"] == 100 and abs(figures["amplitude"] - 100) < 4 and figures["naive"] < 92
+    assert 91 < figures["amplitude covered"] < 98.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_a_nuisance_parameters_interval_covers(rng, optimised):
+    assert 92 < kinks.nuisance_covered(40, rng) < 98
 
 
 @pytest.mark.parametrize(("loss", "value"), [("poisson", -1), ("negative_binomial", -1), ("gamma", 0), ("logistic", 2)])

@@ -17,9 +17,9 @@ DF_WITHOUT_FLOOR = 30
 # Any model. An interval takes its own degrees of freedom, not the waves', if its 1 / df is larger by this much.
 THINNER_SUPPORT = 0.05
 
-# Curves. Their waves never end, and the quick ones are mostly noise once corrected. So they fade past this gain.
+# Curves. Their waves never end, and once corrected the quick ones are mostly noise. So they fade past this gain.
 KNEE = 2.5
-# One is too sharp if the correction loses this share of its SD. The waves that are left then hardly change as it sharpens.
+# One is too sharp if the correction loses this share of its SD. What is left then hardly changes as it sharpens.
 MOST_BEYOND_THE_CAP = 0.17
 
 # Moderation. A fitted share of outliers would take in the tails of real variances, and leave too narrow a prior.
