@@ -1,7 +1,7 @@
 """Curves: agreement with SciPy, recovery under an offset, and speed."""
 
-import time as clock
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 import jaxcs
 from experiments import changes, common
+from experiments.measuring import seconds
 from jaxcs import curves
 
 Rng = np.random.Generator
@@ -79,13 +80,13 @@ def recovery(
         errors = result.coefficients - pd.DataFrame({name: values[:, 0] for name, values in theta.items()})
         period = theta["period"][:, 0] if "period" in theta else 24
         errors["phase"] = (errors["phase"] + period / 2) % period - period / 2
-        missed = np.abs((_peaks(world, theta) - table["peak_time"] + 12) % 24 - 12)
+        peak = _nearest_peaks(world, theta, table["peak_time"].to_numpy())
         own = {
             "ok": table["status"] == "ok",
             "amplitude": table["amplitude"] / amplitude,
             "naive amplitude": table["naive_amplitude"] / amplitude,
             "amplitude covered": (table["amplitude_low"] <= amplitude) & (amplitude <= table["amplitude_high"]),
-            "peak covered": missed <= table["peak_time_high"] - table["peak_time"],
+            "peak covered": (table["peak_time_low"] <= peak) & (peak <= table["peak_time_high"]),
         }
         parts.append(pd.DataFrame(own).join(errors.abs() <= 1.966 * result.standard_errors))
     found = pd.concat(parts)
@@ -95,12 +96,12 @@ def recovery(
     return summary | {"least covered parameter": covered.min(), "most": covered.max(), "which": covered.idxmin()}
 
 
-def _peaks(world: World, theta: dict[str, np.ndarray]) -> np.ndarray:
-    """The local maximum that is nearest to the cycle's highest point."""
+def _nearest_peaks(world: World, theta: dict[str, np.ndarray], found: np.ndarray) -> np.ndarray:
+    """The true curves peak once a cycle, and a peak near midnight may be reported on either day."""
     times = np.linspace(-12, 36, 9601)
-    values, highest = world.at(theta, times), _CYCLE[world.at(theta, _CYCLE).argmax(axis=1)]
+    values = world.at(theta, times)
     is_peak = (values >= np.roll(values, 1, axis=1)) & (values >= np.roll(values, -1, axis=1))
-    return times[np.where(is_peak, np.abs(times - highest[:, None]), np.inf).argmin(axis=1)]
+    return times[np.where(is_peak, np.abs(times - found[:, None]), np.inf).argmin(axis=1)]
 
 
 def flat_genes(world: World, studies: int, rng: Rng) -> dict[str, float]:
@@ -157,12 +158,8 @@ def speed(rng: Rng) -> list[dict[str, Any]]:
     ):
         options = {"offset": offset and jaxcs.offsets.Normal(0, offset), "curve": "damped"}
         jaxcs.fit(values[:100], time, **options)
-        times = []
-        for _ in range(1 if offset else 3):
-            start, _, middle = clock.perf_counter(), jaxcs.fit(values, time, **options), clock.perf_counter()
-            by_scipy("damped", values[::20], time)
-            times.append([middle - start, 20 * (clock.perf_counter() - middle)])
-        ours, theirs = np.median(times, axis=0)
+        jobs = partial(jaxcs.fit, values, time, **options), partial(by_scipy, "damped", values[::20], time)
+        ours, theirs = seconds(*jobs, repeats=1 if offset else 3) * [1, 20]
         rows.append({"panel": panel, "offset SD": offset, "jaxcs, s": ours, "SciPy, s": theirs, "ratio": theirs / ours})
     return rows
 
@@ -171,7 +168,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("part", choices=["agreement", "recovery", "speed"])
     parser.add_argument("--studies", type=common.positive, default=150)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     options = parser.parse_args(arguments)
     rng, rows = np.random.default_rng(options.seed), list[dict[str, Any]]()
     with common.quietly():

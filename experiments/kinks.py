@@ -63,7 +63,7 @@ def nuisance_covered(studies: int, rng: np.random.Generator, people: int = SAMPL
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--studies", type=common.positive, default=80)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     options = parser.parse_args(arguments)
     rng = np.random.default_rng(options.seed)
     with common.quietly():

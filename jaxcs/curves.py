@@ -50,7 +50,8 @@ class Curve:
 
 def _damped(theta: Theta, time: jax.Array) -> jax.Array:
     """A cosine with a period of its own, whose amplitude falls by the share ``damping`` in each unit of time."""
-    wave = jnp.cos(2 * jnp.pi * (time - theta["phase"]) / theta["period"])
+    period = jnp.where(theta["period"] > 0, theta["period"], jnp.nan)  # the solver takes no step that leads to NaN
+    wave = jnp.cos(2 * jnp.pi * (time - theta["phase"]) / period)
     return theta["baseline"] + theta["initial_amplitude"] * jnp.exp(-theta["damping"] * time) * wave
 
 

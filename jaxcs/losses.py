@@ -184,10 +184,10 @@ def _quantile_of(tau: float, y: jax.Array) -> jax.Array:
     return jnp.nanquantile(y, tau)
 
 
-def _silverman_bandwidth(y: jax.Array, eta: jax.Array) -> jax.Array:
-    """Silverman's 1.06 s n^(-1/5), where s is the robust SD of the residuals about their own median."""
+def _bandwidth(y: jax.Array, eta: jax.Array) -> jax.Array:
+    """Half the robust SD of the residuals about their median. Past 1,024 values it falls at a kernel's usual rate."""
     robust_sd = _robust_scale(y, eta + jnp.nanmedian(y - eta)) / 1.345
-    return 1.06 * robust_sd * jnp.isfinite(y).sum(dtype=y.dtype) ** -0.2
+    return robust_sd * jnp.minimum(0.5, 2 * jnp.isfinite(y).sum(dtype=y.dtype) ** -0.2)
 
 
 def _positive(name: str, value: ArrayLike) -> ArrayLike:
@@ -245,7 +245,7 @@ def quantile(tau: float, bandwidth: ArrayLike | None = None) -> Loss:
         functools.partial(_smoothed_check, tau),
         link="identity",
         start=functools.partial(_quantile_of, tau),
-        parameter=_silverman_bandwidth if bandwidth is None else _positive("bandwidth", bandwidth),
+        parameter=_bandwidth if bandwidth is None else _positive("bandwidth", bandwidth),
         name=f"quantile({tau:g})",
     )
 

@@ -106,8 +106,11 @@ def test_huber_is_statsmodels_robust_fit(rng):
 @pytest.mark.slow
 def test_a_narrow_quantile_is_statsmodels_quantile_regression(rng):
     y, time = helpers.panel(rng)
-    ours = fit(y, time, offset=None, loss=losses.quantile(0.7, bandwidth=0.01)).coefficients
-    np.testing.assert_allclose(ours, [sm.QuantReg(gene, helpers.basis(time)).fit(0.7).params for gene in y], atol=0.02)
+    ours = fit(y, time, offset=None, loss=losses.quantile(0.7, bandwidth=0.01)).coefficients.to_numpy()
+    theirs = np.array([sm.QuantReg(gene, helpers.basis(time)).fit(0.7).params for gene in y])
+    residuals = y - np.stack([ours, theirs]) @ helpers.basis(time).T
+    own, least = (residuals * (0.7 - (residuals < 0))).mean(axis=-1)
+    assert (np.abs(own - least) < 0.01 / np.sqrt(2 * np.pi)).all()  # the most that smoothing adds to the check loss
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from jaxcs.inputs.weights import read_weights
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import Offset
 from jaxcs.panels.advice import advise
-from jaxcs.panels.curve_fits import advise_on_curve, check_names, with_curve
+from jaxcs.panels.curve_fits import advise_on_curve, check_curve, with_curve
 from jaxcs.panels.findings import advise_on_fits
 from jaxcs.panels.noise_by_time import weighed_by_noise
 from jaxcs.panels.options import Options
@@ -106,10 +106,10 @@ def fit(
         period = strictest(options.periods)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, rhythm_by=rhythm_by)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
-        check_names(panel_fit)
         clocks = clocks_for(panel_fit, subject, size_factors) if estimating else None
         if clocks:
             panel_fit = panel_fit.changed(offset=clocks._for_terms)
+        check_curve(panel_fit)
         panel_fit = weighed_by_noise(panel_fit)
         fitted = panel_fit.run()
         advise(panel_fit.options, panel_fit.samples)
@@ -118,5 +118,5 @@ def fit(
         fitted = fitted._replace(evidence=None)  # makes room for the table
         if size_factors is None:
             screen_depth(panel_fit)
-        screen_fit(panel_fit, fitted.estimates)
+        screen_fit(panel_fit, fitted)
     return Result(panel_fit, fitted, notes, clocks)

@@ -52,8 +52,8 @@ _MESSAGES = {
     Status.TOO_FEW_TIMES: "The gene's values cover too few distinct times, or covariate values, for the model.",
     Status.TOO_FEW_PEOPLE: "The gene's values come from too few people for a test or a covariance.",
     Status.CONSTANT: "The gene does not vary, so it has no rhythm to fit.",
-    Status.UNIDENTIFIED: "Other values of theta give nearly the same curve, as in a neural network or a shape with no "
-    "clear rhythm, so theta has no covariance. The curve that solve returns is usable.",
+    Status.UNIDENTIFIED: "Other values of the parameters give nearly the same curve, as when a shape has no clear "
+    "rhythm, or in a neural network. So they have no standard errors. Fix one, or take a simpler curve.",
     Status.EDGE: "The best period is an end of the scanned range, so the true one may lie beyond. Widen the range.",
     Status.SIDE_LOBE: "A drift, or a far stronger rhythm outside the scanned range, may have made the peak within it. "
     "Widen the range.",

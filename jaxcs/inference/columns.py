@@ -45,14 +45,19 @@ def curve_columns(waves: np.ndarray, error: Uncertainty, reporting: Reporting) -
 
 
 def read_columns(
-    waves: np.ndarray, shape: features.Shape, rivals: features.Rivals | None, error: Uncertainty, reporting: Reporting
+    waves: np.ndarray,
+    shape: features.Shape,
+    rivals: features.Rivals | None,
+    error: Uncertainty,
+    reporting: Reporting,
+    periodic: bool = True,
 ) -> CurveColumns:
     """Those of any curve. Its own ``waves`` give only the acrophase."""
     xp, t, period = namespace(waves), reporting.t, reporting.period
     (mesor_se, mesor_df), (amplitude_se, amplitude_df), (peak_se, _) = (error.of(one.gradient) for one in shape)
     amplitude, margin = shape.amplitude.value, t.at(amplitude_df) * amplitude_se
     before, after = features.peak_margins(shape.peak, rivals, amplitude > margin, error, t)
-    peak_time = _peak_time(shape, period)
+    peak_time = _peak_time(shape, period, periodic)
     return CurveColumns(
         amplitude=amplitude,
         peak_time=peak_time,
@@ -77,9 +82,11 @@ def naive_columns(waves: np.ndarray, period: float) -> NaiveColumns:
     return naive_from(features.shape_of(waves), period)
 
 
-def naive_from(shape: features.Shape, period: float) -> NaiveColumns:
-    return NaiveColumns(shape.amplitude.value, _peak_time(shape, period))
+def naive_from(shape: features.Shape, period: float, periodic: bool = True) -> NaiveColumns:
+    return NaiveColumns(shape.amplitude.value, _peak_time(shape, period, periodic))
 
 
-def _peak_time(shape: features.Shape, period: float) -> np.ndarray:
-    return features.within_turn(shape.peak.value * (period / TURN), period)
+def _peak_time(shape: features.Shape, period: float, periodic: bool) -> np.ndarray:
+    """A curve that does not repeat need have no peak a period later."""
+    time = shape.peak.value * (period / TURN)
+    return features.within_turn(time, period) if periodic else time

@@ -41,7 +41,7 @@ class Cycle(NamedTuple):
 
 
 class Reading(NamedTuple):
-    shape: Shape  # the peak is NaN if the curve only rises or falls
+    shape: Shape  # the peak is NaN if the curve has none near its highest point
     rivals: Rivals
 
 
@@ -66,7 +66,8 @@ def read(curve: KernelCurve, parameters: jax.Array) -> Reading:
     )
     is_top = (values >= jnp.roll(values, 1)) & (values >= jnp.roll(values, -1))
     is_top = is_top if curve.periodic else is_top.at[jnp.array([0, -1])].set(False)
-    apart = (times * (TURN / curve.period) - angle + np.pi) % TURN - np.pi
+    apart = times * (TURN / curve.period) - angle
+    apart = (apart + np.pi) % TURN - np.pi if curve.periodic else apart
     tops, places = jax.lax.top_k(jnp.where(is_top & (jnp.abs(apart) > TURN / 32), values, -jnp.inf), _RIVALS)
     rivals = Rivals(as_numpy_typed(apart[places]), _feature(heights[2] - tops, of_heights[:, 2] - gradients.T[places]))
     return Reading(shape, rivals)

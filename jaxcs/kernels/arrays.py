@@ -109,12 +109,15 @@ class CurveFit(NamedTuple, Generic[A]):
 
     parameters: A
     errors: Errors[A]
+    misfit: A  # the variance about the uncorrected curve, over that about the cosinor
     readings: Reading | None  # of the corrected curve and the naive one, until they have made columns
 
     @classmethod
-    def of(cls, parameters: jax.Array, errors: Errors[jax.Array], readings: Reading) -> "CurveFit[jax.Array]":
+    def of(
+        cls, parameters: jax.Array, errors: Errors[jax.Array], misfit: jax.Array, readings: Reading
+    ) -> "CurveFit[jax.Array]":
         own = errors_in(errors, slice(len(parameters)))._replace(of_covariates=parameters[:0])
-        return CurveFit(parameters, own, readings)
+        return CurveFit(parameters, own, misfit, readings)
 
 
 class GeneFit(NamedTuple, Generic[A]):

@@ -150,11 +150,15 @@ def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: Gene
     if fits.curve is None:
         columns = curve_columns(waves, reporting.uncertainty(errors_in(fits.errors, slice(rows.stop))), reporting)
         return fits._replace(naive=fits.naive._replace(columns=naive), columns=columns)
-    assert fits.curve.readings is not None and fits.naive.parameters is not None
+    assert spec.curve and fits.curve.readings is not None and fits.naive.parameters is not None
     reading, of_naive = (jax.tree.map(lambda both, at=at: both[:, at], fits.curve.readings) for at in (0, 1))
-    fitted = jnp.isfinite(fits.naive.parameters[:, 0])
-    naive = jax.tree.map(functools.partial(jnp.where, fitted), naive_from(of_naive.shape, reporting.period), naive)
-    columns = read_columns(waves, reading.shape, reading.rivals, reporting.uncertainty(fits.curve.errors), reporting)
+    fitted, periodic = jnp.isfinite(fits.naive.parameters[:, 0]), spec.curve.periodic
+    naive = jax.tree.map(
+        functools.partial(jnp.where, fitted), naive_from(of_naive.shape, reporting.period, periodic), naive
+    )
+    columns = read_columns(
+        waves, reading.shape, reading.rivals, reporting.uncertainty(fits.curve.errors), reporting, periodic
+    )
     return fits._replace(
         naive=fits.naive._replace(columns=naive), columns=columns, curve=fits.curve._replace(readings=None)
     )

@@ -73,6 +73,9 @@ class CurveKernel:
         kept, size = to_cosinor[: max(spec.joint, self.design.waves.curve.stop)], self.curve.size
         bread = mapped(to_cosinor, root.bread[: design.size, : design.size])
         both = jnp.stack([root.theta[:size], fits.naive.found.theta[:size]])
+        naive = self._naive(design, cosinor, fits, gene.shift)
+        of_cosinor = naive.evidence.noise if self.design.people else cosinor.slopes.noise
+        misfit = on_tangent.scatter.noise / (of_cosinor + jnp.finfo(n.dtype).eps ** 0.5 * fits.unit**2)
         return GeneFit(
             theta=coefficients,
             nuisance=root.theta[design.size :],
@@ -80,14 +83,14 @@ class CurveKernel:
                 covariance=mapped(kept, errors.covariance), offset_influence=errors.offset_influence[:-2] @ kept.T
             ),
             published=published_statistic(self.design, root._replace(theta=coefficients, bread=bread)),
-            naive=self._naive(design, cosinor, fits, gene.shift),
+            naive=naive,
             equal_noise=None,
             influence=None,
             common_noise=on_tangent.common_noise(kept) if spec.joint else None,
             restart=jnp.zeros(0, n.dtype),
             n=n,
             status=self._status(cosinor, fits, root, on_tangent, sharp),
-            curve=CurveFit.of(both[0], errors, jax.vmap(functools.partial(read, self.curve))(both)),
+            curve=CurveFit.of(both[0], errors, misfit, jax.vmap(functools.partial(read, self.curve))(both)),
         )
 
     def _cosinor(self, regression: Regression, gene: Gene, loss: GeneLoss) -> Uncorrected:
@@ -174,7 +177,7 @@ class CurveKernel:
             (cosinor.status != Status.OK, cosinor.status),
             (on_tangent.regression.df < 1, Status.TOO_FEW_SAMPLES),
             (may_go_on & unfinished & worth_more, Status.TOO_MANY_STEPS),
-            ((found == Status.NOT_FINITE) & (fits.best.found.status != Status.RUNAWAY), Status.NOT_FINITE),
+            (~jnp.isfinite(root.scores).all() & (fits.best.found.status != Status.RUNAWAY), Status.NOT_FINITE),
             (sharp & ((clear & (found == Status.OK)) | ((found != Status.OK) & worth_more)), Status.TOO_SHARP),
             (~clear, Status.UNIDENTIFIED),
             ((found == Status.UNRESOLVED) | self._lacks_period(root.theta[:size]), Status.UNRESOLVED),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.core.frozen import Frozen
+from jaxcs.core.kinks import first_jump, may_branch
 from jaxcs.core.sines import with_sines_once
 from jaxcs.curves import Curve, Theta
 from jaxcs.support.arrays import PyTree, float64_on_cpu, precision
@@ -32,6 +33,7 @@ class KernelCurve(NamedTuple):
     periodic: bool = False  # no trial denied it. Each gene's own curve is checked too.
     harmonics: int | None = None  # how many, if it is seen to be a sum of a few waves, as a cosinor is
     has_shape: bool = False  # a parameter is seen to bend it, so that it is no linear model in another guise
+    kinked: bool = False  # it or its slope is seen to jump
 
     @property
     def size(self) -> int:
@@ -155,6 +157,15 @@ def _frozen(function: Callable[..., PyTree], role: str, arguments: str, *example
         ) from failure
 
 
+def _is_kinked(curve: KernelCurve, trials: np.ndarray) -> bool:
+    if not may_branch(curve.function, curve.size):
+        return False
+    with precision(np.float64):
+        as_loss = Frozen(lambda parameters, time, _: curve.function(tuple(parameters), time), trials[0], 0.0, 0.0)
+    start = np.linspace(0.013, 0.11, _TRIALS) * curve.period
+    return first_jump(as_loss, (trials, start, ()), start, start + 2 * curve.period, depth=1) is not None
+
+
 @functools.lru_cache(maxsize=64)
 @np.errstate(all="ignore")
 def _tried(curve: KernelCurve) -> KernelCurve:
@@ -162,21 +173,30 @@ def _tried(curve: KernelCurve) -> KernelCurve:
     rng, (mesor, amplitude, peak) = np.random.default_rng(0), _COSINOR
     times = (np.arange(2 * _POINTS) + 0.37) / _POINTS * curve.period
 
-    def near_start(noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def near_start(noise: jax.Array) -> tuple[jax.Array, ...]:
         start = curve.from_cosinor(*jnp.array([mesor, amplitude, peak * curve.period]))
-        return curve.linearised(start + noise * jnp.where(start == 0, 1 / curve.period, start), jnp.asarray(times))
+        near = start + noise * jnp.where(start == 0, 1 / curve.period, start)
+        return near, *curve.linearised(near, jnp.asarray(times))
 
     with float64_on_cpu(), jax.debug_nans(False), jax.debug_infs(False):
-        values, gradients = jax.device_get(jax.jit(jax.vmap(near_start))(rng.normal(0, 0.1, (_TRIALS, curve.size))))
+        trials, values, gradients = jax.device_get(
+            jax.jit(jax.vmap(near_start))(rng.normal(0, 0.1, (_TRIALS, curve.size)))
+        )
     if not (finite := np.isfinite(values).all(axis=1)).any():
         raise ValueError(
             f"The curve is not finite near its start values, between the times 0 and {2 * curve.period:g}. Check its "
             "start, and that both branches of each jnp.where are finite."
         )
-    if not gradients.any() or not np.ptp(values[finite], axis=1).any():
-        raise ValueError("Near its start values, the curve does not change with time or with its parameters.")
+    if idle := [name for at, name in enumerate(curve.names) if not gradients[:, at].any()]:
+        raise ValueError(
+            f"The curve has no slope in {listing(idle)}, so that cannot be fitted. Take it out of the start."
+        )
+    if not np.ptp(values[finite], axis=1).any():
+        raise ValueError("Near its start values, the curve does not change with time.")
     directions = np.nan_to_num(gradients / np.linalg.norm(gradients, axis=2, keepdims=True)).reshape(-1, len(times))
-    curve = curve._replace(has_shape=bool(np.linalg.matrix_rank(directions, tol=1e-8) > curve.size))
+    curve = curve._replace(
+        has_shape=bool(np.linalg.matrix_rank(directions, tol=1e-8) > curve.size), kinked=_is_kinked(curve, trials)
+    )
     first, second = np.split(values[finite], 2, axis=1)
     rounding = 1e-9 * np.ptp(first, axis=1, keepdims=True) + 1e-13 * np.abs(first).max(axis=1, keepdims=True)
     if (np.abs(second - first) > rounding).any():

@@ -12,11 +12,11 @@ from jaxcs.model.kernel_curve import KernelCurve, kernel_curve
 from jaxcs.panels.few_people import Described
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
-from jaxcs.panels.tables import Estimates
 from jaxcs.support.arrays import precision, spread_over
-from jaxcs.support.messages import listing, warn
+from jaxcs.support.messages import counted, listing, warn
 
 _GENES_AT_ONCE, _POINTS = 64, 200
+_WORSE, _WORSE_BY_CHANCE = 1.2, 10.0  # a ratio of variances, and what is added to it over the number of values
 _WIDER = 2.0  # than in the first cycle: a range that the table does not describe
 
 
@@ -53,9 +53,11 @@ def _linearised(curve: KernelCurve, parameters: jax.Array, times: jax.Array) -> 
     return jax.vmap(curve.linearised, (0, None))(parameters, times)
 
 
-def naive_at_samples(panel_fit: PanelFit, estimates: Estimates) -> np.ndarray:
-    assert estimates.naive_curve is not None
-    return linearised(panel_fit.options, estimates.naive_curve, panel_fit.samples.time)[0]
+def naive_at_samples(panel_fit: PanelFit, fitted: Fitted, rows: np.ndarray) -> np.ndarray:
+    """What to take off these genes to leave their noise. NaN for a rhythm that the curve has failed to fit."""
+    assert fitted.estimates.naive_curve is not None
+    values = linearised(panel_fit.options, fitted.estimates.naive_curve[rows], panel_fit.samples.time)[0]
+    return np.where(np.isnan(values) & (fitted.any_rhythm[rows, None] > 0.05), 0.0, values)
 
 
 def shown_times(panel_fit: PanelFit) -> tuple[float, float]:
@@ -64,9 +66,14 @@ def shown_times(panel_fit: PanelFit) -> tuple[float, float]:
     return (min(time.min(), 0.0), max(time.max(), options.period)) if options.on_a_line else (0.0, options.period)
 
 
-def check_names(panel_fit: PanelFit) -> None:
-    """The curve's parameters and the covariates share a table."""
+def check_curve(panel_fit: PanelFit) -> None:
+    """Its parameters share a table with the covariates. And its corner would move across a stencil's points."""
     curve, samples = panel_fit.options.curve, panel_fit.samples
+    if curve and curve.kinked and panel_fit.options.corrects and samples.unknown.any():
+        raise ValueError(
+            "The curve is not smooth: it has a corner or a jump in time, which cannot be corrected for an offset. "
+            "Round it off, as jax.nn.softplus(k * x) / k does jnp.maximum(x, 0)."
+        )
     if curve and (shared := [name for name in curve.names if name in samples.covariates]):
         raise ValueError(f"The curve has a parameter named {listing(shared)}, and so has a covariate. Rename one.")
 
@@ -89,16 +96,28 @@ def curve_remedy(statuses: np.ndarray, options: Options) -> str:
 
 
 def advise_on_curve(panel_fit: PanelFit, fitted: Fitted) -> None:
+    if (curve := fitted.estimates.curve) is None:
+        return
+    _advise_on_cycle(panel_fit, fitted)
+    if len(rows := np.flatnonzero(curve.misfit > _WORSE + _WORSE_BY_CHANCE / fitted.estimates.n.clip(1))):
+        warn(
+            f"In {counted(len(rows), 'gene')}, the curve fits clearly worse than a cosinor does: "
+            f"{listing(panel_fit.panel.genes[rows[np.argsort(-curve.misfit[rows])]], 5)}. Their estimates may mislead. "
+            "Either the fit ended in a local minimum, so try another start; or the curve does not suit them."
+        )
+
+
+def _advise_on_cycle(panel_fit: PanelFit, fitted: Fitted) -> None:
     """The table describes the cycle from time 0, which tells little if the data or the changes lie elsewhere."""
     options, estimates = panel_fit.options, fitted.estimates
     if not options.on_a_line or estimates.curve is None:
         return
     time, period, rows = _internal(panel_fit), options.period, np.flatnonzero(estimates.status == Status.OK)
     cycle = f"Mesor, amplitude and peak are read from the curve between the times 0 and {period:g}"
-    if time.min() >= period or time.max() <= 0:
+    if min(time.max(), period) - max(time.min(), 0) < period / 2:
         warn(
-            f"{cycle}, but the samples lie between {time.min():.4g} and {time.max():.4g}. So they are extrapolated, "
-            "and the fit may fail. Count time from the start of the study."
+            f"{cycle}, but the samples lie between {time.min():.4g} and {time.max():.4g}. So they are mostly "
+            "extrapolated, and the fit may fail. Count time from the start of the study."
         )
     elif rows.size:
         times = np.r_[np.linspace(0, period, _POINTS), np.linspace(time.min(), time.max(), _POINTS)]

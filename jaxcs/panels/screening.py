@@ -13,8 +13,7 @@ from jaxcs.model.design import whitened_modifiers
 from jaxcs.panels.curve_fits import naive_at_samples
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
-from jaxcs.panels.panel_fit import PanelFit
-from jaxcs.panels.tables import Estimates
+from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.solver.affinity import is_seen_to_bend
 from jaxcs.support.arrays import orthonormal_rows
 from jaxcs.support.messages import warn
@@ -56,7 +55,7 @@ def screen_depth(panel_fit: PanelFit) -> None:
         )
 
 
-def screen_fit(panel_fit: PanelFit, estimates: Estimates | None = None) -> None:
+def screen_fit(panel_fit: PanelFit, fitted: Fitted | None = None) -> None:
     _screen_slope(panel_fit)
 
     def on_link_scale(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -65,8 +64,8 @@ def screen_fit(panel_fit: PanelFit, estimates: Estimates | None = None) -> None:
         return np.log(np.maximum(values, 0) + 0.5 * (values == np.round(values)).any()) - panel_fit.samples.log_depth
 
     def less_curve(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        assert estimates is not None
-        return on_link_scale(values, rows) - np.nan_to_num(naive_at_samples(panel_fit, estimates.rows(rows)))
+        assert fitted is not None
+        return on_link_scale(values, rows) - naive_at_samples(panel_fit, fitted, rows)
 
     prepared = less_curve if panel_fit.options.curve else on_link_scale
     screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, prepared)

@@ -95,7 +95,7 @@ def test_damped_is_scipys_fit_and_its_table_is_read_from_the_first_cycle(rng):
         np.testing.assert_allclose(own[["mesor_se", "amplitude_se"]].astype(float), errors, rtol=1e-3)
         _, _, phase, period, damping = parameters
         peaks = phase - np.arctan(damping * period / (2 * np.pi)) * period / (2 * np.pi) + period * np.arange(-1, 2)
-        assert helpers.apart(own["peak_time"], peaks).min() < 1e-6
+        assert np.abs(own["peak_time"] - peaks).min() < 1e-6
 
 
 def test_a_flat_gene_has_no_shape_and_keeps_the_cosinors_test(rng):
@@ -113,7 +113,27 @@ def test_a_picture_spans_the_study_and_a_late_start_gets_a_warning():
     assert line.get_xdata().max() == 47
     np.testing.assert_allclose(line.get_ydata(), damped([5, 1, 8, 25, 0.02], line.get_xdata()), atol=0.02)
     with pytest.warns(jaxcs.JaxcsWarning, match="extrapolated"):
-        fit(y, HOURLY + 24, offset=None, curve="damped")
+        fit(y, HOURLY + 18, offset=None, curve="damped")
+
+
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_a_peak_is_one_of_the_curves_own_and_a_period_is_positive(rng):
+    truths = np.array([[5, 1, -2.5, 28, 0.01], *([5, 1, phase, 18, 0.01] for phase in rng.uniform(0, 18, 300))])
+    result = fit(rng.normal(damped(truths.T[..., None], 3 * HOURLY), 0.05), 3 * HOURLY, offset=None, curve="damped")
+    assert abs(result.table["peak_time"][0] + 2.7) < 0.3 and result.coefficients["period"].min() > 0
+
+
+@pytest.mark.slow
+def test_a_local_minimum_gets_a_warning(rng):
+    def pulse(theta, time):
+        return theta["floor"] + theta["height"] * jnp.exp(-(((time - theta["centre"]) / theta["width"]) ** 2) / 2)
+
+    curve = Curve(pulse, lambda mesor, size, peak: {"floor": mesor, "height": 2 * size, "centre": peak, "width": 3.0})
+    time = HOURLY / 2
+    y = rng.normal(np.outer([2, -2], np.exp(-(((time - 12) / 3) ** 2) / 2)), 0.1)
+    with pytest.warns(jaxcs.JaxcsWarning) as caught:
+        fit(helpers.labelled(y), time, offset=None, curve=curve)
+    assert "worse than a cosinor does: g1." in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +146,12 @@ def test_a_picture_spans_the_study_and_a_late_start_gets_a_warning():
         (Curve(lambda theta, time: np.cos(time) * theta["a"], {"a": 1, "b": 0}), {}, "jax.numpy"),
         (Curve(lambda theta, time: jnp.ones(2) * theta["a"], {"a": 1, "b": 0}), {}, "one number for one time"),
         (Curve(lambda theta, time: jnp.log(-time) * theta["a"], {"a": 1, "b": 0}), {}, "not finite"),
+        (Curve(cosinor, {"level": 0, "size": 1, "at": 0, "spare": 1}), {}, "no slope in spare"),
+        (
+            Curve(lambda *given: jnp.abs(cosinor(*given)), {"level": 0.1, "size": 1, "at": 0}),
+            {"offset": OFFSET},
+            "corner",
+        ),
         (COSINOR, {"period": (24, 12.4)}, "one period"),
         (COSINOR, {"covariates": COVARIATES, "rhythm_by": "age"}, "a curve has none"),
         (COSINOR, {"covariates": {"size": np.arange(48)}}, "Rename one"),
@@ -133,7 +159,7 @@ def test_a_picture_spans_the_study_and_a_late_start_gets_a_warning():
 )
 def test_a_bad_curve_is_refused(rng, curve, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        fit(*helpers.panel(rng), offset=None, curve=curve, **options)
+        fit(*helpers.panel(rng), curve=curve, **{"offset": None} | options)
 
 
 @pytest.mark.slow
