@@ -215,7 +215,7 @@ def test_weak_rhythms_do_not_look_precise(rng):
         ({"period": -24}, "period must be"),
         ({"level": 95}, "level must be"),
         ({"dtype": "float16"}, "dtype must be"),
-        ({"loss": "huber"}, "pseudo_huber"),
+        ({"loss": "hubber"}, "pseudo_huber"),
         ({"solver": "adam"}, "optax"),
         ({"solver": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "cannot be driven"),
         ({"error_model": "other"}, "'classical' or 'berkson'"),
