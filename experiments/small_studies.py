@@ -48,7 +48,7 @@ TARGETS = {
 
 def observe(loss: str, eta: np.ndarray, rng: Rng, mean: float = 20.0, dispersion: float = 0.2) -> np.ndarray:
     """Values that suit the loss. For logistic, ``mean`` is the number of trials."""
-    if loss in ("squared", "pseudo_huber"):
+    if loss in ("squared", "pseudo_huber", "huber"):
         return eta + rng.normal(0, np.sqrt(dispersion), eta.shape)
     if loss == "logistic":
         return rng.binomial(int(mean), special.expit(eta)) / mean
@@ -159,7 +159,7 @@ def people(
         )
         options = {"offset": errors and OFFSET, "error_model": errors or "auto", "loss": loss}
         tables.append(jaxcs.fit(values, time, subject=design.subject, **options).table)
-        logs = values if loss in ("squared", "pseudo_huber") else np.log(values + 0.5 * (loss != "gamma"))
+        logs = values if loss in ("squared", "pseudo_huber", "huber") else np.log(values + 0.5 * (loss != "gamma"))
         peers.append(with_fixed_baselines(logs, Design(time, design.subject), errors))
         peaks.append(peak)
     table, peak, peer = pd.concat(tables), np.concatenate(peaks), np.concatenate(peers)
