@@ -57,7 +57,14 @@ def naive_at_samples(panel_fit: PanelFit, fitted: Fitted, rows: np.ndarray) -> n
     """What to take off these genes to leave their noise. NaN for a rhythm that the curve has failed to fit."""
     assert fitted.estimates.naive_curve is not None
     values = linearised(panel_fit.options, fitted.estimates.naive_curve[rows], panel_fit.samples.time)[0]
+    values[_misfits(fitted)[rows]] = np.nan
     return np.where(np.isnan(values) & (fitted.any_rhythm[rows, None] > 0.05), 0.0, values)
+
+
+def _misfits(fitted: Fitted) -> np.ndarray:
+    """Whether each gene's curve fits clearly worse than a cosinor."""
+    assert fitted.estimates.curve is not None
+    return fitted.estimates.curve.misfit > _WORSE + _WORSE_BY_CHANCE / fitted.estimates.n.clip(1)
 
 
 def shown_times(panel_fit: PanelFit) -> tuple[float, float]:
@@ -99,7 +106,7 @@ def advise_on_curve(panel_fit: PanelFit, fitted: Fitted) -> None:
     if (curve := fitted.estimates.curve) is None:
         return
     _advise_on_cycle(panel_fit, fitted)
-    if len(rows := np.flatnonzero(curve.misfit > _WORSE + _WORSE_BY_CHANCE / fitted.estimates.n.clip(1))):
+    if len(rows := np.flatnonzero(_misfits(fitted))):
         warn(
             f"In {counted(len(rows), 'gene')}, the curve fits clearly worse than a cosinor does: "
             f"{listing(panel_fit.panel.genes[rows[np.argsort(-curve.misfit[rows])]], 5)}. Their estimates may mislead. "

@@ -133,7 +133,8 @@ def test_a_local_minimum_gets_a_warning(rng):
     y = rng.normal(np.outer([2, -2], np.exp(-(((time - 12) / 3) ** 2) / 2)), 0.1)
     with pytest.warns(jaxcs.JaxcsWarning) as caught:
         fit(helpers.labelled(y), time, offset=None, curve=curve)
-    assert "worse than a cosinor does: g1." in str(caught[0].message)
+    (only,) = caught  # its misfit is not taken for autocorrelation
+    assert "worse than a cosinor does: g1." in str(only.message)
 
 
 @pytest.mark.parametrize(
