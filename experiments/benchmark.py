@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcs
-from experiments import common, studies, waiting
+from experiments import common, peers, studies, waiting, whole_commands
 from experiments.measuring import seconds, verdict, watched
 from experiments.studies import OFFSET
 
@@ -224,7 +224,7 @@ def main(arguments: list[str] | None = None) -> None:
     common.save(ratios, options.out, "ratios.csv")
     common.save(own, options.out, "times.csv")
     if data := common.data_folder():
-        common.save(waiting.commands(data, options.repeats), options.out, "command-line.csv")
+        common.save(whole_commands.commands(data, options.repeats), options.out, "command-line.csv")
     if not options.skip_large:
         common.save(scale(), options.out, "memory.csv")
     if (ratios["largest_gap"] > 1e-3).any():

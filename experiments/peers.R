@@ -1,39 +1,39 @@
-# Times limma and edgeR on the matrices that benchmark.py wrote to a folder, and writes their answers there.
-arguments <- commandArgs(trailingOnly = TRUE)
-folder <- arguments[1]
-repeats <- as.integer(arguments[2])
+# limma, edgeR and glmGamPoi, on the matrices that benchmark.py wrote to a folder.
+# Each line of input names a peer and a case. Its coefficients go to the folder, and a line of output says so.
+folder <- commandArgs(trailingOnly = TRUE)[1]
 numbers <- function(name) readBin(file.path(folder, name), "double", file.size(file.path(folder, name)) / 8)
 time <- numbers("time")
 depth <- numbers("depth")
-panel <- function(name) matrix(numbers(name), ncol = length(time), byrow = TRUE)
-design <- cbind(1, sin(time * pi / 12), cos(time * pi / 12))
+cosinor <- cbind(1, sin(time * pi / 12), cos(time * pi / 12))
+batch <- 1 * outer((seq_along(time) - 1) %% 4, 1:3, "==")
 
-timed <- function(name, job) {
-  seconds <- numeric(repeats)
-  for (i in seq_len(repeats)) seconds[i] <- system.time(coefficients <- job())[["elapsed"]]
-  writeBin(c(median(seconds), t(coefficients)), file.path(folder, paste0(name, ".out")))
-}
-
-if (requireNamespace("limma", quietly = TRUE)) {
-  for (name in c("squared", "missing")) {
-    y <- panel(name)
-    timed(name, function() {
-      fit <- limma::eBayes(limma::lmFit(y, design))
-      limma::topTable(fit, coef = 2:3, number = Inf)
-      fit$coefficients
-    })
+peers <- list(
+  limma = function(y, design, case) {
+    fit <- limma::eBayes(limma::lmFit(y, design))
+    limma::topTable(fit, coef = 2:3, number = Inf)
+    fit$coefficients
+  },
+  edgeR = function(y, design, case) {
+    dispersion <- if (case == "poisson") 0 else 0.1
+    fit <- edgeR::glmFit(y, design, dispersion = dispersion, offset = log(depth), prior.count = 0)
+    edgeR::glmLRT(fit, coef = 2:3)
+    fit$coefficients
+  },
+  # A fit alone: its test needs the shrinkage of dispersions, which would count against it.
+  glmGamPoi = function(y, design, case) {
+    dispersion <- if (endsWith(case, "estimated")) TRUE else 0.1
+    glmGamPoi::glm_gp(y, design, size_factors = depth, overdispersion = dispersion, overdispersion_shrinkage = FALSE)$Beta
   }
-}
+)
 
-if (requireNamespace("edgeR", quietly = TRUE)) {
-  for (name in c("poisson", "negative_binomial", "negative_binomial, batch")) {
-    y <- panel(name)
-    dispersion <- if (name == "poisson") 0 else 0.1
-    batch <- if (endsWith(name, "batch")) 1 * outer((seq_along(time) - 1) %% 4, 1:3, "==")
-    timed(name, function() {
-      fit <- edgeR::glmFit(y, cbind(design, batch), dispersion = dispersion, offset = log(depth), prior.count = 0)
-      edgeR::glmLRT(fit, coef = 2:3)
-      fit$coefficients
-    })
-  }
+panels <- list()
+input <- file("stdin", "r")
+while (length(line <- readLines(input, 1))) {
+  asked <- strsplit(line, "\t")[[1]]
+  case <- asked[2]
+  if (is.null(panels[[case]])) panels[[case]] <- matrix(numbers(case), ncol = length(time), byrow = TRUE)
+  design <- if (endsWith(case, "batch")) cbind(cosinor, batch) else cosinor
+  writeBin(c(t(peers[[asked[1]]](panels[[case]], design, case))), file.path(folder, "coefficients"))
+  cat("done\n")
+  flush(stdout())
 }

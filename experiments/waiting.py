@@ -1,16 +1,10 @@
-"""The benchmark's parts that are no warm fit: whole commands, compiling ``solve``, and what a GPU would be sent."""
+"""The benchmark's parts that are no warm fit: compiling ``solve``, and what a GPU would be sent."""
 
-import os
 import pkgutil
-import shutil
-import subprocess
-import sys
-import tempfile
 import time as clock
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -20,38 +14,10 @@ import numpy as np
 import pandas as pd
 
 import jaxcs
-from experiments import common
 from experiments.measuring import seconds, verdict
 from experiments.studies import OFFSET
 
-# A study, the options of its fit, its peer, and the most that the first and second run may take of the peer's time.
-_COMMANDS = [
-    ("liver-counts", ["--loss", "negative_binomial", "--size-factors", "median_ratio"], "edgeR", (0.8, 0.5)),
-    ("brain", [], "limma", (np.nan, 1.8)),
-]
 _MOST_HOST_SHARE, _MOST_BYTES_SENT = 0.15, 3
-
-
-def commands(data: Path, repeats: int) -> pd.DataFrame:
-    """From the files to a table on disk. A first run starts with an empty cache."""
-    rows = []
-    for study, options, peer, targets in common.progress(_COMMANDS, "whole commands"):
-        matrix, sheet = data / study / "expression.csv.gz", data / study / "samples.csv"
-        with tempfile.TemporaryDirectory() as folder:
-            cache, out = Path(folder, "cache"), Path(folder, "out.csv")
-            # An installed package has its bytecode, and a checkout may keep it too.
-            environment = os.environ | {"JAXCS_CACHE_DIR": str(cache), "PYTHONDONTWRITEBYTECODE": ""}
-            run = partial(subprocess.run, check=True, capture_output=True, env=environment)
-            ours = ["-m", "jaxcs", "fit", matrix, "--samples", sheet, "--offset", "normal:0,1.5", "--out", out]
-            fit = partial(run, [sys.executable, *ours, *options])
-            script = ["Rscript", Path(__file__).with_name("pipelines.R"), peer, matrix, sheet, out]
-            jobs = [partial(shutil.rmtree, cache, ignore_errors=True), fit, fit]
-            jobs += [partial(run, script)] if shutil.which("Rscript") else []
-            _, first, second, theirs, *_ = *seconds(*jobs, repeats=repeats), np.nan
-        for turn, taken, target in zip(("first", "second"), (first, second), targets, strict=True):
-            rows.append((study, turn, taken, peer, theirs, taken / theirs, target, verdict(target, taken / theirs)))
-    columns = ["study", "run", "seconds", "peer", "peer_seconds", "share_of_peer", "target", "verdict"]
-    return pd.DataFrame(rows, columns=columns)
 
 
 def compiling_solve(repeats: int) -> pd.DataFrame:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy import special
 from numpy.typing import ArrayLike
 
+from jaxcs.support import logs
 from jaxcs.support.limits import number_between
 
 __all__ = ["Loss", "gamma", "huber", "logistic", "negative_binomial", "poisson", "pseudo_huber", "quantile", "squared"]
@@ -32,7 +33,7 @@ def _same(value: jax.Array) -> jax.Array:
 
 
 def _log(mean: jax.Array) -> jax.Array:
-    return jnp.log(mean)
+    return logs.log(mean)
 
 
 def _exp(eta: jax.Array) -> jax.Array:
@@ -133,10 +134,8 @@ def _poisson(y: jax.Array, eta: jax.Array) -> jax.Array:
 
 def _negative_binomial(y: jax.Array, eta: jax.Array, dispersion: jax.Array) -> jax.Array:
     """y log(1 + 1 / odds) + log(1 + odds) / dispersion, with one logarithm and nothing large that cancels."""
-    log_odds = eta + jnp.log(dispersion)
-    low = log_odds < 0
-    shared = jnp.log1p(jnp.exp(jnp.where(low, log_odds, -log_odds)))
-    return (y + 1 / dispersion) * shared + jnp.where(low, -y, 1 / dispersion) * log_odds
+    of_odds, of_inverse = logs.softplus_both_ways(eta + jnp.log(dispersion))
+    return y * of_inverse + of_odds * (1 / dispersion)
 
 
 def _gamma(y: jax.Array, eta: jax.Array) -> jax.Array:
@@ -176,7 +175,7 @@ def _median(y: jax.Array) -> jax.Array:
 def _robust_scale(y: jax.Array, eta: jax.Array) -> jax.Array:
     """Huber's 1.345 robust SDs. The floors serve when most residuals are zero."""
     size = jnp.abs(y - eta)
-    floor = jnp.maximum(0.01 * jnp.nanmean(size), 1e-3 * jnp.std(eta))
+    floor = jnp.maximum(0.01 * jnp.nanmean(size), 1e-3 * jnp.nanstd(eta))
     return jnp.maximum(1.345 * 1.4826 * jnp.nanmedian(size), floor)
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.accelerators.nodes import Cells, Nodes
+from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import apply, invert, weighted_sums
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import Slopes
@@ -111,7 +112,7 @@ class Pooled(NamedTuple):
 
     def slopes(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array) -> Slopes:
         exposure, deviation = self.of_nodes
-        return jax.tree.map(lambda level, slope: exposure * level + deviation * slope, *self.at_mean(gene, theta, eta))
+        return jax.tree.map(lambda level, slope: stored(exposure * level + deviation * slope), *self.at_mean(gene, theta, eta))
 
     def totals(self, gene: GeneLoss, theta: jax.Array) -> Totals:
         return self.slopes(gene, theta, self.pool.eta(theta)).totals(self.pool.matrix)

@@ -139,10 +139,15 @@ def _cached(command: Command) -> Command:
     @click.pass_obj
     @functools.wraps(command)
     def run(process: Process | None, no_cache: bool, **options: Any) -> None:
+        import jax
+
         from jaxcs.cli.kernel_cache import KernelCache
         from jaxcs.core.compiling import kernels_kept_in
 
-        with kernels_kept_in(KernelCache.of_user() if process and process.ours and not no_cache else None):
+        if cache := KernelCache.of_user() if process and process.ours and not no_cache else None:
+            # A kernel that comes from JAX's own cache is saved without its code.
+            jax.config.update("jax_enable_compilation_cache", False)
+        with kernels_kept_in(cache):
             command(**options)
 
     return run

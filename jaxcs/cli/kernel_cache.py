@@ -28,6 +28,7 @@ import scipy
 from jax.experimental import serialize_executable
 
 import jaxcs
+from jaxcs.core.compiling import Kernel
 from jaxcs.kernels.blocks import local_devices
 from jaxcs.support import drafts
 
@@ -35,6 +36,7 @@ MOST_BYTES = 2**28
 _ENDING = ".kernel"
 _DIGEST_BYTES = 32
 _SECONDS_TO_WRITE = 3600  # an older draft is that of a run that was killed
+Lower = Callable[[], jax.stages.Lowered]
 
 
 class KernelCache:
@@ -42,8 +44,7 @@ class KernelCache:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._loaded: dict[str, jax.stages.Compiled] = {}
-        self._loading = threading.Lock()  # threads that need the same kernel make it once
+        self._kernels: dict[str, _Kept] = {}
 
     @classmethod
     def of_user(cls) -> "KernelCache | None":
@@ -55,9 +56,7 @@ class KernelCache:
         except OSError:
             return None
 
-    def kernel(
-        self, identity: object, arguments: tuple[Any, ...], lower: Callable[[], jax.stages.Lowered]
-    ) -> jax.stages.Compiled:
+    def kernel(self, identity: object, arguments: tuple[Any, ...], lower: Lower) -> Kernel:
         leaves, structure = jax.tree.flatten(arguments)
         placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
         held: set[Any] = {device for one in placed for device in one.device_set} or {local_devices()[0]}
@@ -65,32 +64,48 @@ class KernelCache:
         layout = structure, list(map(jax.typeof, leaves)), placed, jax.enable_x64.value
         hardware = [(device.device_kind, device.client.platform_version) for device in devices]
         name = hashlib.sha256(_surroundings() + _described((identity, repr(layout), hardware))).hexdigest()
-        with self._loading:
-            if name not in self._loaded:
-                path = self._folder / (name + _ENDING)
-                self._loaded[name] = _read(path, devices, lower) or self._compiled(path, lower())
-        return self._loaded[name]
+        kept = self._kernels.setdefault(name, _Kept(self._folder / (name + _ENDING), devices))
+        return functools.partial(kept.call, lower)
 
-    def _compiled(self, path: Path, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        compiled = lowered.compile()
+
+class _Kept:
+    """One kernel and its file."""
+
+    def __init__(self, path: Path, devices: list[jax.Device]) -> None:
+        self._path, self._devices = path, devices
+        self._compiled: jax.stages.Compiled | None = None
+        self._making = threading.Lock()  # threads that need the same kernel make it once
+
+    def call(self, lower: Lower, *arguments: Any) -> Any:
+        with self._making:
+            if self._compiled is None and (loaded := _read(self._path, self._devices, lower)):
+                with suppress(Exception):  # it is trusted only once it has run
+                    answer, self._compiled = jax.block_until_ready(loaded(*arguments)), loaded
+                    return answer
+            self._compiled = self._compiled or self._compile(lower())
+        return self._compiled(*arguments)
+
+    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+        compiled, path = lowered.compile(), self._path
         with suppress(Exception):  # a full disk, or a device whose kernels cannot be saved
             calls_out = "custom_call" in lowered.as_text()
             content = zlib.compress(pickle.dumps((*serialize_executable.serialize(compiled), calls_out)), 1)
             with drafts.atomically(path) as (stream,):
                 os.chmod(stream.name, 0o600)
                 stream.write(_seal(path, content) + content)
-            self._prune()
+            _prune(path.parent)
         return compiled
 
-    def _prune(self) -> None:
-        """Those that were used longest ago go first."""
-        for path, status in _listed(self._folder, drafts.PATTERN):
-            if status.st_mtime < time.time() - _SECONDS_TO_WRITE:
-                path.unlink(missing_ok=True)
-        total = 0
-        for path, status in _listed(self._folder, "*" + _ENDING):
-            if (total := total + status.st_size) > MOST_BYTES:
-                path.unlink(missing_ok=True)
+
+def _prune(folder: Path) -> None:
+    """Those that were used longest ago go first."""
+    for path, status in _listed(folder, drafts.PATTERN):
+        if status.st_mtime < time.time() - _SECONDS_TO_WRITE:
+            path.unlink(missing_ok=True)
+    total = 0
+    for path, status in _listed(folder, "*" + _ENDING):
+        if (total := total + status.st_size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
 
 
 def _is_private(status: os.stat_result, forbidden: int) -> bool:

@@ -8,6 +8,9 @@ from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
 import jax
+import numpy as np
+
+from jaxcs.support.arrays import A, is_traced
 
 Output = TypeVar("Output")
 Options = tuple[tuple[str, object], ...]
@@ -18,24 +21,24 @@ class Decorator(Protocol):
 
 
 _SETTING_UP = threading.Lock()
-# Options of XLA for a CPU, which other devices ignore. Where XLA still has its older emitters, they take half the time.
+# Options of XLA for a CPU. Where it still has its older emitters, they take half the time.
 QUICK_TO_COMPILE: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),  # each part has its own start-up cost
 )
 SIDE_BY_SIDE: Options = (
     *QUICK_TO_COMPILE,
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # each call has a core to itself
+    # Each call has a core to itself. The second pass drops the barriers of ``stored``, and the third's sums compile slowly.
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander,gemv-rewriter"),
     ("xla_cpu_prefer_vector_width", 512),  # if the processor has them
 )
-# On a CPU, LLVM's first level compiles a tenth to a fifth sooner than its third, and the kernels run as fast.
+# LLVM's first level compiles a tenth to a fifth sooner than its third, and the kernels run as fast.
 _FIRST_LEVEL: Options = (("xla_backend_optimization_level", 1),)
+Kernel = Callable[..., Any]
 
 
 class Store(Protocol):
-    def kernel(
-        self, identity: object, arguments: tuple[Any, ...], lower: Callable[[], jax.stages.Lowered]
-    ) -> jax.stages.Compiled: ...
+    def kernel(self, identity: object, arguments: tuple[Any, ...], lower: Callable[[], jax.stages.Lowered]) -> Kernel: ...
 
 
 _store: Store | None = None
@@ -53,18 +56,22 @@ def kernels_kept_in(store: Store | None) -> Iterator[None]:
 
 
 @functools.cache
-def _is_known(name: str, value: object) -> bool:
-    """To this version of XLA."""
+def _known(options: Options) -> Options:
+    """Those that this version of XLA takes."""
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(stored, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return sum((_known((option,)) for option in options), ()) if options[1:] else ()
+    return options
 
 
-def stored(array: jax.Array) -> jax.Array:
-    """The same values, in a buffer of their own. XLA's CPU loops do not vectorise when they overwrite an input."""
-    return jax.lax.optimization_barrier(array[None])[0]
+def stored(array: A) -> A:
+    """The same values, computed once, in a buffer of their own.
+
+    On a CPU, XLA otherwise repeats cheap work in each loop that uses it, which is slow to compile. And a loop that
+    overwrites its input does not vectorise, which the change of shape prevents.
+    """
+    return jax.lax.optimization_barrier(array[None])[0] if is_traced(array) else array
 
 
 def jit_to_keep(static: int, options: Options = ()) -> Decorator:
@@ -72,14 +79,13 @@ def jit_to_keep(static: int, options: Options = ()) -> Decorator:
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         @functools.cache
-        def jitted(lightly: bool) -> jax.stages.Wrapped:
-            known = {name: value for name, value in options + _FIRST_LEVEL * lightly if _is_known(name, value)}
-            return jax.jit(function, static_argnums=range(static), compiler_options=known)
+        def jitted(wanted: Options) -> jax.stages.Wrapped:
+            return jax.jit(function, static_argnums=range(static), compiler_options=dict(wanted and _known(wanted)))
 
         def shared() -> jax.stages.Wrapped:
             with _SETTING_UP:  # so that threads share one jit, which compiles once for them all
-                optimising = not jax.config.read("jax_disable_most_optimizations")
-                return jitted(bool(options) and optimising and jax.default_backend() == "cpu")
+                optimising = bool(options) and not jax.config.read("jax_disable_most_optimizations")
+                return jitted(options + _FIRST_LEVEL * optimising if jax.default_backend() == "cpu" else ())
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Output:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.core.compiling import stored
 from jaxcs.core.status import Status
-from jaxcs.support.arrays import A, namespace
+from jaxcs.support.arrays import A, is_traced, namespace
 
 # Up to this size, sums written out fuse into one loop over genes, which beats a matrix product for each gene.
 _UNROLLED = 5
@@ -49,6 +50,10 @@ def invert(matrix: A) -> tuple[A, A]:
     This is the sweep operator (Goodnight 1979). It replaces a pivot that is not positive, so the result is always
     positive definite and gives a descent direction. The status is OK if it is the true inverse.
     """
+    return (_traced_once if is_traced(matrix) else _swept)(matrix)
+
+
+def _swept(matrix: A) -> tuple[A, A]:
     xp, size = namespace(matrix), matrix.shape[-1]
     scale = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
     scale, index = xp.where(scale == 0, 1, scale), xp.arange(size)
@@ -67,6 +72,9 @@ def invert(matrix: A) -> tuple[A, A]:
     else:
         swept, smallest = jax.lax.fori_loop(0, size, sweep, state)
     return -swept / scale, _curvature_status(smallest)
+
+
+_traced_once = jax.jit(_swept)
 
 
 def invert_any_scale(matrix: jax.Array, symmetric: bool) -> tuple[jax.Array, jax.Array]:
@@ -109,7 +117,7 @@ def apply(matrix: A, array: A) -> A:
 
 def total(row: A) -> A:
     """The row's sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
-    return row @ namespace(row).ones(row.shape[-1], row.dtype)
+    return stored(row) @ namespace(row).ones(row.shape[-1], row.dtype)
 
 
 def weighted_sums(basis: A, weights: A) -> A:
@@ -119,11 +127,10 @@ def weighted_sums(basis: A, weights: A) -> A:
 
 def cross_products(rows: A, weights: A) -> A:
     """Σ weight x x' over the columns x of a few long rows, which differ from gene to gene."""
-    size = len(rows)
-    if size > 3:
+    if len(rows) > 3:
         return (rows * weights) @ rows.T
-    lower = {(a, b): (rows[a] * rows[b]) @ weights for a in range(size) for b in range(a + 1)}
-    return namespace(rows, weights).array([[lower[max(a, b), min(a, b)] for b in range(size)] for a in range(size)])
+    rows = stored(rows)
+    return total(rows[:, None] * (rows * weights))
 
 
 def gram(basis: A, weights: A) -> A:

@@ -4,15 +4,18 @@ Samples are laid out in tiles of equal width, each within one person. Summing ti
 scatter over samples does not, and the padding is at most the number of samples.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcs.core.compiling import stored
 from jaxcs.support.messages import counted, warn
 
-_FEW = 8
+_FEW, _UNROLLED = 8, 12
 
 
 class People(NamedTuple):
@@ -43,8 +46,9 @@ class People(NamedTuple):
 
     def totals(self, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
         """Sum ``rows * weights`` over each person, along the last axis."""
-        tiled = self._tiled(rows) * self.filled
-        sums = (tiled if weights is None else tiled * self._tiled(weights)).sum(axis=-2)
+        tiled = self._tiled(rows if weights is None else rows * weights) * self.filled
+        written_out = len(self.slots) <= _UNROLLED  # that sum joins the gather in one loop
+        sums = stored(functools.reduce(operator.add, jnp.unstack(tiled, axis=-2))) if written_out else tiled.sum(axis=-2)
         if self.owner is None:
             return sums
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)
@@ -58,7 +62,7 @@ class People(NamedTuple):
         return by_person.at[self.of_sample].get(mode="promise_in_bounds")
 
     def _tiled(self, rows: jax.Array) -> jax.Array:
-        return rows.at[..., self.slots].get(mode="promise_in_bounds")
+        return stored(rows).at[..., self.slots].get(mode="promise_in_bounds")
 
 
 class Draws(NamedTuple):

@@ -43,12 +43,13 @@ class KernelSpec(NamedTuple):
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
     complete: bool = True  # no value is missing, and all genes have the same weights
+    finishes: bool = True  # or the host does, which on a CPU is as quick and spares compiling
 
 
 class OffsetError(NamedTuple):
     """The directions in which the offset itself may be wrong, each by one standard error."""
 
-    present: jax.Array  # whether there are any, as there are for an Empirical offset
+    present: jax.Array | None  # whether there are any, as for an Empirical offset; None if the kernel lacks their code
     of_weights: jax.Array  # directions × the derivatives of the stencil's weights
     of_curve: jax.Array  # 2 × curve × curve: how a few people's own offsets turn and shrink their curve
     of_people: jax.Array  # the SDs of that turn and that shrinkage

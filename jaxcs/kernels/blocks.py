@@ -13,14 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
-from jaxcs.inference.columns import curve_columns, naive_columns, naive_from, read_columns
-from jaxcs.inference.errors import errors_in
-from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, Keep, KernelSpec
+from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, KernelSpec
 from jaxcs.kernels.curve_gene import CurveKernel
+from jaxcs.kernels.finishing import finished
 from jaxcs.kernels.gene import Kernel
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
-from jaxcs.support.arrays import namespace
 
 Output = TypeVar("Output")
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
@@ -57,17 +55,9 @@ def _over_batches(function: Callable[[jax.Array], jax.Array], batches: int, need
     return filled.reshape(-1, *one.shape[1:])
 
 
-@jit_to_keep(static=2, options=SIDE_BY_SIDE)
-def survey_block(batch: int, devices: tuple[jax.Device, ...], block: Block, genes: jax.Array) -> jax.Array:
-    """Genes × the fields of a Survey. ``genes`` is how many each device holds."""
-
-    def on_device(block: Block, genes: jax.Array) -> jax.Array:
-        batches = jax.tree.map(lambda rows: rows.reshape(-1, batch, rows.shape[1]), (block.values, block.weights))
-        return _over_batches(
-            lambda at: survey(*jax.tree.map(lambda rows: rows[at], batches)), len(batches[0]), -(-genes[0] // batch)
-        )
-
-    return _on_each(devices, on_device, (_SPLIT, _SPLIT), _SPLIT)(block, genes)
+@jit_to_keep(static=0)
+def survey_block(values: jax.Array, weights: jax.Array | None) -> jax.Array:
+    return survey(values, weights)
 
 
 @dataclass(frozen=True)
@@ -111,7 +101,8 @@ def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, 
         batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
         genes, weights, shift = _made_ready(spec, design, batch, starts)
         fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
-        fits = _with_columns(spec, design, attempt, fits)._replace(shift=shift)
+        fits = fits._replace(shift=shift)
+        fits = finished(spec, design, attempt, fits) if spec.finishes else fits
         layouts.append(jax.tree.map(lambda part: _Field(part.shape[1:]), fits))
         parts = [part.reshape(spec.batch, -1) for part in jax.tree.leaves(fits) if part.size]
         return jnp.hstack(parts, dtype=shift.dtype)
@@ -130,35 +121,9 @@ def _made_ready(
     if spec.loss.shortcuts.location:
         shift = typical_value(y, spec.accelerator is not Accelerator.CLOSED_FORM, None if spec.complete else present)
         y = y - shift[:, None]
+    y = jnp.where(design.weights > 0 if spec.complete else present, y, 0.0)
     if not spec.complete:
-        given = design.weights if spec.weighted else jnp.ones_like(y)
-        given = given if batch.weights is None else given * batch.weights
-        y, weights = jnp.where(present, y, 0.0), jnp.where(present, given, 0.0)
+        given = design.weights if batch.weights is None else design.weights * batch.weights
+        weights = jnp.where(present, given, 0.0)
         weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
     return Gene(y, batch.parameter, batch.shift + shift, starts), weights, shift
-
-
-def _with_columns(spec: KernelSpec, design: Design, attempt: Attempt, fits: GeneFit) -> GeneFit:
-    curve, rows, reporting = fits.theta[:, design.waves.curve], design.waves.first, attempt.reporting
-    of_people = (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
-    of_people = jnp.pad(of_people, [(0, 0), (0, 0), (0, fits.errors.offset_influence.shape[2] - curve.shape[1])])
-    influence = namespace(of_people).concatenate([fits.errors.offset_influence, of_people], axis=1)
-    fits = fits._replace(errors=fits.errors._replace(offset_influence=influence))
-    if spec.keep is not Keep.COLUMNS:  # a comparison has columns of its own
-        return fits
-    naive, waves = naive_columns(fits.naive.theta[:, rows], reporting.period), fits.theta[:, rows]
-    if fits.curve is None:
-        columns = curve_columns(waves, reporting.uncertainty(errors_in(fits.errors, slice(rows.stop))), reporting)
-        return fits._replace(naive=fits.naive._replace(columns=naive), columns=columns)
-    assert spec.curve and fits.curve.readings is not None and fits.naive.parameters is not None
-    reading, of_naive = (jax.tree.map(lambda both, at=at: both[:, at], fits.curve.readings) for at in (0, 1))
-    fitted, periodic = jnp.isfinite(fits.naive.parameters[:, 0]), spec.curve.periodic
-    naive = jax.tree.map(
-        functools.partial(jnp.where, fitted), naive_from(of_naive.shape, reporting.period, periodic), naive
-    )
-    columns = read_columns(
-        waves, reading.shape, reading.rivals, reporting.uncertainty(fits.curve.errors), reporting, periodic
-    )
-    return fits._replace(
-        naive=fits.naive._replace(columns=naive), columns=columns, curve=fits.curve._replace(readings=None)
-    )

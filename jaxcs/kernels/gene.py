@@ -164,10 +164,9 @@ def own_weights(spec: KernelSpec, weights: jax.Array) -> tuple[jax.Array, jax.Ar
 
 
 def gene_loss(spec: KernelSpec, design: Design, gene: Gene, weights: jax.Array) -> GeneLoss:
-    y = gene.y
-    if not spec.complete:  # the loss need not be finite at 0
-        y = jnp.where(weights > 0, y, jnp.where(weights > 0, y, -jnp.inf).max())
-    return GeneLoss(spec.loss, design, y, weights, gene.parameter, spec.weighted, spec.complete)
+    """A missing value is filled with another, since the loss need not be finite at 0."""
+    other = gene.y[0] if spec.complete else jnp.where(weights > 0, gene.y, -jnp.inf).max()
+    return GeneLoss(spec.loss, design, jnp.where(weights > 0, gene.y, other), weights, gene.parameter, spec.weighted)
 
 
 def score_derivatives(attempt: Attempt, summed_score: Callable[[Stencil], jax.Array], theta: jax.Array) -> jax.Array:
@@ -181,4 +180,6 @@ def score_derivatives(attempt: Attempt, summed_score: Callable[[Stencil], jax.Ar
         return jax.jvp(score_at, (stencil.weights,), (change,))[1]
 
     none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
+    if error.present is None:
+        return none
     return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)

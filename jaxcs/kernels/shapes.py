@@ -21,6 +21,7 @@ class Shapes(NamedTuple):
     block: int
     batch: int  # vmapped together
     on_cpu: bool
+    samples: int = 0  # with their padding
 
     @classmethod
     def of(cls, genes: int, samples: int, accelerator: Accelerator, devices: tuple[jax.Device, ...]) -> "Shapes":
@@ -44,4 +45,4 @@ class Shapes(NamedTuple):
         if self.on_cpu:
             return self
         size = min(size for size in _GPU_SIZES if size >= genes)
-        return Shapes(size, size, False)
+        return self._replace(block=size, batch=size)

@@ -1,13 +1,11 @@
-"""One look at a block on its device, before any fit: what is missing, constant or out of range."""
+"""One look at a block where it lies, before any fit: what is missing, constant or out of range."""
 
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.support.arrays import A
+from jaxcs.support.arrays import A, namespace
 
 
 class Survey(NamedTuple):
@@ -20,23 +18,28 @@ class Survey(NamedTuple):
     bad_weights: np.ndarray  # whether any is negative or not finite
 
 
-def survey(values: jax.Array, weights: jax.Array | None) -> jax.Array:
-    """The survey of one batch, as genes × fields."""
-    zeros = jnp.zeros(len(values), values.dtype)
-
-    def in_full() -> jax.Array:
-        present, infinite, bad = jnp.isfinite(values), jnp.isinf(values), zeros
-        if weights is not None:
-            bad = (present & ~((weights >= 0) & (weights < jnp.inf))).any(axis=1)
-            present, infinite = present & (weights != 0), infinite & (weights != 0)
-        lowest, highest = values.min(1, where=present, initial=jnp.inf), values.max(1, where=present, initial=-jnp.inf)
-        n, infinite = (mask.astype(values.dtype).sum(axis=1) for mask in (present, infinite))
-        return jnp.stack([n, lowest, highest, infinite, bad], axis=1, dtype=values.dtype)
-
+def survey(values: A, weights: A | None) -> A:
+    """Genes × the fields of a Survey."""
+    xp = namespace(values)
+    present, infinite, bad = xp.isfinite(values), xp.isinf(values), xp.zeros(len(values), bool)
     if weights is not None:
-        return in_full()
-    if_finite = jnp.stack([zeros + values.shape[1], values.min(axis=1), values.max(axis=1), zeros, zeros], axis=1)
-    return jax.lax.cond(jnp.isfinite(values.sum()), lambda: if_finite, in_full)
+        bad = (present & ~((weights >= 0) & (weights < np.inf))).any(axis=1)
+        present, infinite = present & (weights != 0), infinite & (weights != 0)
+    lowest, highest = xp.where(present, values, np.inf).min(axis=1), xp.where(present, values, -np.inf).max(axis=1)
+    return xp.stack([present.sum(axis=1), lowest, highest, infinite.sum(axis=1), bad], axis=1, dtype=values.dtype)
+
+
+def survey_on_host(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The same, in three passes for a gene with no weights and no infinity."""
+    if weights is not None:
+        return survey(values, weights)
+    missing = np.isnan(values)
+    n = values.shape[1] - (missing.view(np.uint8).sum(axis=1, dtype=np.uint32) if missing.any() else 0)
+    found = np.zeros((len(values), len(Survey._fields)))
+    found[:, 0], found[:, 1], found[:, 2] = n, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    odd = ~np.isfinite(found).all(axis=1)
+    found[odd] = survey(values[odd], None)
+    return found
 
 
 def typical_value(values: A, robust: bool, present: A | None = None) -> A:

@@ -161,11 +161,13 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
     most_steps = CURVE_STEPS if options.curve else NEWTON_STEPS
     steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else most_steps
     beyond_cap = beyond_the_cap(options, effort.points)
+    # Differentiating a search's objective is a fifth of its compiling, which an exact offset is spared.
+    has_error = staged(copies != []) if copies or _in_closed_form(options) else None
     return Attempt(
         stencil=stencil,
         halfway=padded(shift=0.5),
         even_correction=staged(_even_correction(options, samples.unknown.mean())),
-        offset_error=OffsetError(staged(copies != []), staged(changes), staged(described.offset_moves()), of_people),
+        offset_error=OffsetError(has_error, staged(changes), staged(described.offset_moves()), of_people),
         limits=Limits(staged(np.int32(steps)), *map(staged, _tolerances(options, spec.sum_over, effort))),
         pools=pools,
         reporting=options.reporting,

@@ -17,8 +17,10 @@ from jaxcs.inference.no_rhythm import lacks_people
 from jaxcs.inference.units import patterns_of
 from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
+from jaxcs.kernels import shapes
 from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec, Naive
 from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
+from jaxcs.kernels.finishing import finished
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
 from jaxcs.model.design import Design
@@ -28,6 +30,7 @@ from jaxcs.panels.attempts import Effort, build_attempt, efforts, sum_over
 from jaxcs.panels.block_values import Sent, check_values, send
 from jaxcs.panels.few_people import Described, are_few
 from jaxcs.panels.options import Options
+from jaxcs.panels.padding import allows_padding, padded_attempt, padded_design, rounded_up
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.objectives import SumOver
 from jaxcs.support.arrays import precision, staged
@@ -76,6 +79,7 @@ class BlockFitter:
             self.design = self.design._replace(times=staged([samples.best_time, samples.time]))
         self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint, options.curve)
         self._efforts: list[Effort] = []
+        self._attempts: dict[int, Attempt] = {}
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
     def _rebound(self, described: Described) -> "BlockFitter":
@@ -88,6 +92,7 @@ class BlockFitter:
     def __getstate__(self) -> dict[str, object]:
         local = "devices", "shapes"
         return {name: value for name, value in vars(self).items() if name not in local} | {
+            "_attempts": {},
             "_placed": {},
             "_efforts": [],
         }
@@ -100,11 +105,16 @@ class BlockFitter:
     @functools.cached_property
     def shapes(self) -> Shapes:
         first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
-        width = max(len(self.samples), self.spec.joint**2)  # of a gene's values, or of its results
+        pads = shapes.is_cpu(self.devices[0]) and allows_padding(self.spec.loss)
+        samples = rounded_up(len(self.samples)) if pads else len(self.samples)
+        width, accelerator = max(samples, self.spec.joint**2), first.accelerator  # of a gene's values, or its results
         if curve := self.spec.curve:  # each value has a gradient of its own, and genes differ far more in their steps
-            width *= curve.size * (4 if self.options.corrects else 1)
-            return Shapes.of(self._tallest_slab, width, Accelerator.NONE, self.devices)
-        return Shapes.of(self._tallest_slab, width, first.accelerator, self.devices)
+            width, accelerator = width * curve.size * (4 if self.options.corrects else 1), Accelerator.NONE
+        return Shapes.of(self._tallest_slab, width, accelerator, self.devices)._replace(samples=samples)
+
+    @property
+    def _finishes_on_host(self) -> bool:
+        return self.shapes.on_cpu and not self.spec.curve
 
     def block_rows(self) -> int:
         return self.shapes.block * len(self.devices)
@@ -151,7 +161,13 @@ class BlockFitter:
         if not self.options.modifiers:  # single terms need fewer people than all do
             few = (fits.naive.status == Status.OK) & lacks_people(fits.naive.evidence, self.options.moderate)
             fits.status[few & (status == Status.OK)] = Status.TOO_FEW_PEOPLE
-        return _blanked(packed, bool(self.options.corrects or self.spec.curve or not self.samples.on_recorded_time))
+        fits = _blanked(packed, bool(self.options.corrects or self.spec.curve or not self.samples.on_recorded_time))
+        if fits.influence is not None and not self.design.people:
+            fits = fits._replace(influence=fits.influence[..., : len(self.samples)])
+        if not self._finishes_on_host:
+            return fits
+        with np.errstate(all="ignore"):
+            return finished(self.spec, self.design, self._attempts[0], fits)
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
@@ -222,7 +238,7 @@ class BlockFitter:
         positions = np.full((len(devices), shapes.block), rows[-1] % block if rows.size else 0, np.int32)
         positions[used := np.arange(shapes.block) < counts[:, None]] = rows % block
         spec = self.spec._replace(
-            accelerator=self._efforts[attempt].accelerator, batch=shapes.batch, devices=devices, complete=complete
+            accelerator=self._efforts[attempt].accelerator, batch=shapes.batch, devices=devices, complete=complete, finishes=not self._finishes_on_host
         )
         padded = np.repeat(starts[-1:] if rows.size else np.zeros((1, starts.shape[1])), positions.size, axis=0)
         padded[used.ravel()] = starts
@@ -233,9 +249,9 @@ class BlockFitter:
 
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:
-            design = self._placed[0][0] if attempt else self._send(self.design)
-            arrays = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
-            self._placed[attempt] = design, self._send(arrays)
+            design = self._placed[0][0] if attempt else self._send(padded_design(self.design, self.shapes.samples))
+            self._attempts[attempt] = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
+            self._placed[attempt] = design, self._send(padded_attempt(self._attempts[attempt], self.shapes.samples))
         return self._placed[attempt]
 
     def _send(self, arrays: Arrays) -> Arrays:

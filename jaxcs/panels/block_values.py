@@ -12,7 +12,7 @@ from jaxcs.inputs.panel import Slab
 from jaxcs.kernels.arrays import Block
 from jaxcs.kernels.blocks import sharding, survey_block
 from jaxcs.kernels.shapes import Shapes
-from jaxcs.kernels.survey import Survey, typical_value
+from jaxcs.kernels.survey import Survey, survey_on_host, typical_value
 from jaxcs.losses import Loss
 from jaxcs.support.arrays import Array, rounding_of, staged
 
@@ -31,11 +31,7 @@ class Sent(NamedTuple):
     shift: np.ndarray  # taken off the values before they were sent
     overflows: np.ndarray  # whether a value was too large for float32
     varies: np.ndarray  # by more than the rounding of the values as they were given
-
-    @property
-    def complete(self) -> np.ndarray:
-        """Whether each gene has every value, with the weights that all genes share."""
-        return (self.survey.n == self.block.values.shape[1]) & (self.block.weights is None)
+    complete: np.ndarray  # whether a gene has every value, with the weights that all genes share
 
     def suspects(self, loss: Loss) -> np.ndarray:
         """The rows that ``check_values`` should see."""
@@ -48,34 +44,38 @@ def send(
     slab: Slab, parameter: np.ndarray, dtype: str, shiftable: bool, shapes: Shapes, devices: tuple[jax.Device, ...]
 ) -> Sent:
     """The block is good until this thread sends another. ``shiftable``: a constant may be taken off each gene."""
-    genes, size = len(slab.values), shapes.block * len(devices)
+    (genes, samples), size = slab.values.shape, shapes.block * len(devices)
     narrows = np.dtype(dtype) == np.float32 and any(part is not None and part.dtype.itemsize > 4 for part in slab[:2])
     slab, shift = _for_float32(slab, shiftable) if narrows else (slab, np.zeros(genes))
 
-    def padded(matrix: np.ndarray, less: np.ndarray, role: str) -> jax.Array:
+    def padded(matrix: np.ndarray, less: np.ndarray, role: str, filling: float) -> jax.Array:
         if isinstance(matrix, jax.Array):
             with jax.enable_x64(narrows or jax.enable_x64.value):
                 rows = matrix - less[:, None] if less.any() else matrix
-                return jnp.pad(rows.astype(dtype), ((0, size - genes), (0, 0)))
+                return jnp.pad(rows.astype(dtype), ((0, size - genes), (0, shapes.samples - samples)), constant_values=filling)
         if not shapes.on_cpu and genes == size and matrix.dtype == dtype and not less.any():
             return staged(matrix)
-        whole = _scratch(role, (size, matrix.shape[1]), dtype)
+        whole = _scratch(role, (size, shapes.samples), dtype)
+        whole[:genes, samples:], own = filling, whole[:genes, :samples]
         with np.errstate(over="ignore"):
-            np.subtract(matrix, less[:, None], out=whole[:genes]) if less.any() else np.copyto(whole[:genes], matrix)
+            np.subtract(matrix, less[:, None], out=own) if less.any() else np.copyto(own, matrix)
         return staged(whole)
 
     by_gene = (staged(np.pad(column, (0, size - genes)).astype(dtype)) for column in (parameter, shift))
-    weights = None if slab.weights is None else padded(slab.weights, 0 * shift, "weights")
-    block = Block(padded(slab.values, shift, "values"), weights, *by_gene)
-    held = np.clip(genes - shapes.block * np.arange(len(devices)), 0, shapes.block).astype(np.int32)
-    block, held = jax.device_put((block, held), sharding(devices, "genes"))
-    survey = Survey(*np.array(jax.device_get(survey_block(shapes.batch, devices, block, held))[:genes].T))
+    weights = None if slab.weights is None else padded(slab.weights, 0 * shift, "weights", 0.0)
+    block = Block(padded(slab.values, shift, "values", np.nan), weights, *by_gene)
+    staging, block = block, jax.device_put(block, sharding(devices, "genes"))
+    if shapes.on_cpu:  # the host shares its memory, and NumPy compiles nothing
+        found = survey_on_host(*(part if part is None else np.asarray(part)[:genes, :samples] for part in staging[:2]))
+    else:
+        found = jax.device_get(survey_block(*block[:2]))[:genes]
+    survey = Survey(*np.array(found.T))
     overflows = np.zeros(genes, bool)
     if narrows and (rows := np.flatnonzero(survey.infinite)).size:
         infinite = np.isinf(slab.taken(rows).on_host().values).sum(axis=1)
         overflows[rows], survey.infinite[rows] = survey.infinite[rows] > infinite, infinite
     varies = survey.highest > survey.lowest + rounding_of(np.nan_to_num(survey.lowest) + shift, slab.values.dtype)
-    return Sent(block, survey, shift, overflows, varies)
+    return Sent(block, survey, shift, overflows, varies, (survey.n == samples) & (weights is None))
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.core import proofs
-from jaxcs.core.compiling import stored
 from jaxcs.core.frozen import Frozen
 from jaxcs.core.linalg import cross_products, gram, total, weighted_sums
 from jaxcs.core.proofs import UNCHANGED, Change
@@ -101,7 +100,9 @@ class KernelLoss(NamedTuple):
 
     def slopes(self, y: jax.Array, eta: jax.Array, parameter: jax.Array, nuisance: jax.Array) -> Slopes:
         """The loss and its derivatives at each pair of y and eta."""
+        return _slopes(self, y, eta, parameter, nuisance)
 
+    def _differentiated(self, y: jax.Array, eta: jax.Array, parameter: jax.Array, nuisance: jax.Array) -> Slopes:
         def in_eta(y: jax.Array, eta: jax.Array) -> Slopes:
             both = jax.value_and_grad(lambda eta: self.value(y, eta, parameter, nuisance))
             (value, first), (_, second) = jax.jvp(both, (eta,), (jnp.ones_like(eta),))
@@ -116,10 +117,13 @@ class KernelLoss(NamedTuple):
             second, (value, first) = jax.jacfwd(gradient, has_aux=True)(jnp.append(eta, nuisance))
             return Slopes(value, first[0], second[0, 0], first[1:], second[1:, 0], second[1:, 1:])
 
-        return jax.tree.map(stored, jax.vmap(in_both if self.nuisance else in_eta, out_axes=-1)(y, eta))
+        return jax.vmap(in_both if self.nuisance else in_eta, out_axes=-1)(y, eta)
 
     def nuisance_start(self, dtype: jax.typing.DTypeLike) -> jax.Array:
         return jnp.array([start for _, start in self.nuisance], dtype)
+
+
+_slopes = jax.jit(KernelLoss._differentiated, static_argnums=0)  # a kernel needs them a dozen times, and traces them once
 
 
 def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:

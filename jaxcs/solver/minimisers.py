@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
 from jaxcs.support.arrays import Number, PyTree, own_rules
@@ -172,6 +173,7 @@ class _Search(NamedTuple):
     path: _Path
     fraction: jax.Array  # of the Newton step, to try next
     blocked: jax.Array  # whether a longer step led to NaN
+    going: jax.Array
 
 
 def _before_start(theta: jax.Array, kept: PyTree) -> _Path:
@@ -194,27 +196,27 @@ def _newton(problem: Problem, theta: jax.Array, max_steps: Number) -> Outcome:
     def attempt(search: _Search) -> _Search:
         path, here = search.path, search.path.point
         trial = path.theta + search.fraction * here.step
-        there = problem.assess(trial)
+        there = problem.assess(trial := stored(trial))
+        there = there._replace(step=stored(there.step))
         slope = (here.gradient * here.step).sum()
         lower = there.value < here.value + 1e-4 * search.fraction * slope
         level = (there.value <= here.value + here.rounding) & ((there.gradient * here.step).sum() <= -slope / 2)
-        accept = (path.steps < 0) | (there.finite & (lower | level))
+        accept = stored((path.steps < 0) | (there.finite & (lower | level)))
         moved = path.moved(trial, there, 1, shrinkage=0.9)
-        return _Search(
-            path=jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, path),
-            fraction=jnp.where(accept, jnp.minimum(1.0, radius / jnp.abs(there.step).max()), search.fraction / 4),
-            blocked=~there.finite | (search.blocked & (search.fraction < 1)),
-        )
+        path = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, path)
+        fraction = jnp.where(accept, jnp.minimum(1.0, radius / jnp.abs(there.step).max()), search.fraction / 4)
+        blocked = ~there.finite | (search.blocked & (search.fraction < 1))
+        return _Search(path, fraction, blocked, goes_on(path, fraction, blocked))
 
-    def going(search: _Search) -> jax.Array:
-        path = search.path
-        hopeless = (path.streak.max() >= problem.patience) | (search.blocked & (path.longest_streak >= _RUNAWAY_STREAK))
+    def goes_on(path: _Path, fraction: jax.Array, blocked: jax.Array) -> jax.Array:
+        hopeless = (path.streak.max() >= problem.patience) | (blocked & (path.longest_streak >= _RUNAWAY_STREAK))
         if radius < jnp.inf:  # steps have a known scale, and even a short one overflows
-            hopeless |= search.blocked & (search.fraction * abs(path.point.step).max() < radius / 100)
-        return path.unfinished(max_steps) & (search.fraction > 1e-24) & ~hopeless
+            hopeless |= blocked & (fraction * abs(path.point.step).max() < radius / 100)
+        return path.unfinished(max_steps) & (fraction > 1e-24) & ~hopeless
 
-    start = _Search(_before_start(theta, problem.kept(theta)), jnp.ones((), theta.dtype), jnp.bool_(False))
-    search = jax.lax.while_loop(going, attempt, start)
+    path = _before_start(theta, problem.kept(theta))
+    start = _Search(path, jnp.ones((), theta.dtype), jnp.bool_(False), path.point.finite)
+    search = jax.lax.while_loop(lambda search: search.going, attempt, start)
     return search.path.outcome(search.blocked)
 
 

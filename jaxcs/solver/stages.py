@@ -97,6 +97,7 @@ class Course:
     def __init__(self, gene: GeneLoss, n: jax.Array, shift: jax.Array) -> None:
         """The gene has ``n`` values, and ``shift`` has been taken off each."""
         self._n, self._shift, self._observed = n, shift, jnp.where(gene.weights > 0, gene.y, jnp.nan)
+        self._given = gene.linear.weights > 0  # the rest is padding
         self.flat = _start(gene, self._observed, shift)
         if gene.loss.estimator:
             gene = gene._replace(parameter=self._estimate(gene, self._observed, gene.eta(self.flat)))
@@ -106,6 +107,7 @@ class Course:
     def _estimate(self, gene: GeneLoss, values: jax.Array, eta: jax.Array) -> jax.Array:
         assert gene.loss.estimator is not None
         restored = _restored(gene.loss.estimator, self._shift)
+        eta = jnp.where(self._given, eta, jnp.nan)
         return jnp.asarray(gene.loss.estimator(values + restored, eta + restored), values.dtype)
 
     def _updated(self, gene: GeneLoss, state: _State, matrix: jax.Array) -> _State:

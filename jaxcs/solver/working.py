@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcs.core.compiling import stored
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import is_least_at
 
@@ -21,14 +22,14 @@ class Working(NamedTuple):
         That is Fisher's for a likelihood, and Huber's mean ψ' for a robust loss. Without a link it is even.
         """
         slopes, weights, shape = gene.unweighted_slopes(theta, eta), gene.weights, jnp.ones_like(eta)
-        first, second = (jnp.where(weights > 0, part, 0.0) for part in (slopes.first, slopes.second))
+        first, second = (stored(jnp.where(weights > 0, part, 0.0)) for part in (slopes.first, slopes.second))
         if gene.loss.link:
             expected = gene.unweighted_slopes(theta, eta, gene.loss.link.mean(eta)).second
-            expected = jnp.where(expected > 0, expected, slopes.second)  # a mass function has none between counts
-            shape = jnp.where(linked & (expected > 0).all(), expected, shape)
+            expected = stored(jnp.where(expected > 0, expected, slopes.second))  # a mass function has none between counts
+            shape = jnp.where(linked & (expected.min() > 0), expected, shape)
         observed, size = second @ weights, jnp.abs(second) @ weights
         information = shape * (jnp.where(observed > 0, observed, jnp.where(size > 0, size, 1.0)) / (shape @ weights))
-        rounding = 64 * jnp.finfo(eta.dtype).eps * jnp.abs(eta).max() * jnp.abs(slopes.second).max()
+        rounding = 64 * jnp.finfo(eta.dtype).eps * jnp.abs(eta).max() * jnp.abs(second).max()
         return cls(-first / information, information, jnp.abs(first).max() <= rounding)
 
     def pearson(self, weights: jax.Array) -> jax.Array:
