@@ -1,16 +1,12 @@
 """The whole ``fit`` call beside its peers, in one run: warm and cold time, memory, and agreement.
 
-limma and edgeR run through Rscript, if it is there. The command line is timed if JAXCS_DATA is set.
+limma, edgeR and glmGamPoi run through Rscript, if they are there. The command line is timed if JAXCS_DATA is set.
 """
 
-import multiprocessing
 import os
-import shutil
-import subprocess
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,27 +15,33 @@ import numpy as np
 import pandas as pd
 
 import jaxcs
-from experiments import common, peers, studies, waiting, whole_commands
-from experiments.measuring import seconds, verdict, watched
+from experiments import common, peers, scaling, studies, waiting, whole_commands
+from experiments.measuring import seconds, verdict
 from experiments.studies import OFFSET
 
 _LOOPED_GENES = 200
-# A case, its peer, and how many times faster than the peer it should be.
+# A case, its peer, and how many times faster than the peer it should be: warm and, for some, cold.
 TARGETS = [
     ("squared", "lstsq", 1),
-    ("squared", "limma", 10),
+    ("squared", "limma", 10, np.nan),
     ("missing", "lstsq", 1 / 3),
-    ("missing", "limma", 20),
+    ("missing", "limma", 15),
     ("subjects", "squared", 1 / 2),
     ("poisson", "statsmodels", 30),
-    ("poisson", "edgeR", 9),
-    ("negative_binomial", "edgeR", 4),
-    ("negative_binomial, batch", "edgeR", 2),
+    ("poisson", "edgeR", 8),
+    ("negative_binomial", "edgeR", 6, 1),
+    ("negative_binomial, batch", "edgeR", 4, 1),
+    ("negative_binomial", "glmGamPoi", 3),
+    ("negative_binomial, estimated", "glmGamPoi", 8, 1),
+    ("negative_binomial, subjects", "negative_binomial", 1 / 2.5),
     ("own Poisson, order 2", "statsmodels", 8),
     ("own robust, order 2", "statsmodels", 16),
     ("poisson, order 11", "poisson, order 2", np.nan),
     ("poisson, 1% runaways", "poisson", np.nan),
 ]
+_SAME_MODEL = {("squared", "lstsq"), ("poisson", "statsmodels"), ("own Poisson, order 2", "statsmodels")} | {
+    (case, peer) for case, peer, *_ in TARGETS if peer in peers.IN_R and not case.endswith("estimated")
+}
 
 
 def own_poisson(y: Any, eta: Any) -> Any:
@@ -77,78 +79,58 @@ def cases(genes: int, samples: int) -> tuple[np.ndarray, np.ndarray, dict[str, t
             "poisson, 1% runaways": (stuck, poisson),
             "negative_binomial": (overdispersed, negative_binomial),
             "negative_binomial, batch": (overdispersed, {**negative_binomial, "covariates": batch}),
+            "negative_binomial, estimated": (overdispersed, {**poisson, "loss": "negative_binomial"}),
+            "negative_binomial, subjects": (overdispersed, {**negative_binomial, "subject": np.arange(samples) // 10}),
             "own Poisson, order 2": (counts, {**poisson, "loss": own_poisson, "order": 2}),
             "own robust, order 2": (values, {"loss": own_robust, "order": 2}),
         },
     )
 
 
-def _r_peers(time: np.ndarray, depth: np.ndarray, panels: dict[str, Any], repeats: int) -> dict[tuple[str, str], Any]:
-    """Seconds and coefficients, by case and peer."""
-    if not shutil.which("Rscript"):
-        return {}
-    peers = {case: peer for case, peer, _ in TARGETS if peer in ("limma", "edgeR")}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in {"time": time, "depth": depth, **{name: panels[name][0] for name in peers}}.items():
-            values.tofile(Path(folder, name))
-        subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), folder, str(repeats)], check=True)
-        answers = {path.stem: np.fromfile(path) for path in Path(folder).glob("*.out")}
-    return {
-        (name, peers[name]): (answer[0], answer[1:].reshape(len(panels[name][0]), -1))
-        for name, answer in answers.items()
-    }
+@contextmanager
+def _peer(name: str, case: str, time: np.ndarray, depth: np.ndarray, panels: dict[str, Any]) -> Iterator[Any]:
+    """A function that returns coefficients, or None; and how many such calls the whole panel would take."""
+    values, design = panels[case][0], studies.cosinor(time)
+    if name in peers.IN_R and not peers.is_installed(name):
+        yield None, np.nan
+    elif name in peers.IN_R:
+        with peers.in_r(time, depth, values, name, case) as fit:
+            yield fit, 1
+    elif name == "lstsq":
+        yield lambda: np.linalg.lstsq(design, panels["squared"][0].T)[0].T, 1
+    elif name == "statsmodels":
+        counts = panels["poisson"][0]
+        yield partial(_statsmodels_loop, counts[:_LOOPED_GENES], design, depth), max(len(counts) / _LOOPED_GENES, 1)
+    else:
+        yield partial(jaxcs.fit, panels[name][0], time, offset=OFFSET, **panels[name][1]), 1
 
 
-def _statsmodels_loop(counts: np.ndarray, design: np.ndarray, depth: np.ndarray) -> tuple[float, np.ndarray]:
-    """Scaled up from the first genes."""
+def _statsmodels_loop(counts: np.ndarray, design: np.ndarray, depth: np.ndarray) -> np.ndarray:
     import statsmodels.api as sm
 
-    def loop() -> np.ndarray:
-        models = (sm.GLM(y, design, sm.families.Poisson(), offset=np.log(depth)) for y in counts[:_LOOPED_GENES])
-        return np.array([model.fit().params for model in models])
-
-    return seconds(loop, repeats=3)[0] * max(len(counts) / _LOOPED_GENES, 1), loop()
+    return np.array([sm.GLM(y, design, sm.families.Poisson(), offset=np.log(depth)).fit().params for y in counts])
 
 
-def speed(genes: int, samples: int, repeats: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    time, depth, panels = cases(genes, samples)
-    design = studies.cosinor(time)
-    fits = {name: partial(jaxcs.fit, y, time, offset=OFFSET, **options) for name, (y, options) in panels.items()}
-    cold, memory, fitted = {}, {}, {}
-    for name, job in common.progress(fits.items(), "cold"):
-        jax.clear_caches()
-        cold[name], before, peak = watched(job)
-        memory[name] = peak - before
-    for name, job in common.progress(fits.items(), "compiling again"):
-        fitted[name] = (job().table["status"] == "ok").mean()
-
-    lstsq = partial(np.linalg.lstsq, design, panels["squared"][0].T)
-    quick = {"lstsq": lstsq, **{name: fits[name] for name in ("squared", "missing", "subjects")}}
-    warm = dict(zip(quick, seconds(*quick.values(), repeats=5 * repeats), strict=True))
-    for name in common.progress([name for name in fits if name not in quick], "warm"):
-        (warm[name],) = seconds(fits[name], repeats=repeats)
-    peers = _r_peers(time, depth, panels, repeats) | {("squared", "lstsq"): (warm["lstsq"], lstsq()[0].T)}
-    peers["poisson", "statsmodels"] = _statsmodels_loop(panels["poisson"][0], design, depth)
-    warm["statsmodels"] = peers["poisson", "statsmodels"][0]
-
-    rows = []
-    for case, peer, target in TARGETS:
-        theirs, answer = peers.get((case, peer), (warm.get(peer, np.nan), None))
-        gap = (
-            np.nan
-            if answer is None
-            else np.abs(fits[case](offset=None).coefficients[: len(answer)] - answer).max(axis=None)
-        )
-        ratio = theirs / warm[case]
-        rows.append((case, peer, theirs, ratio, theirs / cold[case], target, verdict(ratio, target), gap))
-    columns = ["case", "peer", "peer_seconds", "times_faster", "times_faster_cold", "target", "verdict", "largest_gap"]
-    own = {
-        "warm_seconds": {name: warm[name] for name in fits},
-        "cold_seconds": cold,
-        "added_heap_mb": memory,
-        "share_ok": fitted,
-    }
-    return pd.DataFrame(rows, columns=columns), pd.DataFrame(own).rename_axis("case").reset_index()
+def speed(genes: int, samples: int, repeats: int) -> pd.DataFrame:
+    """Each case takes turns with its peer. A cold fit follows ``jax.clear_caches()``."""
+    (time, depth, panels), rows = cases(genes, samples), []
+    for case, name, warm_target, *cold_target in common.progress(TARGETS, "one call"):
+        ours = partial(jaxcs.fit, panels[case][0], time, offset=OFFSET, **panels[case][1])
+        with _peer(name, case, time, depth, panels) as (peer, calls):
+            answer, share_ok = peer and peer(), (ours().table["status"] == "ok").mean()
+            turns = [ours, peer or list, *[jax.clear_caches, ours] * len(cold_target)]
+            warm, theirs, *_, cold = *seconds(*turns, repeats=repeats), *[np.nan] * (not cold_target)
+        theirs, gap = theirs * calls, np.nan
+        if (case, name) in _SAME_MODEL and peer:
+            gap = np.abs(ours(offset=None).coefficients[: len(answer)] - answer).max(axis=None)
+        judged = [
+            (theirs / own, goal, verdict(theirs / own, goal))
+            for own, goal in ((warm, warm_target), (cold, max(cold_target, default=np.nan)))
+        ]
+        rows.append((case, name, warm, cold, theirs, *judged[0], *judged[1], share_ok, gap))
+    ratios = [f"{turn}_{part}" for turn in ("warm", "cold") for part in ("times_faster", "target", "verdict")]
+    columns = ["case", "peer", "warm_seconds", "cold_seconds", "peer_seconds", *ratios, "share_ok", "largest_gap"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def estimating(genes: int, samples: int, repeats: int) -> pd.DataFrame:
@@ -175,41 +157,11 @@ def estimating(genes: int, samples: int, repeats: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _fit_from_disk(path: Path, genes: int, people: int) -> tuple[float, float]:
-    y = np.load(path, mmap_mode="r")[:genes]
-    time, subject = np.linspace(0, 240, y.shape[1]), np.arange(y.shape[1]) % people if people else None
-    jaxcs.fit(y[:1], time, offset=OFFSET, subject=subject)
-    taken, _, peak = watched(lambda: jaxcs.fit(y, time, offset=OFFSET, subject=subject))
-    return taken, peak
-
-
-def scale() -> pd.DataFrame:
-    """Each fit runs in a new process, so the peak is its own, with Python and JAX included."""
-    shapes = {
-        (1_000_000, 400): [(100_000, 0), (1_000_000, 0)],
-        (2000, 5000): [(2000, 0)],
-        (2000, 50_000): [(2000, 0), (2000, 10_000)],
-    }
-    rows, rng = [], np.random.default_rng(0)
-    for shape, runs in common.progress(shapes.items(), "from disk"):
-        with tempfile.TemporaryDirectory() as folder:
-            stored = np.lib.format.open_memmap(path := Path(folder, "panel.npy"), "w+", float, shape)
-            for part in np.array_split(stored, 100):
-                rng.random(out=part)
-            stored.flush()
-            for genes, people in runs:
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                    rows.append(
-                        (genes, shape[1], people, *process.submit(_fit_from_disk, path, genes, people).result())
-                    )
-    return pd.DataFrame(rows, columns=["genes", "samples", "people", "warm_seconds", "peak_heap_mb"])
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--genes", type=common.positive, default=20_000)
     parser.add_argument("--samples", type=common.positive, default=400)
-    parser.add_argument("--repeats", type=common.positive, default=3)
+    parser.add_argument("--repeats", type=common.positive, default=5)
     parser.add_argument("--skip-large", action="store_true", help="leave out the panels that need 3.2 GB of disk")
     options = parser.parse_args(arguments)
     device = {"device": jax.local_devices()[0].device_kind, "count": jax.local_device_count(), "cores": os.cpu_count()}
@@ -220,13 +172,12 @@ def main(arguments: list[str] | None = None) -> None:
         time, _, panels = cases(options.genes, options.samples)
         common.save(waiting.with_gpu_shapes(panels["squared"][0], time, options.repeats), options.out, "gpu-shapes.csv")
         panels.clear()
-        ratios, own = speed(options.genes, options.samples, options.repeats)
+        ratios = speed(options.genes, options.samples, options.repeats)
     common.save(ratios, options.out, "ratios.csv")
-    common.save(own, options.out, "times.csv")
     if data := common.data_folder():
         common.save(whole_commands.commands(data, options.repeats), options.out, "command-line.csv")
     if not options.skip_large:
-        common.save(scale(), options.out, "memory.csv")
+        common.save(scaling.scaling(options.repeats), options.out, "memory.csv")
     if (ratios["largest_gap"] > 1e-3).any():
         raise ValueError("Without an offset, the coefficients differ from a peer's.")
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, earliest, gram, invert, weighted_sums
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
+from jaxcs.model.grams import Grams
 from jaxcs.model.random_intercept import RandomIntercept, shrinkage, sums_less_baselines
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.minimisers import Root
@@ -49,7 +50,7 @@ def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) ->
     assert matrix is not None
     if design.people is None or fit.baselines is None:
         return invert(gram(matrix, weights))[0] @ weighted_sums(matrix, weighted)
-    model = RandomIntercept.of(design.people.totals(matrix[:, None] * matrix, weights), fit.baselines.ratio)
+    model = RandomIntercept.of(Grams.of(design.people, matrix, weights), fit.baselines.ratio)
     return apply(model.inverse, sums_less_baselines(model, design.people.totals(matrix, weighted)).sum(axis=-1))
 
 
@@ -60,7 +61,7 @@ class NormalEquations(NamedTuple):
     stencil: Stencil
     weights: jax.Array
     of_samples: Moments
-    hessian: jax.Array  # without baselines: of everyone, or with a last axis over people
+    hessian: jax.Array  # without baselines
     of_totals: Moments | None  # of each person's T
 
     @classmethod
@@ -68,35 +69,41 @@ class NormalEquations(NamedTuple):
         cls, design: Design, stencil: Stencil, moments: Moments, weights: jax.Array, squares: bool
     ) -> "NormalEquations":
         """Sum the moments over samples. With ``squares`` the stencil applies to the loss, not the design alone."""
-        if (people := (design := design.by_draw).people) is None:
-            return cls(design, stencil, weights, moments, moments.hessian(weights), None)
-        totals = Moments.of(design, stencil, squares, weights)
-        return cls(design, stencil, weights, moments, people.totals(moments.products, weights), totals)
+        design = design.by_draw
+        totals = design.people and Moments.of(design, stencil, squares, weights)
+        return cls(design, stencil, weights, moments, moments.hessian(weights), totals)
 
     def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """H and b of the score H θ - b: of everyone, or with a last axis over people."""
-        design, matrix = self.design, self.of_samples.mean
+        """H and b of the summed score H θ - b."""
+        design = self.design
         if design.unknown is None and not self.stencil.by_sample:  # all samples turn alike, so their sums do
-            sums = design.waves.turned(fit.sums, self.stencil.mean_turn)
+            sums = design.waves.turned(fit.sums.sum(axis=-1) if design.people else fit.sums, self.stencil.mean_turn)
         else:
-            sums = design.people.totals(matrix, weighted) if design.people else weighted_sums(matrix, weighted)
-        if self.of_totals is None or fit.baselines is None:
+            sums = weighted_sums(self.of_samples.mean, weighted)
+        if self.of_totals is None:
             return self.hessian, sums
-        share = shrinkage(self.of_totals.mean[0], fit.baselines.ratio)
-        return self.hessian - share * self.of_totals.products, sums - share * self.of_totals.mean * sums[0]
+        share, of_y = self._baselines(fit, weighted)
+        return self.hessian - self.of_totals.hessian(share), sums - self.of_totals.mean @ (share * of_y)
+
+    def _baselines(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each person's shrinkage, and their Σ w y."""
+        assert self.design.people and self.of_totals and fit.baselines
+        of_y = self.design.people.totals(weighted) if self.design.draws else fit.sums[0]
+        return shrinkage(self.of_totals.mean[0], fit.baselines.ratio), of_y
 
     def summed_score(self, fit: LeastSquares, weighted: jax.Array, theta: jax.Array) -> jax.Array:
         hessian, sums = self.sides(fit, weighted)
-        scores = apply(theta, hessian) - sums
-        return scores.sum(axis=-1) if self.design.people else scores
+        return apply(theta, hessian) - sums
 
     def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array, scored: slice) -> Root:
         """The root, with the scores of the coefficients that are to be ``scored``."""
         hessian, sums = self.sides(fit, weighted)
-        if self.design.people:
-            bread, status = invert(hessian.sum(axis=-1))
-            theta = apply(bread, sums.sum(axis=-1))
-            return Root(theta, bread, self.design.by_person(apply(theta, hessian) - sums), status)
         bread, status = invert(hessian)
         theta = bread @ sums
-        return Root(theta, bread, self.of_samples.scores(y, theta, scored) * self.weights, status)
+        scores = self.of_samples.scores(y, theta, scored) * self.weights
+        if self.design.people and self.of_totals:
+            share, of_y = self._baselines(fit, weighted)
+            scores = self.design.by_person(
+                self.design.people.totals(scores) - share * self.of_totals.scores(of_y, theta)
+            )
+        return Root(theta, bread, scores, status)

@@ -112,14 +112,16 @@ class Pooled(NamedTuple):
 
     def slopes(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array) -> Slopes:
         exposure, deviation = self.of_nodes
-        return jax.tree.map(lambda level, slope: stored(exposure * level + deviation * slope), *self.at_mean(gene, theta, eta))
+        return jax.tree.map(
+            lambda level, slope: stored(exposure * level + deviation * slope), *self.at_mean(gene, theta, eta)
+        )
 
     def totals(self, gene: GeneLoss, theta: jax.Array) -> Totals:
         return self.slopes(gene, theta, self.pool.eta(theta)).totals(self.pool.matrix)
 
     def node_scores(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array, gradient: jax.Array) -> jax.Array:
         """The scores for a unit of each of the sums, as 2 × curve × nodes."""
-        slopes = jnp.stack([part.first for part in self.at_mean(gene, theta, eta)])
+        slopes = stored(jnp.stack([stored(part.first) for part in self.at_mean(gene, theta, eta)]))
         return slopes[:, None] * gradient[gene.linear.waves.curve]
 
     def sample_scores(self, gene: GeneLoss, node_scores: jax.Array) -> jax.Array:

@@ -12,16 +12,17 @@ import pandas as pd
 
 from jaxcs.analyses.fitting import fit
 from jaxcs.analyses.simulation import simulate
+from jaxcs.offsets import BySample
 from jaxcs.support.clock import wrap
 from jaxcs.support.messages import JaxcsWarning
 
-_VISITS = 4
+_VISITS, _CURVES_COST = 4, 50
 _ALLOWED_GAP = {"float64": 0.01, "float32": 0.1}  # in standard errors. A search stops within a smaller part of one.
-_ROW = "{:<26}{:>9}{:>8}{:>8}{:>10}{:>12}{:>14}  {}"
+_ROW = "{:<28}{:>9}{:>8}{:>8}{:>10}{:>12}{:>14}  {}"
 
 
 class Agreement(NamedTuple):
-    gap: float  # the largest in an estimate, its standard error or the test's z, in standard errors
+    gap: float  # the largest in an estimate, its standard error or a test's z, in standard errors
     other_status: int  # a count of genes
 
     @classmethod
@@ -30,8 +31,9 @@ class Agreement(NamedTuple):
         differ, found, expected = int((found["status"] != expected["status"]).sum()), found[both], expected[both]
         apart = wrap((found["peak_time"] - expected["peak_time"]).to_numpy(), 24)
         clear = expected["amplitude"] > 3 * expected["amplitude_se"]  # or the peak is noise
-        z, expected_z = (np.sqrt(1 + table["statistic"]) for table in (found, expected))
-        gaps = [(apart / expected["peak_time_se"])[clear], z - expected_z]
+        gaps = [(apart / expected["peak_time_se"])[clear]]
+        for name in found.columns.intersection(["statistic", "of_term"]):
+            gaps.append(np.sqrt(1 + found[name]) - np.sqrt(1 + expected[name]))
         for name in ("mesor", "amplitude"):
             gaps += [(found[part] - expected[part]) / expected[f"{name}_se"] for part in (name, f"{name}_se")]
         return cls(float(np.abs(np.concatenate(gaps)).max()) if both.any() else np.nan, differ)
@@ -86,6 +88,14 @@ def _cases(genes: int, samples: int) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "negative_binomial", counted | {"loss": "negative_binomial"}
     yield "negative_binomial, Berkson", counted | {"loss": "negative_binomial", "error_model": "berkson"}
     yield "pseudo_huber, order 2", plain | {"loss": "pseudo_huber", "order": 2}
+    terms = {"covariates": {"group": np.resize(["a", "b"], samples)}, "rhythm_by": "group"}
+    own = {"offset": BySample(study.samples["offset"].round(), np.resize([0.5, 1.0], samples))}
+    for loss, given in (("squared", plain), ("poisson", counted)):
+        yield f"{loss}, with terms", given | terms | {"loss": loss}
+        yield f"{loss}, offsets by sample", given | own | {"loss": loss}
+    rhythmic = simulate(max(genes // _CURVES_COST, 1), samples, 1, rhythmic=1.0)
+    curve = {"curve": "damped", "expression": rhythmic.expression, "time": rhythmic.samples["time"]}
+    yield "a damped curve", plain | curve | {"error_model": "berkson"}
 
 
 def _timed(device: jax.Device, arguments: dict[str, Any]) -> tuple[pd.DataFrame, float]:
@@ -94,4 +104,6 @@ def _timed(device: jax.Device, arguments: dict[str, Any]) -> tuple[pd.DataFrame,
         warnings.simplefilter("ignore", JaxcsWarning)
         fit(**arguments)
         start = time.perf_counter()
-        return fit(**arguments).table, time.perf_counter() - start
+        result = fit(**arguments)
+        seconds, term = time.perf_counter() - start, arguments.get("rhythm_by")
+        return result.table.assign(of_term=result.test(f"rhythm:{term}")["statistic"] if term else 0.0), seconds

@@ -28,7 +28,7 @@ QUICK_TO_COMPILE: Options = (
 )
 SIDE_BY_SIDE: Options = (
     *QUICK_TO_COMPILE,
-    # Each call has a core to itself. The second pass drops the barriers of ``stored``, and the third's sums compile slowly.
+    # Each call has a core to itself; the second pass would undo ``stored``; the third's output is slow to compile.
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander,gemv-rewriter"),
     ("xla_cpu_prefer_vector_width", 512),  # if the processor has them
 )
@@ -38,7 +38,9 @@ Kernel = Callable[..., Any]
 
 
 class Store(Protocol):
-    def kernel(self, identity: object, arguments: tuple[Any, ...], lower: Callable[[], jax.stages.Lowered]) -> Kernel: ...
+    def kernel(
+        self, identity: object, arguments: tuple[Any, ...], lower: Callable[[], jax.stages.Lowered]
+    ) -> Kernel: ...
 
 
 _store: Store | None = None

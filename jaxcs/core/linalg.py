@@ -13,7 +13,7 @@ from jaxcs.support.arrays import A, is_traced, namespace
 
 # Up to this size, sums written out fuse into one loop over genes, which beats a matrix product for each gene.
 _UNROLLED = 5
-_SHARED = 12
+FEW_COLUMNS = 12
 
 
 def _rank_tolerance(matrix: A) -> float:
@@ -108,7 +108,7 @@ def _derivative_of_inverse(
 
 def apply(matrix: A, array: A) -> A:
     """Contract the last axis of ``matrix`` with the first axis of ``array``."""
-    if len(array) > (_UNROLLED if matrix.ndim > 1 else _SHARED):
+    if len(array) > (_UNROLLED if matrix.ndim > 1 else FEW_COLUMNS):
         return namespace(matrix, array).tensordot(matrix, array, 1)
     columns = matrix.reshape(matrix.shape + (1,) * (array.ndim - 1))
     by_column = namespace(matrix).moveaxis(columns, matrix.ndim - 1, 0)
@@ -135,7 +135,7 @@ def cross_products(rows: A, weights: A) -> A:
 
 def gram(basis: A, weights: A) -> A:
     """Σ weight x x' for a basis that all genes share. For a small one, it is one matrix product."""
-    if len(basis) > _SHARED:
+    if len(basis) > FEW_COLUMNS:
         return (basis * weights) @ basis.T
     a, b = np.tril_indices(len(basis))
     place = np.zeros((len(basis), len(basis)), np.int32)
@@ -145,6 +145,6 @@ def gram(basis: A, weights: A) -> A:
 
 def quadratic_forms(matrix: A, basis: A) -> A:
     """x' matrix x for each column x of the basis."""
-    if len(basis) > _SHARED:
+    if len(basis) > FEW_COLUMNS:
         return ((matrix @ basis) * basis).sum(axis=0)
     return namespace(matrix, basis).tensordot(matrix, basis[:, None] * basis, 2)

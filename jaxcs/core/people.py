@@ -48,7 +48,16 @@ class People(NamedTuple):
         """Sum ``rows * weights`` over each person, along the last axis."""
         tiled = self._tiled(rows if weights is None else rows * weights) * self.filled
         written_out = len(self.slots) <= _UNROLLED  # that sum joins the gather in one loop
-        sums = stored(functools.reduce(operator.add, jnp.unstack(tiled, axis=-2))) if written_out else tiled.sum(axis=-2)
+        sums = (
+            stored(functools.reduce(operator.add, jnp.unstack(tiled, axis=-2))) if written_out else tiled.sum(axis=-2)
+        )
+        return self._over_tiles(sums)
+
+    def crossed(self, left: jax.Array, right: jax.Array) -> jax.Array:
+        """Each person's Σ a b' over the columns of two matrices, by a matrix product for each tile."""
+        return self._over_tiles(jnp.einsum("awt,bwt->abt", self._tiled(left) * self.filled, self._tiled(right)))
+
+    def _over_tiles(self, sums: jax.Array) -> jax.Array:
         if self.owner is None:
             return sums
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)

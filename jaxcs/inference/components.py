@@ -60,14 +60,14 @@ class Refit(NamedTuple):
     left: jax.Array  # the whitened residuals' sum of squares
 
     @classmethod
-    def of(cls, fit: LeastSquares, model: RandomIntercept[jax.Array]) -> "Refit":
+    def of(cls, fit: LeastSquares, model: RandomIntercept) -> "Refit":
         assert fit.regression.grams is not None
         sums = sums_less_baselines(model, fit.sums)
         estimates = apply(model.inverse, sums.sum(axis=-1))
         change, totals = estimates - fit.coefficients, fit.sums[0] - apply(estimates, model.totals)
-        left = fit.residual + change @ apply(fit.regression.grams.sum(axis=-1), change) - model.shrinkage @ totals**2
+        left = fit.residual + change @ apply(fit.regression.grams.summed, change) - model.shrinkage @ totals**2
         floor = jnp.finfo(sums.dtype).eps * fit.residual
-        return cls(estimates, apply(estimates, model.grams) - sums, jnp.maximum(left, floor))
+        return cls(estimates, model.grams.times(estimates[None])[0] - sums, jnp.maximum(left, floor))
 
 
 def mean_squares(fit: LeastSquares) -> MeanSquares[jax.Array]:
@@ -77,23 +77,23 @@ def mean_squares(fit: LeastSquares) -> MeanSquares[jax.Array]:
     """
     pooled, weight = fit.regression, fit.regression.mean_weight
     assert pooled.grams is not None
-    sizes = pooled.grams[0, 0]
+    sizes = pooled.grams.totals[0]
     free, typical = (RandomIntercept.of(pooled.grams, one) for one in (free_ratio(sizes), TYPICAL_RATIO / weight))
     within_df = pooled.df - free.ratio * _traces(free)[0]
     # With no degrees of freedom within people, the scatter about the pooled fit bounds the noise.
     within = jnp.where(within_df > 0.5, Refit.of(fit, free).left / within_df, fit.residual / pooled.df) / weight
 
     (trace, squares), scores = _traces(typical), Refit.of(fit, typical).scores[0]
-    seen = trace > (1 - WHOLLY_FITTED) * typical.grams[0, 0].max()
+    seen = trace > (1 - WHOLLY_FITTED) * typical.grams.first[0].max()
     squares = jnp.where(seen, squares, jnp.inf)
     from_noise = jnp.maximum(trace / squares - typical.ratio, 1 / sizes.max()) * weight
     between_df = jnp.maximum(trace**2 / squares, 1.0)
     return MeanSquares(within, jnp.maximum(within_df, 1.0), scores @ scores / squares, between_df, from_noise)
 
 
-def _traces(model: RandomIntercept[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _traces(model: RandomIntercept) -> tuple[jax.Array, jax.Array]:
     """tr K and tr K²."""
-    totals, sizes = model.grams[0], model.grams[0, 0]
+    totals, sizes = model.grams.first, model.grams.first[0]
     fitted = (apply(model.inverse, totals) * totals).sum(axis=0)
     spanned = apply(model.inverse, cross_products(totals, jnp.ones_like(sizes)))
     return (sizes - fitted).sum(), sizes @ (sizes - 2 * fitted) + (spanned * spanned.T).sum()

@@ -51,7 +51,7 @@ def errors_of(
     root: Root,
     meat: jax.Array,
     units: SmallSample[jax.Array],
-    baselines: RandomIntercept[jax.Array] | None,
+    baselines: RandomIntercept | None,
     score_derivatives: jax.Array,
     kept: int,
 ) -> Errors[jax.Array]:
@@ -60,7 +60,7 @@ def errors_of(
     covariance, offset_influence = mapped(bread, meat), -apply(score_derivatives, bread.T)
     variances = jnp.diagonal(covariance)[covariates]
     if baselines is not None and len(variances):  # a covariate may rest on other people than the waves do
-        inflation = variance_inflation(small_sample.leverage_on_each(baselines.grams, baselines.inverse, covariates))
+        inflation = variance_inflation(small_sample.leverage_on_each(baselines, covariates))
         variances = (apply(bread[covariates], root.scores) ** 2 * inflation).sum(axis=-1)
     of_covariates = jnp.sqrt(jnp.maximum(variances, 0.0) + (offset_influence[:, covariates] ** 2).sum(axis=0))
     of_nuisance = _nuisance_errors(root.bread[design.size :], meat, score_derivatives)

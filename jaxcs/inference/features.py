@@ -11,10 +11,11 @@ from scipy import special
 
 from jaxcs.model.waves import Waves
 from jaxcs.stencil.shifts import even_angles
-from jaxcs.support.arrays import namespace
+from jaxcs.support.arrays import is_traced, namespace
 
 TURN = 2 * np.pi
 _POINTS_A_HARMONIC = 32
+_SHORT = 5  # NumPy is slow to sum along so short an axis
 
 
 class Feature(NamedTuple):
@@ -59,7 +60,9 @@ class Uncertainty(NamedTuple):
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left * right).sum(axis=-1)
+    if is_traced((left, right)) or not 0 < left.shape[-1] <= _SHORT:
+        return (left * right).sum(axis=-1)
+    return functools.reduce(np.add, (left[..., k] * right[..., k] for k in range(left.shape[-1])))
 
 
 def quadratic(matrices: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

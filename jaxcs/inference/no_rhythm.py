@@ -127,12 +127,12 @@ def _over_people(null: LeastSquares, waves: Waves) -> _Test:
     """
     model, pooled, rows, eps = null.baselines, null.regression, waves.rows, jnp.finfo(null.sums.dtype).eps
     assert model is not None and pooled.grams is not None
-    fit, units = Refit.of(null, model), small_sample.of_people(model.grams, model.inverse, rows)
+    fit, units = Refit.of(null, model), small_sample.of_baselines(model, rows)
     estimate, rounding = fit.estimates[rows], eps * null.residual * model.inverse[rows, rows]
     covariance = sandwich(model.inverse[rows], fit.scores, units.leverage) + rounding
     statistic, df = hotelling(estimate @ apply(invert(covariance)[0], estimate), waves.count, units.df)
 
-    gram = pooled.grams.sum(axis=-1)
+    gram = pooled.grams.summed
     seen = small_sample.share_seen(units)
     summed_up = OverPeople(
         estimate=estimate,

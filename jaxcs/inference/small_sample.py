@@ -13,8 +13,12 @@ For G people on one schedule, h_u = 1 / G and df = G - 1. All of this takes NumP
 
 from typing import Generic, NamedTuple
 
+import jax
+
+from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import apply, invert, quadratic_forms, total
 from jaxcs.inference.sandwich import capped
+from jaxcs.model.random_intercept import RandomIntercept
 from jaxcs.support.arrays import A, namespace
 
 WHOLLY_FITTED = 0.95  # a leverage at which no error can be seen
@@ -42,8 +46,17 @@ def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> 
 
 def of_people(grams: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample[A]:
     """The leverage and df for people, from their G_u along a last axis. A plan may hold several ``copies`` of each."""
-    xp, precision = namespace(grams), invert(inverse[rows, rows])[0]
-    moved = apply(inverse[rows], grams)  # R G_u
+    return _of_moved(apply(inverse[rows], grams), inverse, rows, copies)
+
+
+def of_baselines(model: RandomIntercept, rows: slice) -> SmallSample[jax.Array]:
+    """The same in a kernel."""
+    return _of_moved(model.grams.times(model.inverse[rows]), model.inverse, rows)
+
+
+def _of_moved(moved: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample[A]:
+    """``moved`` is R G_u."""
+    xp, precision = namespace(moved), invert(inverse[rows, rows])[0]
     weighted = apply(precision, moved).swapaxes(0, 1)
     shares = apply(inverse[rows], weighted)
     share, fitted = xp.trace(shares), (weighted * apply(inverse, moved.swapaxes(0, 1))).sum(axis=(0, 1))
@@ -51,11 +64,15 @@ def of_people(grams: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample
     return from_shares(fitted / xp.where(share > 0, share, 1.0), share, squared_share, len(precision), copies)
 
 
-def leverage_on_each(grams: A, inverse: A, rows: slice) -> A:
+def leverage_on_each(model: RandomIntercept, rows: slice) -> jax.Array:
     """Each person's h_u for each of these coefficients alone, as coefficients × people."""
-    moved = apply(inverse[rows], grams).swapaxes(0, 1)
-    share, fitted = (moved * inverse[rows].T[..., None]).sum(axis=0), (moved * apply(inverse, moved)).sum(axis=0)
-    return fitted / namespace(grams).where(share > 0, share, 1.0)
+    inverse = model.inverse
+    moved = model.grams.times(inverse[rows]).swapaxes(0, 1)
+    share, fitted = (
+        (moved * inverse[rows].T[..., None]).sum(axis=0),
+        (moved * stored(apply(inverse, moved))).sum(axis=0),
+    )
+    return fitted / namespace(share).where(share > 0, share, 1.0)
 
 
 def share_seen(units: SmallSample[A]) -> A:

@@ -28,7 +28,7 @@ class OnTangent(NamedTuple):
     design: CurveDesign
     tangent: Tangent
     regression: Regression  # weighted by each value's information
-    baselines: RandomIntercept[jax.Array] | None
+    baselines: RandomIntercept | None
     units: SmallSample[jax.Array]
     scatter: Scatter
 
@@ -42,7 +42,7 @@ class OnTangent(NamedTuple):
             units = small_sample.of_samples(matrix, regression.weights, regression.inverse, regression.precision, rows)
         else:
             baselines = RandomIntercept.of(regression.grams, 1 / gene.baselines.penalty)
-            units = small_sample.of_people(baselines.grams, baselines.inverse, rows)
+            units = small_sample.of_baselines(baselines, rows)
         return cls(design, tangent, regression, baselines, units, scatter_of(fits.best, working, regression, 0 * n))
 
     def nearest(self, changes: jax.Array) -> jax.Array:

@@ -43,7 +43,7 @@ class KernelSpec(NamedTuple):
     batch: int = 0  # genes that are vmapped together
     devices: tuple[jax.Device, ...] = ()
     complete: bool = True  # no value is missing, and all genes have the same weights
-    finishes: bool = True  # or the host does, which on a CPU is as quick and spares compiling
+    makes_columns: bool = True  # or the host does, which on a CPU is as quick and spares compiling
 
 
 class OffsetError(NamedTuple):

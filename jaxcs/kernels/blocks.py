@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
 from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, KernelSpec
+from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.curve_gene import CurveKernel
-from jaxcs.kernels.finishing import finished
 from jaxcs.kernels.gene import Kernel
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
@@ -101,8 +101,8 @@ def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, 
         batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
         genes, weights, shift = _made_ready(spec, design, batch, starts)
         fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
-        fits = fits._replace(shift=shift)
-        fits = finished(spec, design, attempt, fits) if spec.finishes else fits
+        fits = _with_own_offsets(design, attempt, fits)._replace(shift=shift)
+        fits = with_columns(spec, design.waves.first, attempt.reporting, fits) if spec.makes_columns else fits
         layouts.append(jax.tree.map(lambda part: _Field(part.shape[1:]), fits))
         parts = [part.reshape(spec.batch, -1) for part in jax.tree.leaves(fits) if part.size]
         return jnp.hstack(parts, dtype=shift.dtype)
@@ -127,3 +127,11 @@ def _made_ready(
         weights = jnp.where(present, given, 0.0)
         weights = weights if batch.weights is None else weights / weights.max(axis=1, keepdims=True)
     return Gene(y, batch.parameter, batch.shift + shift, starts), weights, shift
+
+
+def _with_own_offsets(design: Design, attempt: Attempt, fits: GeneFit) -> GeneFit:
+    """Add the influence of a few people's own offsets to that of the offset's error."""
+    curve, influence = fits.theta[:, design.waves.curve], fits.errors.offset_influence
+    of_people = (attempt.offset_error.of_curve * curve[:, None, None]).sum(axis=-1)
+    of_people = jnp.pad(of_people, [(0, 0), (0, 0), (0, influence.shape[2] - curve.shape[1])])
+    return fits._replace(errors=fits.errors._replace(offset_influence=jnp.hstack([influence, of_people])))

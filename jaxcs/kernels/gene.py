@@ -114,7 +114,7 @@ class Kernel:
             if self._time_scores and unevenness is not None:
                 root = root._replace(scores=self._time_scores.errors(root, fits, unevenness))
             if people:
-                units = small_sample.of_people(people.grams, people.inverse, rows)
+                units = small_sample.of_baselines(people, rows)
             else:  # a value's leverage follows its information, as a large count's does
                 own = Regression.of(design, fits.information, regression.n) if spec.loss.bends else regression
                 units = small_sample.of_samples(design.matrix, own.weights, own.inverse, own.precision, rows)

@@ -1,16 +1,17 @@
 """A random baseline for each person, whose variance is ρ times that of the noise.
 
-People lie along the last axis. A person's *gram* is Σ w x x' over their samples. The first entry of x is 1, so the
-gram's first row holds their totals T = Σ w x, and its first entry their *size* m = Σ w. All of this takes NumPy's
+People lie along the last axis. ``grams.py`` defines their totals T and their size m. The functions take NumPy's
 arrays too.
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcs.core.linalg import invert
+from jaxcs.model.grams import Grams
 from jaxcs.support import tuned
 from jaxcs.support.arrays import A, namespace
 
@@ -37,22 +38,22 @@ def less_baselines(products: A, ratio: A | float) -> A:
     return products - shrinkage(products[0, 0], ratio) * products[:, :1] * products[:1]
 
 
-class RandomIntercept(NamedTuple, Generic[A]):
+class RandomIntercept(NamedTuple):
     """The side of generalised least squares that does not depend on y."""
 
-    ratio: A
-    totals: A
-    shrinkage: A
-    grams: A  # less the baselines
-    inverse: A  # of their sum
+    ratio: jax.Array
+    totals: jax.Array
+    shrinkage: jax.Array
+    grams: Grams  # less the baselines
+    inverse: jax.Array  # of their sum
 
     @classmethod
-    def of(cls, grams: A, ratio: A) -> "RandomIntercept[A]":
-        reduced = less_baselines(grams, ratio)
-        return cls(ratio, grams[0], shrinkage(grams[0, 0], ratio), reduced, invert(reduced.sum(axis=-1))[0])
+    def of(cls, grams: Grams, ratio: jax.Array) -> "RandomIntercept":
+        reduced = grams.less_baselines(taken := shrinkage(grams.totals[0], ratio))
+        return cls(ratio, grams.totals, taken, reduced, invert(reduced.summed)[0])
 
 
-def sums_less_baselines(model: RandomIntercept[A], sums: A) -> A:
+def sums_less_baselines(model: RandomIntercept, sums: jax.Array) -> jax.Array:
     """Each person's Σ w x y, less what their baseline takes of it."""
     return sums - model.shrinkage * model.totals * sums[0]
 
@@ -62,37 +63,15 @@ def unbiasing_df(df: A) -> A:
     return namespace(df).maximum(df - 2, df / 4)
 
 
-def variance_ratio(grams: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
+def variance_ratio(gram: A, totals: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
     """ρ by Henderson's method III: ρ = (RSS / σ² - (n - p)) / (Σ m - tr[(X'X)⁻¹ Σ T T']).
 
     ``inverse``, ``residual`` and ``residual_totals`` are (X'X)⁻¹, RSS and each person's Σ w e in the fit without
-    baselines. The last two may have first axes over genes. σ² comes from the fit with a free baseline for each person.
+    baselines. All may have first axes over genes. σ² comes from the fit with a free baseline for each person.
 
     Baselines that go with the time of day pass for a rhythm in the first fit. So ρ is at least what people's means
     about the second fit show, beyond the error of that fit.
     """
-    return _henderson(grams.sum(axis=-1), grams[0], inverse, count, residual, residual_totals)
-
-
-@np.errstate(all="ignore")
-def variance_ratio_of_values(
-    values: np.ndarray, present: np.ndarray, matrix: np.ndarray, totals_of: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Each gene's ``variance_ratio``, from genes × samples that are 0 where they are not ``present``.
-
-    ``matrix`` is coefficients × samples, and may have a first axis over genes. ``present`` may be one row for all.
-    ``totals_of`` sums a last axis over each person's samples.
-    """
-    matrix = matrix if present.all() else matrix * present[:, None]
-    gram = matrix @ matrix.mT
-    inverse = invert(gram)[0]
-    residuals = values - _times(_times(_times(values, matrix.mT), inverse), matrix)
-    residual = np.vecdot(residuals, residuals)
-    return _henderson(gram, totals_of(matrix), inverse, present.sum(axis=-1), residual, totals_of(residuals))
-
-
-def _henderson(gram: A, totals: A, inverse: A, count: A | float, residual: A, residual_totals: A) -> A:
-    """Of people's grams, the method needs only their sum and their totals. Each may have first axes over genes."""
     xp, sizes = namespace(gram, residual), totals[..., 0, :]
     people, inverse_sizes = (sizes > 0).sum(axis=-1), xp.where(sizes > 0, 1 / xp.where(sizes > 0, sizes, 1), 0)
     size, most = sizes.sum(axis=-1), free_ratio(sizes)
@@ -113,6 +92,23 @@ def _henderson(gram: A, totals: A, inverse: A, count: A | float, residual: A, re
     error_of_fit = tuned.CLEAR_CONFLICT**2 * xp.linalg.trace(within @ within @ free_inverse @ between_gram)
     at_least = (between / noise - people - error_of_fit) / size
     return xp.where((df > 0.5) & (residual > 0), xp.clip(xp.maximum(henderson, at_least), 0, most), 0)
+
+
+@np.errstate(all="ignore")
+def variance_ratio_of_values(
+    values: np.ndarray, present: np.ndarray, matrix: np.ndarray, totals_of: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Each gene's ``variance_ratio``, from genes × samples that are 0 where they are not ``present``.
+
+    ``matrix`` is coefficients × samples, and may have a first axis over genes. ``present`` may be one row for all.
+    ``totals_of`` sums a last axis over each person's samples.
+    """
+    matrix = matrix if present.all() else matrix * present[:, None]
+    gram = matrix @ matrix.mT
+    inverse = invert(gram)[0]
+    residuals = values - _times(_times(_times(values, matrix.mT), inverse), matrix)
+    residual = np.vecdot(residuals, residuals)
+    return variance_ratio(gram, totals_of(matrix), inverse, present.sum(axis=-1), residual, totals_of(residuals))
 
 
 def _times(vector: A, matrix: A) -> A:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxcs.core.linalg import apply, first_fault, gram, invert, total, weighted_sums
 from jaxcs.core.status import Status
 from jaxcs.model.design import Design
+from jaxcs.model.grams import Grams
 from jaxcs.model.random_intercept import RandomIntercept, variance_ratio
 from jaxcs.model.waves import Waves
 
@@ -24,15 +25,15 @@ class Regression(NamedTuple):
     n: jax.Array  # the number of values
     inverse: jax.Array  # (X'WX)⁻¹
     precision: jax.Array  # the inverse of its block for the waves
-    grams: jax.Array | None  # each person's X'WX
+    grams: Grams | None  # each person's X'WX
     status: jax.Array
 
     @classmethod
     def of(cls, design: Design, weights: jax.Array, count: jax.Array) -> "Regression":
         matrix, rows = design.matrix, design.waves.rows
         inverse, rank = invert(gram(matrix, weights))
-        grams = design.people.totals(matrix[:, None] * matrix, weights) if design.people else None
-        people = jnp.inf if grams is None else (grams[0, 0] > 0).sum()
+        grams = Grams.of(design.people, matrix, weights) if design.people else None
+        people = jnp.inf if grams is None else (grams.totals[0] > 0).sum()
         status = first_fault(
             (rank != Status.OK, Status.TOO_FEW_TIMES),
             (jnp.less(people, fewest_people(design.waves)), Status.TOO_FEW_PEOPLE),
@@ -59,7 +60,7 @@ class LeastSquares(NamedTuple):
     residual: jax.Array  # their sum; never under ``rounding``
     rounding: jax.Array
     flat: jax.Array  # whether the covariates leave nothing to explain
-    baselines: RandomIntercept[jax.Array] | None  # what the residuals show of people's baselines
+    baselines: RandomIntercept | None  # what the residuals show of people's baselines
 
     @classmethod
     def of(cls, design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> "LeastSquares":
@@ -75,8 +76,10 @@ class LeastSquares(NamedTuple):
         rounding = (256 * jnp.finfo(y.dtype).eps) ** 2 * (residual + (coefficients * summed).sum())
         flat, baselines = (explained + residual <= rounding) & jnp.isfinite(rounding), None
         if grams is not None:
-            residual_totals = sums[0] - apply(coefficients, grams[0])
-            ratio = variance_ratio(grams, regression.inverse, regression.n, residual, residual_totals)
+            residual_totals = sums[0] - apply(coefficients, grams.totals)
+            ratio = variance_ratio(
+                grams.summed, grams.totals, regression.inverse, regression.n, residual, residual_totals
+            )
             baselines = RandomIntercept.of(grams, ratio)
         residual = jnp.maximum(residual, rounding)
         return cls(regression, sums, coefficients, explained, squares, residual, rounding, flat, baselines)

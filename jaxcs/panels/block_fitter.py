@@ -20,7 +20,7 @@ from jaxcs.inputs.samples import Samples
 from jaxcs.kernels import shapes
 from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec, Naive
 from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
-from jaxcs.kernels.finishing import finished
+from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.losses import LINKS
 from jaxcs.model.design import Design
@@ -79,7 +79,6 @@ class BlockFitter:
             self.design = self.design._replace(times=staged([samples.best_time, samples.time]))
         self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint, options.curve)
         self._efforts: list[Effort] = []
-        self._attempts: dict[int, Attempt] = {}
         self._placed: dict[int, tuple[Design, Attempt]] = {}
 
     def _rebound(self, described: Described) -> "BlockFitter":
@@ -92,7 +91,6 @@ class BlockFitter:
     def __getstate__(self) -> dict[str, object]:
         local = "devices", "shapes"
         return {name: value for name, value in vars(self).items() if name not in local} | {
-            "_attempts": {},
             "_placed": {},
             "_efforts": [],
         }
@@ -107,13 +105,15 @@ class BlockFitter:
         first = efforts(self.options, self.samples, self.spec, on_cpu=True)[0]
         pads = shapes.is_cpu(self.devices[0]) and allows_padding(self.spec.loss)
         samples = rounded_up(len(self.samples)) if pads else len(self.samples)
-        width, accelerator = max(samples, self.spec.joint**2), first.accelerator  # of a gene's values, or its results
+        by_person = self.design.size**2 * self.samples.people // 16 if self.design.people else 0
+        # Of a gene's values, its results, or what each person does to its coefficients.
+        width, accelerator = max(samples, self.spec.joint**2, by_person), first.accelerator
         if curve := self.spec.curve:  # each value has a gradient of its own, and genes differ far more in their steps
             width, accelerator = width * curve.size * (4 if self.options.corrects else 1), Accelerator.NONE
         return Shapes.of(self._tallest_slab, width, accelerator, self.devices)._replace(samples=samples)
 
     @property
-    def _finishes_on_host(self) -> bool:
+    def _columns_on_host(self) -> bool:
         return self.shapes.on_cpu and not self.spec.curve
 
     def block_rows(self) -> int:
@@ -140,7 +140,11 @@ class BlockFitter:
         if self.samples.covariates.shape[1]:
             failed = (fits.naive.status != Status.OK) & (sent.varies | (fits.status == Status.TOO_FEW_SAMPLES))
             self._refit_without_absent_levels(fits, np.flatnonzero(failed), used, parameter)
-        return self._as_asked(fits), sent.survey.infinite.astype(np.int32)
+        fits = self._as_asked(fits)
+        if self._columns_on_host:
+            with np.errstate(all="ignore"):
+                fits = with_columns(self.spec, self.design.waves.first, self.options.reporting, fits)
+        return fits, sent.survey.infinite.astype(np.int32)
 
     def _sent(self, slab: Slab, parameter: np.ndarray) -> Sent:
         return send(slab, parameter, self.options.dtype, self.spec.loss.shortcuts.location, self.shapes, self.devices)
@@ -164,10 +168,7 @@ class BlockFitter:
         fits = _blanked(packed, bool(self.options.corrects or self.spec.curve or not self.samples.on_recorded_time))
         if fits.influence is not None and not self.design.people:
             fits = fits._replace(influence=fits.influence[..., : len(self.samples)])
-        if not self._finishes_on_host:
-            return fits
-        with np.errstate(all="ignore"):
-            return finished(self.spec, self.design, self._attempts[0], fits)
+        return fits
 
     def _as_asked(self, fits: GeneFit[np.ndarray]) -> GeneFit[np.ndarray]:
         """Drop a few people's fixed baselines, and the influence of an offset that is exact."""
@@ -219,7 +220,8 @@ class BlockFitter:
             for attempt, effort in enumerate(self._efforts):
                 part = self._run(sent, rows, starts, kind, attempt)
                 packed = packed or Packed(np.zeros((len(part.numbers), count)), part.layout)
-                packed.numbers[:, rows if len(rows) < count else slice(None)] = part.numbers
+                for whole, own in zip(packed.numbers, part.numbers, strict=True):  # quicker than all at once
+                    whole[rows] = own
                 if not (again := effort.worth_another_try(fits := part.unpacked(), self.spec.sum_over)).any():
                     break
                 rows, starts = rows[again], fits.restart[again]
@@ -238,7 +240,11 @@ class BlockFitter:
         positions = np.full((len(devices), shapes.block), rows[-1] % block if rows.size else 0, np.int32)
         positions[used := np.arange(shapes.block) < counts[:, None]] = rows % block
         spec = self.spec._replace(
-            accelerator=self._efforts[attempt].accelerator, batch=shapes.batch, devices=devices, complete=complete, finishes=not self._finishes_on_host
+            accelerator=self._efforts[attempt].accelerator,
+            batch=shapes.batch,
+            devices=devices,
+            complete=complete,
+            makes_columns=not self._columns_on_host,
         )
         padded = np.repeat(starts[-1:] if rows.size else np.zeros((1, starts.shape[1])), positions.size, axis=0)
         padded[used.ravel()] = starts
@@ -250,8 +256,8 @@ class BlockFitter:
     def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
         if attempt not in self._placed:
             design = self._placed[0][0] if attempt else self._send(padded_design(self.design, self.shapes.samples))
-            self._attempts[attempt] = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
-            self._placed[attempt] = design, self._send(padded_attempt(self._attempts[attempt], self.shapes.samples))
+            arrays = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
+            self._placed[attempt] = design, self._send(padded_attempt(arrays, self.shapes.samples))
         return self._placed[attempt]
 
     def _send(self, arrays: Arrays) -> Arrays:

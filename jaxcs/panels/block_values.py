@@ -52,7 +52,9 @@ def send(
         if isinstance(matrix, jax.Array):
             with jax.enable_x64(narrows or jax.enable_x64.value):
                 rows = matrix - less[:, None] if less.any() else matrix
-                return jnp.pad(rows.astype(dtype), ((0, size - genes), (0, shapes.samples - samples)), constant_values=filling)
+                return jnp.pad(
+                    rows.astype(dtype), ((0, size - genes), (0, shapes.samples - samples)), constant_values=filling
+                )
         if not shapes.on_cpu and genes == size and matrix.dtype == dtype and not less.any():
             return staged(matrix)
         whole = _scratch(role, (size, shapes.samples), dtype)
@@ -66,7 +68,7 @@ def send(
     block = Block(padded(slab.values, shift, "values", np.nan), weights, *by_gene)
     staging, block = block, jax.device_put(block, sharding(devices, "genes"))
     if shapes.on_cpu:  # the host shares its memory, and NumPy compiles nothing
-        found = survey_on_host(*(part if part is None else np.asarray(part)[:genes, :samples] for part in staging[:2]))
+        found = survey_on_host(*jax.tree.map(lambda part: np.asarray(part)[:genes, :samples], staging[:2]))
     else:
         found = jax.device_get(survey_block(*block[:2]))[:genes]
     survey = Survey(*np.array(found.T))

@@ -3,7 +3,7 @@
 A kernel takes the added samples for values that every gene lacks: they have no weight, and repeat the last time.
 """
 
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from jaxcs.losses import is_built_in
 from jaxcs.model.design import Design
 from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.stencil.shifts import Stencil
-
-Array = TypeVar("Array")
 
 
 def rounded_up(samples: int) -> int:
@@ -29,12 +27,12 @@ def allows_padding(loss: KernelLoss) -> bool:
     return all(is_built_in(function) for function in (loss.start, loss.estimator) if callable(function))
 
 
-def _to(width: int, array: Array, weightless: bool = False) -> Array:
-    """Along the last axis."""
-    if not isinstance(array, np.ndarray):
+def _to(width: int, array: Any, weightless: bool = False) -> Any:
+    """Along the last axis. None stays None."""
+    if array is None:
         return array
     added = [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])]
-    return np.pad(array, added, "constant" if weightless else "edge")  # type: ignore[call-overload]
+    return np.pad(array, added, "constant" if weightless else "edge")
 
 
 def padded_design(design: Design, width: int) -> Design:
@@ -56,7 +54,9 @@ def _of_people(people: People, width: int) -> People:
 def padded_attempt(attempt: Attempt, width: int) -> Attempt:
     def of_stencil(stencil: Stencil) -> Stencil:
         turns = _to(width, stencil.turns) if stencil.turns.ndim > 2 else stencil.turns
-        return stencil._replace(turns=turns, weights=_to(width, stencil.weights) if stencil.by_sample else stencil.weights)
+        return stencil._replace(
+            turns=turns, weights=_to(width, stencil.weights) if stencil.by_sample else stencil.weights
+        )
 
     error, pools = attempt.offset_error, attempt.pools
     return attempt._replace(

@@ -120,7 +120,8 @@ def screen_series(
             f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "
             "the tests take samples as independent, so p-values are too small and intervals too narrow. Average "
             "neighbouring samples or, if the series spans four cycles or more, give each cycle as a subject."
-            + " A curve that misses the shape of the values leaves such residuals too." * bool(options.curve)
+            + " A curve that misses the shape of the values leaves such residuals too."
+            * bool(options.curve)
         )
 
 

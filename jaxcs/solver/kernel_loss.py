@@ -123,7 +123,9 @@ class KernelLoss(NamedTuple):
         return jnp.array([start for _, start in self.nuisance], dtype)
 
 
-_slopes = jax.jit(KernelLoss._differentiated, static_argnums=0)  # a kernel needs them a dozen times, and traces them once
+_slopes = jax.jit(
+    KernelLoss._differentiated, static_argnums=0
+)  # a kernel needs them a dozen times, and traces them once
 
 
 def kernel_loss(loss: Loss, samples: int, dtype: str) -> KernelLoss:

@@ -59,7 +59,7 @@ class Uncorrected(NamedTuple):
     information: jax.Array  # of each value in that fit, times its weight
     pearson_noise: jax.Array  # the variance of a value about that fit, on eta's scale
     slopes: Scatter
-    baselines: RandomIntercept[jax.Array] | None  # of that fit
+    baselines: RandomIntercept | None  # of that fit
     parameter: jax.Array  # of the loss
     level: jax.Array  # the gene's mean eta
     null: LeastSquares  # of the working values of the fit without a rhythm

@@ -25,7 +25,9 @@ class Working(NamedTuple):
         first, second = (stored(jnp.where(weights > 0, part, 0.0)) for part in (slopes.first, slopes.second))
         if gene.loss.link:
             expected = gene.unweighted_slopes(theta, eta, gene.loss.link.mean(eta)).second
-            expected = stored(jnp.where(expected > 0, expected, slopes.second))  # a mass function has none between counts
+            expected = stored(
+                jnp.where(expected > 0, expected, slopes.second)
+            )  # a mass function has none between counts
             shape = jnp.where(linked & (expected.min() > 0), expected, shape)
         observed, size = second @ weights, jnp.abs(second) @ weights
         information = shape * (jnp.where(observed > 0, observed, jnp.where(size > 0, size, 1.0)) / (shape @ weights))

@@ -44,22 +44,13 @@ class Moments(NamedTuple):
             moved = apply(spread, slopes)
         return cls(waves, mean, (moved[:, waves.rows, None] * slopes[:, None]).sum(axis=0))
 
-    def _with_excess(self, products: jax.Array, excess: jax.Array) -> jax.Array:
-        padding = [(1, len(products[self.waves.covariates])), *[(0, 0)] * (excess.ndim - 1)]
-        return products + namespace(excess).pad(excess, padding)
-
-    @property
-    def products(self) -> jax.Array:
-        """Σ_q w_q x_q x_q' for each unit."""
-        products = self.mean[:, None] * self.mean
-        return products if self.excess is None else self._with_excess(products, self.excess)
-
     def hessian(self, weights: jax.Array) -> jax.Array:
-        """The weighted sum of those products."""
+        """The weighted sum over units of Σ_q w_q x_q x_q'."""
         if self.excess is None:
             return gram(self.mean, weights)
         excess = weighted_sums(self.excess.reshape(-1, len(weights)), weights).reshape(self.excess.shape[:-1])
-        return self._with_excess(gram(self.mean, weights), excess)
+        padding = [(1, len(self.mean[self.waves.covariates])), (0, 0)]
+        return gram(self.mean, weights) + namespace(excess).pad(excess, padding)
 
     def scores(self, y: jax.Array, theta: jax.Array, rows: slice = slice(None)) -> jax.Array:
         """These rows of each unit's corrected score for squared loss."""

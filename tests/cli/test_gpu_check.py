@@ -23,6 +23,17 @@ def test_a_wrong_number_or_status_is_no_agreement(result):
         assert not Agreement.of(table.assign(**wrong), table).holds("float32")
 
 
+@pytest.mark.long
+@pytest.mark.slow
+def test_terms_curves_and_offsets_by_sample_agree_in_the_shapes_of_a_gpu(run, monkeypatch):
+    cases = gpu_check._cases
+    monkeypatch.setattr("jaxcs.kernels.shapes.is_cpu", lambda device: False)
+    monkeypatch.setattr(gpu_check, "_devices", lambda: jax.devices("cpu")[:1] * 2)
+    monkeypatch.setattr(gpu_check, "_cases", lambda *size: itertools.islice(cases(*size), 7, None))
+    code, printed, _ = run("check-gpu", "--genes", 200, "--samples", 100)
+    assert code == 0 and [printed.count(kind) for kind in ("terms", "by sample", "curve")] == [4, 4, 2], printed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("faulty", [False, True])
 def test_it_prints_each_fit_and_fails_if_one_differs(run, monkeypatch, faulty):

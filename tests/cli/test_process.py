@@ -57,9 +57,19 @@ def test_two_runs_at_once_fill_a_private_cache_and_the_next_compiles_nothing(fol
     assert [finished(process)[0] for process in [started(*FIT), started(*FIT)]] == [expected[0]] * 2
     assert {path.stat().st_mode & 0o077 for path in [folder, *folder.iterdir()]} == {0}
     assert finished(started(*FIT)) == (expected[0], False)
+    pd.read_csv("y.csv", index_col=0).iloc[:, 1:].to_csv("fewer.csv")
+    assert not finished(started("fit", "fewer.csv", *FIT[2:]))[1]
     # An offset is data to the same kernel, and a loss is not.
     for other, compiles in ((["--offset", "normal:1,2"], False), (["--loss", "poisson"], True)):
         assert finished(started(*FIT, *other)) == (finished(started(*FIT, *other, "--no-cache"))[0], compiles)
+
+
+@pytest.mark.slow
+def test_it_is_safe_beside_the_cache_of_jax(folder):
+    beside = {"JAX_COMPILATION_CACHE_DIR": "of-jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    table, _ = finished(started(*FIT, "--no-cache", env=beside))
+    assert list(Path("of-jax").iterdir())
+    assert [finished(started(*FIT, env=beside)) for _ in range(2)] == [(table, True), (table, False)]
 
 
 @pytest.fixture
@@ -98,6 +108,20 @@ def test_a_damaged_kernel_is_made_again(folder, traced):
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:], other.read_bytes()):
         path.write_bytes(damaged)
         assert [traced(2, two), traced(2, two)] == [([4], True), ([4], False)]
+
+
+def test_a_kernel_that_loads_and_then_fails_is_made_again(folder, traced, monkeypatch):
+    def fails(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    two = np.array([2.0], np.float32)
+    traced(2, two)
+    (path,) = folder.iterdir()
+    before = path.stat().st_ino
+    with monkeypatch.context() as patch:
+        patch.setattr(kernel_cache.serialize_executable, "deserialize_and_load", lambda *_: fails)
+        assert traced(2, two) == ([4], True)
+    assert path.stat().st_ino != before and traced(2, two) == ([4], False)
 
 
 def test_a_folder_that_is_shared_or_cannot_be_made_is_not_used(folder, traced, monkeypatch):

@@ -28,7 +28,7 @@ def test_the_covariance_is_that_of_a_fit_that_assumed_another_ratio(rng, assumed
     with jax.enable_x64(True):
         design, pooled, weights = unbalanced(rng)
         model = RandomIntercept.of(pooled.grams, assumed)
-        parts, _ = components_of(model.inverse, pooled.grams.sum(axis=-1), model.totals, model.shrinkage, pooled.n)
+        parts, _ = components_of(model.inverse, pooled.grams.summed, model.totals, model.shrinkage, pooled.n)
     matrix = np.asarray(design.matrix)
     weighted = matrix @ np.linalg.inv(np.diag(1 / weights) + assumed * MEMBERS @ MEMBERS.T)
     estimator = np.linalg.solve(weighted @ matrix.T, weighted)

@@ -11,6 +11,7 @@ from jaxcs import Loss, fit, losses, offsets
 from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inputs.panel import Slab
 from jaxcs.kernels import blocks, shapes
+from jaxcs.kernels.survey import survey_on_host
 from jaxcs.panels import block_fitter
 from jaxcs.solver.objectives import SumOver
 from tests import helpers
@@ -57,9 +58,13 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_float64_or_an_open_l
         (y, {"loss": "pseudo_huber", "error_model": "berkson"}),
         (y + 1, {"loss": "gamma", "error_model": "berkson"}),
         (y, {"loss": Loss(lambda y, eta: (y - eta) ** 2, likelihood=True), "error_model": "berkson"}),
+        (y, {"covariates": pd.DataFrame({"a": np.arange(SAMPLES) % 2}), "rhythm_by": "a", "loss": "poisson"}),
+        (holed, {"covariates": pd.DataFrame({"a": pd.Categorical(np.arange(SAMPLES) % 13)}), **people}),
+        (y, {"offset": offsets.BySample(depth, depth), "loss": "poisson"}),
+        (y, {"curve": "damped"}),
     ]:
         with pytest.raises(Called) as called:
-            fit(values, np.resize(time, values.shape[1]), offset=OFFSET, dtype="float32", **options)
+            fit(values, np.resize(time, values.shape[1]), dtype="float32", **{"offset": OFFSET} | options)
         spec, arrays = called.value.args
         routes.add((spec.accelerator, spec.sum_over))
         module = lowered_for_cuda(spec, arrays)
@@ -67,10 +72,22 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_float64_or_an_open_l
         program = jax.make_jaxpr(blocks.fit_block.__wrapped__, static_argnums=0)(spec, *arrays)
         # Only Newton's method has one, and within it the search for people's baselines.
         allowed = 0 if spec.accelerator is Accelerator.CLOSED_FORM else 2 if "subject" in options else 1
-        assert open_ended_loops(program) == allowed, spec
+        assert open_ended_loops(program) == (1 if spec.curve else allowed), spec
     assert {accelerator for accelerator, _ in routes} == set(Accelerator) and {over for _, over in routes} == set(
         SumOver
     )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_host_and_a_device_survey_alike_and_that_lowers_for_cuda(weighted):
+    values = np.array([[1, 2, 3], [np.nan, -2, 5], [np.inf, 4, -np.inf], [np.nan] * 3], np.float32)
+    weights = np.array([[0, 1, 1], [-1, 1, 1], [0, -1, 1], [1, 1, 1]], np.float32) if weighted else None
+    expected = [[3, 1, 3, 0, 0], [2, -2, 5, 0, 0], [1, 4, 4, 2, 0], [0, np.inf, -np.inf, 0, 0]]
+    if weighted:
+        expected[0], expected[2] = [2, 2, 3, 0, 0], [1, 4, 4, 1, 1]
+    assert survey_on_host(values, weights).tolist() == blocks.survey_block(values, weights).tolist() == expected
+    lowered = jax.jit(blocks.survey_block.__wrapped__).trace(values, weights).lower(lowering_platforms=("cuda",))
+    assert "custom_call" not in lowered.as_text()
 
 
 @pytest.mark.parametrize("genes", [4, 63, 65, 200, 1023, 1025, 5000, 20_000, 10**6])
