@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -97,7 +98,10 @@ def _write_text(table: pd.DataFrame, stream: IO[bytes] | gzip.GzipFile, separato
 
 
 def _inert(cells: pd.Series, start: str) -> pd.Series:
-    return cells.astype(str).str.replace("^" + start, "'", regex=True).str.replace("\r", "\n")
+    cells = cells.astype(str)
+    if not re.search("\r|\0" + _FORMULA, "\0" + cells.str.cat(sep="\0")):  # one search spares most columns
+        return cells
+    return cells.str.replace("^" + start, "'", regex=True).str.replace("\r", "\n")
 
 
 def _write_spreadsheet(table: pd.DataFrame, record: Mapping[str, object], stream: IO[bytes]) -> None:
