@@ -118,7 +118,7 @@ class AnyModel(NamedTuple):
         if self.lone:
             leverage = np.einsum("gaua->gu", self.grams)[:, None] + 0 * share
         else:
-            leverage = np.einsum("gsaub,gsaub->gsu", moved, moved) / np.where(share > 0, share, np.inf)
+            leverage = small_sample.over_share(np.einsum("gsaub,gsaub->gsu", moved, moved), share)
         return small_sample.from_shares(leverage.clip(0, 1), share, squared_share, (rows**2).sum(axis=(2, 3)))
 
 

@@ -61,7 +61,7 @@ def _of_moved(moved: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample
     shares = apply(inverse[rows], weighted)
     share, fitted = xp.trace(shares), (weighted * apply(inverse, moved.swapaxes(0, 1))).sum(axis=(0, 1))
     squared_share = (shares * shares.swapaxes(0, 1)).sum(axis=(0, 1))
-    return from_shares(fitted / xp.where(share > 0, share, 1.0), share, squared_share, len(precision), copies)
+    return from_shares(over_share(fitted, share), share, squared_share, len(precision), copies)
 
 
 def leverage_on_each(model: RandomIntercept, rows: slice) -> jax.Array:
@@ -72,7 +72,14 @@ def leverage_on_each(model: RandomIntercept, rows: slice) -> jax.Array:
         (moved * inverse[rows].T[..., None]).sum(axis=0),
         (moved * stored(apply(inverse, moved))).sum(axis=0),
     )
-    return fitted / namespace(share).where(share > 0, share, 1.0)
+    whole = inverse.diagonal()[rows, None]
+    return over_share(fitted / whole, share / whole)
+
+
+def over_share(fitted: A, share: A) -> A:
+    """h_u, from its numerator and tr S_u. With no share it is 0, and not a ratio of two rounding errors."""
+    xp = namespace(share)
+    return fitted / xp.maximum(share, xp.finfo(share.dtype).eps ** (2 / 3))
 
 
 def share_seen(units: SmallSample[A]) -> A:
