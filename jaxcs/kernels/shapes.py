@@ -25,7 +25,7 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, genes: int, samples: int, accelerator: Accelerator, devices: tuple[jax.Device, ...]) -> "Shapes":
-        """On a CPU a batch fits the cache, and padding costs nothing, so one shape serves a panel of any size."""
+        """On a CPU a batch fits the cache, and padded genes cost nothing, so one shape serves a panel of any size."""
 
         def holding(values: int, least: int, most: int) -> int:
             return min(max(2 ** (max(values // samples, 1).bit_length() - 1), least), most)
@@ -35,7 +35,8 @@ class Shapes(NamedTuple):
             size = max((size for size in _GPU_SIZES if size <= most), default=_GPU_SIZES[0])
             return cls(size, size, False)
         if accelerator is Accelerator.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
-            return cls(holding(2**21, 8, 4096), holding(2**15, 8, 128), True)
+            block = max(holding(2**21, 8, 4096), holding(2**23, 8, 128))  # each call sums over the design anew
+            return cls(block, holding(2**15, 8, 128), True)
         # Most of a pooled fit's steps are on a few nodes, so its batch can be larger.
         batch = holding(2**16, 2, 128) if accelerator is Accelerator.POOLING else holding(2**15, 2, 64)
         return cls(holding(2**20, 2, 4096), batch, True)
