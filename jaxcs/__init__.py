@@ -5,11 +5,13 @@ interface. They load on first use, so that ``jaxcs --help`` does not wait for JA
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+TYPE_CHECKING = False  # typing takes a while to import, in which the command could not yet handle Ctrl-C
 if TYPE_CHECKING:
+    from typing import Any
+
     from jaxcs import curves, losses, offsets, plots
     from jaxcs.analyses.clocks import Clocks, estimate_offsets
     from jaxcs.analyses.comparison import Comparison, compare
@@ -88,7 +90,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name in _HOMES:
         return getattr(import_module(f"jaxcs.{_HOMES[name]}"), name)
     if name in __all__:

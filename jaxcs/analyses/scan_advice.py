@@ -36,7 +36,7 @@ def advise_on_series(options: Options, samples: Samples) -> None:
 
 
 def advise_on_lack_of_fit(search: Search, values: np.ndarray, found: Found) -> None:
-    """For some rhythmic genes. ``screen_series`` seeks no drift in studies of people or of few times."""
+    """For some rhythmic genes. ``screen_samples`` seeks no drift in studies of people or of few times."""
     lack_of_fit = LackOfFit(search, values, found.frequency)
     change, p_values = lack_of_fit.drift()
     warn_of_drift(np.where(abs(change) > abs(found.coefficient) / 2, p_values, 1.0))

@@ -25,7 +25,7 @@ from jaxcs.panels.few_people import Described
 from jaxcs.panels.findings import warn_about_genes
 from jaxcs.panels.options import Options
 from jaxcs.panels.own_offsets import on_best_time
-from jaxcs.panels.screening import screen_series
+from jaxcs.panels.screening import screen_samples
 from jaxcs.panels.tables import as_table
 from jaxcs.periods.background import Units
 from jaxcs.periods.sampling import advise_on_times
@@ -138,7 +138,7 @@ def scan_periods(
         advise_on_series(options, samples)
         advise_on_rhythms(table[table["q_value"] < 0.05], fitted.options, samples)
         _screen_lack_of_fit(panel, scanner, found, table)
-        screen_series(options, panel, samples, functools.partial(_less_rhythms, found, samples.time))
+        screen_samples(options, panel, samples, functools.partial(_less_rhythms, found, samples.time))
     settings = {
         "version": __version__,
         "offset": "none" if offset is None else repr(offset),

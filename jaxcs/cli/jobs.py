@@ -213,7 +213,7 @@ class Job(ReadingOptions):
         known = None
         if self.known_offsets:
             source = sheet.source(self.known_offsets, "known offset")
-            known = known_offsets(sheet.text(self.known_offsets), self._reading.timing, source)
+            known = known_offsets(sheet.times(self.known_offsets), self._reading.timing, source)
         return {
             "subject": sheet.labels(self.subject) if self.subject else None,
             "covariates": pd.concat(covariates, axis=1) if covariates else None,

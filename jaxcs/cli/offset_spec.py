@@ -61,10 +61,10 @@ def by_sample(sheet: Sheet, columns: tuple[str | float, ...], timing: Timing) ->
     mean, sd = columns
     if isinstance(mean, str) and not is_written_time(mean):
         mean = pd.Series(
-            known_offsets(cells := sheet.text(mean), timing, sheet.source(mean, "mean offset")), cells.index
+            known_offsets(cells := sheet.times(mean), timing, sheet.source(mean, "mean offset")), cells.index
         )
     if isinstance(sd, str) and not is_written_time(sd):
-        sd = pd.Series(durations(cells := sheet.text(sd), timing, sheet.source(sd, "offset SD")), cells.index)
+        sd = pd.Series(durations(cells := sheet.times(sd), timing, sheet.source(sd, "offset SD")), cells.index)
     return offsets.BySample(mean, sd)
 
 
@@ -88,7 +88,7 @@ def stated_offset(spec: str) -> offsets.Offset | Literal["estimate"] | None:
 
 def measured_offset(sheet: Sheet, column: str, subject: str | None, zone: str | None) -> offsets.Offset:
     """From a column of clock times, in which each subject counts once."""
-    cells = sheet.text(column)
+    cells = sheet.times(column)
     hours = clock_times(cells, sheet.source(column, "clock time"), zone)
     present = ~np.isnan(hours)
     if not present.any():

@@ -11,6 +11,7 @@ from jaxcs.files.names import SampleNames
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.support.messages import import_extra, listing
+from jaxcs.support.sparse import check_indices
 
 _SMALL, _LARGE = ("obs", "var", "obsm", "varm", "uns"), ("layers", "obsp", "varp")
 
@@ -25,6 +26,7 @@ def read_h5ad(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     if given := [option for option, value in of_tables.items() if value]:
         raise ValueError(f"{path.name} is an h5ad file, and no table. Drop {listing(given)}.")
     data = _opened(path, reading.layer)
+    check_indices(data.X, path.name)
     about_genes = Sheet.of(data.var, f"the var of {path.name}")
     if reading.gene_column is not None:
         names = about_genes.text(reading.gene_column)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcs.files import vocabulary
 from jaxcs.files.header_position import COMMENT_MARKS, counts_up
-from jaxcs.files.header_times import are_groups, is_bare_number, is_numbering, is_time
+from jaxcs.files.header_times import are_groups, counter, is_bare_number, is_time
 from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.table import Row, Table
@@ -69,7 +69,7 @@ def skip_units(table: Table) -> None:
 
 def _describes_samples(cells: list[str], numeric: list[int], reading: Reading) -> bool:
     name, given = cells[0].strip(), [cells[at].strip() for at in numeric if not is_missing(cells[at])]
-    if reading.uses(name):
+    if reading.uses(name) and not looks_numeric(name):
         return True
     known = not name or vocabulary.describes_samples(name) or is_called(name, vocabulary.GENE_NAME)
     if not given:
@@ -154,5 +154,5 @@ def described_by(table: Table, levels: list[Level], columns: Sequence[int]) -> t
 def _holds_groups(name: str, cells: list[str]) -> bool:
     if is_called(name, vocabulary.GROUPING):
         return len(set(cells)) > 1
-    counts = all(is_numbering(cell.replace(" ", "")) or looks_numeric(cell) for cell in cells)
+    counts = all(not cell or counter(cell.replace(" ", "")) or looks_numeric(cell) for cell in cells)
     return are_groups(cells) and not counts and not _is_days(cells) and not vocabulary.describes_samples(name)

@@ -1,10 +1,13 @@
-"""Times and groups in the names of samples: 18, ZT4.5, CT0_1_A, T3_Rep1, ZT2_KO."""
+"""The parts of samples' names, such as 18, ZT4.5, CT0_1_A, T3_Rep1 or ZT2_KO: a time, and columns of the sheet."""
 
 import re
 import string
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from jaxcs.support.cells import tidy
 from jaxcs.support.moments import Kind, spelled
@@ -26,21 +29,16 @@ _AMONG_WORDS = re.compile(
     rf"(?:(?P<before>.*?[a-z]\d*)[_ ])?(?P<time>[tx]?{_NUMBER}{_UNIT})(?P<after>[_ ].*)?", re.IGNORECASE
 )
 _PART_OF_A_TIME = re.compile(r"\d*(days?|hours?|hrs?|mins?|[ap]m)|\d+[dhms]", re.IGNORECASE)
-_WORD = re.compile(r"(?:[^_. -]|-(?=/)|(?<=/)-|(?<=\d)\.(?=\d))+")  # -/- and 0.5 are one word
-_NUMBERING = re.compile(
-    r"((bio|tech)?(replicate|repl?)|mouse|animal|rat|fly|subject|sample|gsm|srr|set|exp|lane|day|[bt]r|[bdlmnprs]|)\d*",
-    re.IGNORECASE,
-)
+_COUNTED = r"(?:bio|tech)?(?:replicate|repl?)|mouse|animal|rat|fly|subject|sample|gsm|srr|set|exp|lane|day|[bt]r"
+_WORD = re.compile(rf"(?i)(?:{_COUNTED})[-_. ]\d+(?![^-_. ])|(?:[^_. -]|-(?=/)|(?<=/)-|(?<=\d)\.(?=\d))+")  # -/-, 0.5
+_NUMBERING = re.compile(rf"({_COUNTED}|[bdlmnprs]|)[-_. ]?(\d+)", re.IGNORECASE)
+_COLUMNS = {**dict.fromkeys(("", "r", "rep", "repl"), "replicate"), "d": "day"}
 
 
 class Name(NamedTuple):
     time: str
     before: Sequence[str] = ()  # words
     after: Sequence[str] = ()
-
-    @property
-    def day(self) -> str:
-        return next((word for word in (*self.before, *self.after) if re.fullmatch(r"(?i)day\d+", word)), "")
 
 
 def parts_of(name: str) -> Name | None:
@@ -65,25 +63,75 @@ def is_bare_number(name: str) -> bool:
     return bool(re.fullmatch(_NUMBER, text := tidy(name))) and ":" not in text
 
 
-def is_numbering(word: str) -> bool:
-    return bool(_NUMBERING.fullmatch(word)) and not (len(word) == 1 and word.isalpha())
+def says_time(name: str) -> bool:
+    """Samples called 1, 2, 3 or T1, T2, T3 may only be numbered."""
+    return (parts := parts_of(name)) is not None and not is_bare_number(parts.time.lstrip("TtXx_ "))
 
 
-def groups_in(names: Sequence[Name]) -> list[str] | None:
-    """What is left of each name without its time, its number and what all names share, if that makes groups."""
+def is_a_schedule(numbers: np.ndarray) -> bool:
+    """Even steps, other than those of a numbering."""
+    steps = np.diff(np.unique(numbers))
+    return len(steps) > 1 and len(set(steps)) <= len(steps) // 4 + 1 and steps.min() > 1
+
+
+def counter(word: str) -> tuple[str, str] | None:
+    """What a word such as Rep2 counts, and its number."""
+    found = _NUMBERING.fullmatch(word)
+    return (_COLUMNS.get(found[1].lower(), found[1].lower()), found[2]) if found else None
+
+
+def split(cells: Sequence[str], where: str) -> tuple[list[str], list[str] | None, pd.DataFrame]:
+    """The names' times, their groups if they have any, and a column for each other part."""
+    names = _subjects_first(cells, where) or list(filter(None, map(parts_of, cells)))
+    # M1 beside F1 is a label. Only what all names count is a numbering.
+    counted = [{found[0] for found in map(counter, [*name.before, *name.after]) if found} for name in names]
+    numberings = set.intersection(*counted) | {"replicate"}
+    rows, worded = [dict[str, str]() for _ in names], []
+    for row, name in zip(rows, names, strict=True):
+        sides: tuple[list[str], list[str]] = [], []
+        for side, word in [*((0, word) for word in name.before), *((1, word) for word in name.after)]:
+            if (found := counter(word)) and found[0] in numberings:
+                row[f"{found[0]}{len(row) + 1}" if found[0] in row else found[0]] = found[1]
+            else:
+                row[f"{side} {len(sides[side])}"] = word
+                sides[side].append(word)
+        worded.append(Name(name.time, *sides))
+    parts, times = pd.DataFrame(rows, dtype=object), [name.time for name in names]
+    numbered = "replicate" in parts.columns[-1:] and parts.assign(replicate=times).duplicated().any()
+    groups, parts = _groups(worded, numbered), parts.where(parts.notna(), "")
+    words = [column for column in parts if " " in column and list(parts[column]) != groups]
+    parts = parts.rename(columns={column: f"part{at + 1}" for at, column in enumerate(words)})
+    return times, groups, parts[[column for column in parts if " " not in column]]
+
+
+def _subjects_first(cells: Sequence[str], where: str) -> list[Name] | None:
+    """In 4_1 or 1_4, the time is the number that does not just count."""
+    if not all(pairs := [re.fullmatch(r"[TtXx]?(\d+)_(\d+)", tidy(cell)) for cell in cells]):
+        return None
+    first, second = np.array([pair.groups() for pair in pairs if pair], int).T
+    if is_a_schedule(first) and is_a_schedule(second) and second.min() < 24 and len(set(second)) < len(second):
+        raise ValueError(
+            f"In the name {cells[-1]!r} of {where}, either number could be the time. Mark it, as in ZT4_1 or s1_4h, "
+            "or give the times in a sample sheet, with --samples."
+        )
+    owners, times = np.unique(first), np.unique(second)
+    counts = len(owners) == np.ptp(owners) + 1 and len(owners) < len(times) and (times[0] == 0 or np.ptp(times) > 11)
+    if is_a_schedule(first) or 1.5 * len(times) > len(second) > len(owners) > 1 or not (counts or is_a_schedule(times)):
+        return None
+    return [Name(str(time), [f"subject{subject}"]) for subject, time in zip(first, second, strict=True)]
+
+
+def _groups(names: Sequence[Name], numbered: bool) -> list[str] | None:
+    """The words that differ. Unless a last part has ``numbered`` the replicates, A, B, C or WT1, WT2, KO1 may do so."""
     single = {word.lower() for name in names for word in name.after if len(word) == 1 and word.isalpha()}
-    letters_count = len(single) < 2 or single == set(string.ascii_lowercase[: len(single)])  # A, B, C, but not F and M
-
-    kept = [
-        [*name.before, *(word for word in name.after if not letters_count or word.lower() not in single)]
-        for name in names
-    ]
-    kept = [[word for word in words if not is_numbering(word)] for words in kept]
+    if numbered or (len(single) > 1 and single != set(string.ascii_lowercase[: len(single)])):
+        single = set()
+    kept = [[*name.before, *(word for word in name.after if word.lower() not in single)] for name in names]
     stems = Counter(word.rstrip(string.digits) for word in {word for words in kept for word in words})
+    bare = [[stem if stems[stem := word.rstrip(string.digits)] > 1 else word for word in words] for words in kept]
+    if not numbered and all(map(list.__ne__, kept, bare)) and len(set(map(tuple, bare))) > 1:
+        kept = bare
     shared = set.intersection(*map(set, kept))
-    if len(stems.keys() - {word.rstrip(string.digits) for word in shared}) > 1:  # WT1, WT2, KO1, KO2
-        kept = [[stem if stems[stem := word.rstrip(string.digits)] > 1 else word for word in words] for words in kept]
-        shared = set.intersection(*map(set, kept))
     labels = ["_".join(word for word in words if word not in shared) or "none" for words in kept]
     return labels if are_groups(labels) else None
 

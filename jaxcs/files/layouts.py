@@ -1,23 +1,30 @@
 """Decide which way a table lies. Where two ways fit, the user must say."""
 
+from copy import copy
+
 import numpy as np
 
-from jaxcs.files import transposed, vocabulary, wide
+from jaxcs.files import header_rows, transposed, vocabulary, wide
 from jaxcs.files.header_position import counts_up, disorderly
-from jaxcs.files.header_times import is_bare_number, is_time
+from jaxcs.files.header_times import is_a_schedule, is_bare_number, is_time, says_time
 from jaxcs.files.long import read_long, roles_in
 from jaxcs.files.matrix import Matrix, holds_times, time_column
 from jaxcs.files.names import SampleNames
-from jaxcs.files.numbers import as_numbers
+from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.repositories import Deposit
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
+from jaxcs.support.cells import is_missing
 from jaxcs.support.messages import listing
-from jaxcs.support.moments import Kind, spelled
 
 
 def read_table(table: Table, sheet: Sheet | None, reading: Reading) -> Matrix:
+    if reading.dialect.header_row is None and _starts_with_values(table, sheet, reading):
+        raise ValueError(
+            f"{table.name} seems to have no header: its first row, {listing(table.header, 4)}, looks like a gene's "
+            f"values or a sample's. Add a header or, if that row is one, say --header-row {table.header_line}."
+        )
     if reading.layout in (None, "long") and (roles := roles_in(table, sheet, reading)):
         return read_long(table, roles, sheet, reading)
     if reading.layout == "long":
@@ -37,6 +44,15 @@ def read_table(table: Table, sheet: Sheet | None, reading: Reading) -> Matrix:
 
 
 def read_deposit(deposit: Deposit, sheet: Sheet | None, reading: Reading) -> Matrix:
+    matrix = _with_own_samples(deposit, sheet, reading)
+    matrix.groups += ["platform"] * ("platform" in deposit.samples)
+    if deposit.gap is not None:
+        matrix.expression = matrix.expression.mask(matrix.expression == deposit.gap)
+        matrix.annotation = matrix.annotation.mask(matrix.annotation == str(deposit.gap), "")
+    return matrix
+
+
+def _with_own_samples(deposit: Deposit, sheet: Sheet | None, reading: Reading) -> Matrix:
     table = deposit.table()
     if reading.layout not in (None, "wide"):
         raise ValueError(f"The format of {table.name} is always genes × samples. Drop --layout.")
@@ -69,11 +85,11 @@ def _times_run_down(table: Table, time: int | None, reading: Reading) -> bool:
         return False
     across = [name for at, name in enumerate(table.header) if at != column and is_time(name)]
     if len(across) < max(2, (len(table.header) - 1) / 2) or (time is not None and reading.time != "time"):
-        return time is not None or (not across and all(map(_is_plainly_a_time, table.first_cells(0))))
+        return time is not None or (not across and all(map(says_time, table.first_cells(0))))
     # The header could hold the times too, and the column could hold the identifiers of genes.
     cells = table.first_cells(column)
     whole, numbers = all(map(str.isdecimal, cells)), as_numbers(cells)
-    like_times = not whole or _is_a_schedule(numbers)
+    like_times = not whole or is_a_schedule(numbers)
     if not all(map(is_bare_number, across)):  # T1, T2, T3 may be tubes
         labelled = any(name[:2].lower() in ("zt", "ct") for name in across)
         return time is not None and not labelled and like_times
@@ -90,11 +106,21 @@ def _times_run_down(table: Table, time: int | None, reading: Reading) -> bool:
     return time is not None and (numbered or like_times or time > 0)
 
 
-def _is_plainly_a_time(cell: str) -> bool:
-    return bool((moment := spelled(cell)) and (moment.kind is not Kind.NUMBER or moment.label == "zt"))
-
-
-def _is_a_schedule(numbers: np.ndarray) -> bool:
-    """Even steps, other than those of numbered rows."""
-    steps = np.diff(np.unique(numbers))
-    return len(steps) > 1 and len(set(steps)) <= len(steps) // 4 + 1 and steps.min() > 1
+def _starts_with_values(table: Table, sheet: Sheet | None, reading: Reading) -> bool:
+    """Numbers over numbers are a header only if they run as times do, or if a name or the sheet vouches for them."""
+    corner, below = table.header[0], table.first_cells(0)
+    cells = [cell for at, cell in enumerate(table.header) if at and not is_missing(cell) and table.is_numeric(at)]
+    if not cells or not all(map(looks_numeric, cells)) or reading.uses(corner) or vocabulary.is_corner(corner):
+        return False
+    if sheet is not None:
+        across, down = (SampleNames.best(sheet, names).found for names in (cells, below))
+        return 2 * across <= len(cells) and (down < 2 or SampleNames.best(sheet, [corner, *below]).found > down)
+    if looks_numeric(corner):
+        column, row = as_numbers([corner, *below]), as_numbers([corner, *cells])
+        continues = len(below) > 3 and (corner in below or (np.diff(column) >= 0).all())
+        if reading.layout == "transposed" or (continues and not are_round(row)):
+            return True
+    elif corner in below or (says_time(corner) and says_time(below[0])):
+        return True
+    alone = len(header_rows.levels_of(copy(table), reading)) == 1 and not vocabulary.describes_samples(corner)
+    return alone and reading.layout != "transposed" and disorderly(as_numbers(cells))

@@ -11,6 +11,7 @@ from jaxcs.files.header_rows import skip_units
 from jaxcs.files.matrix import (
     Matrix,
     as_expression,
+    describes_samples,
     holds_times,
     named,
     numbered_samples,
@@ -18,7 +19,6 @@ from jaxcs.files.matrix import (
     stated_gene_column,
     stated_value_columns,
     time_column,
-    unknown_groups,
 )
 from jaxcs.files.names import SampleNames
 from jaxcs.files.reading import Reading
@@ -85,8 +85,7 @@ def _repeats_samples(cells: list[str], sheet: Sheet) -> bool:
 
 
 def _may_hold_values(table: Table, at: int) -> bool:
-    name = table.header[at]
-    describes = vocabulary.describes_samples(name) or vocabulary.is_called(name, vocabulary.GENE_NUMBER)
+    describes = describes_samples(table, at) or vocabulary.is_called(table.header[at], vocabulary.GENE_NUMBER)
     return not describes and table.is_numeric(at)
 
 
@@ -138,26 +137,22 @@ def read_long(table: Table, roles: Roles, sheet: Sheet | None, reading: Reading)
             )
             if needed:
                 raise ValueError(f"{fault} Make them the same.")
-            if share < 0.2 or vocabulary.describes_samples(table.header[at]):
+            if share < 0.2 or describes_samples(table, at):
                 warn(f"{fault} That column was skipped.")
     if not of_samples:
         raise ValueError(f"{table.name} has no column of times. Name it with --time.")
-    own = Sheet(table.frame(of_samples), table.name, table.notation).rows(slice(None), names)
+    own = Sheet.within(table, table.frame(of_samples)).rows(slice(None), names)
     matched = own
     if sheet is not None:
-        matched = (
-            SampleNames.best(sheet, names)
-            .sheet_for(table.name)
-            .beside(own.cells.drop(columns=named(table, [sample]), errors="ignore"))
-        )
+        about = own.cells.drop(columns=named(table, [sample]), errors="ignore")
+        matched = SampleNames.best(sheet, names).sheet_for(table.name).beside(about)
         expression.columns = matched.cells.index
     annotation = table.frame(of_genes).set_axis(expression.index) if of_genes else expression.iloc[:, :0]
     remarks = [f"it is a long table, with {listing(named(table, candidates))} for each {table.header[gene]}"]
     remarks += [f"skipped {listing(named(table, varying))}, which varies within a sample"] if varying else []
     account = {"gene names": named(table, [gene]), "values": named(table, candidates), "skipped": named(table, varying)}
-    groups = unknown_groups(own.cells) if sample is None else []
-    found_time = table.header[time] if time is not None and sheet is None and reading.time == "time" else None
-    return Matrix("long", expression, matched, annotation, remarks, account, groups, found_time)
+    found_time = table.header[time] if time is not None and sheet is None else None
+    return Matrix("long", expression, matched, annotation, remarks, account, time=found_time)
 
 
 def _in_order(column: pd.Categorical) -> tuple[np.ndarray, list[str]]:

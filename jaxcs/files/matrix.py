@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files import vocabulary
-from jaxcs.files.header_times import are_groups
-from jaxcs.files.numbers import looks_numeric
+from jaxcs.files.header_times import says_time
+from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
@@ -27,7 +27,7 @@ class Matrix:
     annotation: pd.DataFrame  # one row for each gene
     remarks: list[str] = field(default_factory=list)  # on how the file was understood
     account: dict[str, list[str]] = field(default_factory=dict)  # the file's columns and rows, by their part
-    groups: list[str] = field(default_factory=list)  # columns of the sheet that a user may not know are there
+    groups: list[str] = field(default_factory=list)  # columns of the sheet that the header gave, unasked
     time: str | None = None  # the column of times, if it has another name than was asked for
     timed_names: list[str] | None = None  # the cells of a header that hold the times
     days_lost: str = ""  # why the times may be off by whole days
@@ -76,29 +76,23 @@ def numbers_rows(table: Table, at: int) -> bool:
 
 def holds_times(table: Table, at: int) -> bool:
     cells = [cell for cell in table.first_cells(at)[:20] if not is_missing(cell)]
-    return 2 * sum(looks_numeric(cell) or spelled(cell) is not None for cell in cells) > len(cells)
+    return 2 * sum(looks_numeric(cell) or bool(spelled(cell)) or says_time(cell) for cell in cells) > len(cells)
+
+
+def describes_samples(table: Table, at: int) -> bool:
+    """By its name, if its values agree. Ct and T also name measurements, which go up and down far from 0."""
+    if folded(table.header[at]) not in ("ct", "t", "h"):
+        return vocabulary.describes_samples(table.header[at])
+    numbers = (read := as_numbers(table.first_cells(at)))[~np.isnan(read)]
+    return are_round(numbers) or numbers.min() < 5 or 5 * (np.diff(numbers) < 0).sum() < len(numbers)
 
 
 def time_column(table: Table, reading: Reading) -> int | None:
-    """The one that was named or, if none was, the only one whose name says that it holds times."""
-    if (
-        at := vocabulary.position_of(table.header, [folded(reading.time), folded(reading.time.split("+")[-1])])
-    ) is not None:
-        return at
-    if reading.time != "time":
-        return None
+    """The one that was named or, if none was, the only one whose name and values say that it holds times."""
+    at = vocabulary.position_of(table.header, [folded(reading.time), folded(reading.time.split("+")[-1])])
+    if at is not None or reading.time != "time":
+        return _stated(table, reading.time) if reading.time.isdecimal() else at
     alike = [at for at, name in enumerate(table.header) if is_called(name, vocabulary.TIME) and holds_times(table, at)]
+    alike = [at for at in alike if describes_samples(table, at)]
     alike = alike or [at for at, name in enumerate(table.header) if folded(name) == "date"]
     return alike[0] if len(alike) == 1 else None
-
-
-def unknown_groups(cells: pd.DataFrame) -> list[str]:
-    """Columns of words that split the samples, and whose names do not say that they describe samples."""
-    return [
-        str(name)
-        for name, column in cells.items()
-        if are_groups(list(column))
-        and name
-        and not vocabulary.describes_samples(str(name))
-        and not any(looks_numeric(cell) or spelled(cell) for cell in column.unique()[:20])
-    ]

@@ -26,7 +26,8 @@ class ParquetTable(Table):
             parts = (frame.iloc[start : start + 64].to_numpy(dtype=object) for start in range(0, len(frame), 64))
             return itertools.chain(levels, (list(map(cell_text, row)) for part in parts for row in part))
 
-        self._levels = len(levels)
+        lengths = [*frame.select_dtypes("timedelta").to_numpy(dtype=object).ravel(), *frame.columns]
+        self._levels, self.durations = len(levels), {cell_text(one) for one in lengths if type(one) is pd.Timedelta}
         super().__init__(path.name, chunks_of(rows), dialect._replace(header_row=dialect.header_row or 1))
 
     def read(self, text: Sequence[int], numbers: Sequence[int] = ()) -> Body:
@@ -47,7 +48,7 @@ def _as_text(column: pd.Series) -> pd.Categorical:
 
 def _frame_in(path: Path) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
-    unreadable = ValueError(f"{path.name} is not a readable Parquet file. Copy or write it again.")
+    unreadable = ValueError(f"{path.name} is not a readable Parquet file, or is damaged. Copy or write it again.")
     try:
         stored = parquet.read_metadata(path)
         groups = sum(stored.row_group(at).total_byte_size for at in range(stored.num_row_groups))
@@ -55,7 +56,7 @@ def _frame_in(path: Path) -> pd.DataFrame:
         raise unreadable from failure
     check_unpacked_size(path, max(groups, 8 * stored.num_rows * stored.num_columns))
     try:
-        frame = pd.read_parquet(path)
+        frame = pd.read_parquet(path, page_checksum_verification=True)
         if not isinstance(frame.index, pd.RangeIndex) or frame.index.name:
             frame = frame.reset_index(allow_duplicates=True)
     except Exception as failure:

@@ -5,17 +5,18 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxcs.files.reading import Dialect
-from jaxcs.files.separated import chunks_in, lines_of
+from jaxcs.files.separated import chunks_in, lines_of, rows_in
 from jaxcs.files.table import Chunk, Table, chunks_of
 from jaxcs.support.messages import counted, warn
 
 _START = re.compile(
-    rb'\s*"?(?:(!Series_|!Sample_)|(\^(?:DATABASE|DATASET|SERIES|PLATFORM|SAMPLE)\s*=)|(#1\.[23])"?\s*$)', re.M
+    rb'\s*"?(?:(!Series_|!Sample_)|(\^(?:DATABASE|DATASET|SERIES|PLATFORM|SAMPLE)\s*=)|(#1\.[23])"?\s*$)', re.M | re.I
 )
 _ABOUT_A_SAMPLE = re.compile(r"!sample_(title|source_name|characteristics|description)(?:_ch(\d))?", re.IGNORECASE)
 
@@ -25,6 +26,7 @@ Facts = dict[str, dict[str, str]]  # by sample, then by column
 class Deposit(NamedTuple):
     samples: pd.DataFrame  # text, in rows named as the table's columns are
     table: Callable[[], Table]  # a file may serve as a sheet though it has none
+    gap: float | None = None  # the number that stands for a missing value
 
 
 def deposit_in(name: str, text: bytes, dialect: Dialect) -> Deposit | None:
@@ -34,6 +36,7 @@ def deposit_in(name: str, text: bytes, dialect: Dialect) -> Deposit | None:
         return _gct(name, text, dialect)
     if start[2]:
         return _soft(name, text, dialect)
+    text = re.sub(rb"(?i)!series_matrix_table_(begin|end)", lambda marker: marker[0].lower(), text)
     # A table that was edited by hand may have lost its markers, and is then a plain one under comments.
     return _series_matrix(name, text, dialect) if b"!series_matrix_table_begin" in text else None
 
@@ -41,68 +44,76 @@ def deposit_in(name: str, text: bytes, dialect: Dialect) -> Deposit | None:
 def _series_matrix(name: str, text: bytes, dialect: Dialect) -> Deposit:
     notes, _, rest = text.partition(b"!series_matrix_table_begin")
     lines = list(lines_of(notes))
-    rows = [_cells(line) for line in lines if line.lstrip('"').startswith("!Sample_")]
+    rows = [_cells(line) for line in lines if line.lstrip('"').lower().startswith("!sample_")]
     header = _cells(next(itertools.islice(lines_of(rest), 1, None), ""))
-    accessions = next((row for row in rows if row[0] == "!Sample_geo_accession"), header)[1:]
+    accessions = next((row for row in rows if row[0].lower() == "!sample_geo_accession"), header)[1:]
     facts: Facts = {sample: {} for sample in accessions if sample}
     for key, *cells in rows:
         for sample, cell in zip(facts, cells, strict=False):
             _note(facts[sample], key, cell)
     first = len(lines) + 1 + (not notes or notes.endswith((b"\n", b"\r")))
-    return Deposit(_sheet(facts), lambda: _marked_table(name, text, dialect, first, b"!series_matrix_table_end"))
+    return Deposit(_sheet(facts), lambda: _marked_table(name, text, dialect, first, "!series_matrix_table_end"))
 
 
 def _soft(name: str, text: bytes, dialect: Dialect) -> Deposit:
-    """A dataset has one table, and subsets of its samples. A family has a table for each sample."""
+    """A dataset has one table, and subsets of its samples. A family has a table for each sample and each platform."""
     facts: Facts = defaultdict(dict)
-    tables: dict[str, pd.DataFrame] = {}
+    tables, platforms = dict[str, pd.Series](), dict[str, str]()
     lines, entity, subset = enumerate(lines_of(text), start=1), "", dict[str, str]()
     for number, line in lines:
-        key, _, value = (part.strip() for part in line.partition("="))
-        if key.startswith("^"):
+        given, _, value = (part.strip() for part in line.partition("="))
+        if (key := given.lower()).startswith("^"):
             entity, subset = value, {}
         elif key == "!dataset_table_begin":
-            first = number + 1
-            return Deposit(_sheet(facts), lambda: _marked_table(name, text, dialect, first, b"!dataset_table_end"))  # noqa: B023
+            return Deposit(_sheet(facts), partial(_marked_table, name, text, dialect, number + 1, "!dataset_table_end"))
         elif key in ("!sample_table_begin", "!platform_table_begin"):
-            tables[entity if "sample" in key else ""] = _own_table(lines, name, entity, key)
-        elif key.startswith("#GSM"):
-            facts[key[1:]]["title"] = re.sub(r"^Value for \w+:? ?|; src:.*", "", value)
+            tables[entity if "sample" in key else f"^{entity}"] = _own_table(lines, name, entity, key)
+        elif key.startswith("#gsm"):
+            facts[given[1:]]["title"] = re.sub(r"^Value for \w+:? ?|; src:.*", "", value)
         elif key.startswith("!subset_"):
             subset[key] = value
             if {"!subset_type", "!subset_description", "!subset_sample_id"} <= subset.keys():
                 for sample in subset["!subset_sample_id"].split(","):
                     facts[sample.strip()][subset["!subset_type"]] = subset["!subset_description"]
-        elif key.lower().startswith("!sample_"):
+        elif key == "!sample_platform_id":
+            platforms[entity] = value
+        elif key.startswith("!sample_"):
             _note(facts[entity], key, value)
-    return Deposit(_sheet(facts), lambda: _joined_table(name, tables, dialect))
+    for sample in platforms if len(set(platforms.values())) > 1 else ():
+        facts[sample]["platform"] = platforms[sample]
+    return Deposit(_sheet(facts), lambda: _joined_table(name, tables, platforms, dialect))
 
 
-def _own_table(lines: Iterator[tuple[int, str]], name: str, entity: str, begin: str) -> pd.DataFrame:
-    """Of a sample, its values; of a platform, its symbols."""
+def _own_table(lines: Iterator[tuple[int, str]], name: str, entity: str, begin: str) -> pd.Series:
+    """By probe: of a sample, its values; of a platform, its symbols."""
     header = next(lines, (0, ""))[1].rstrip("\r\n").split("\t")
     wanted = r"value" if "sample" in begin else r"(gene.?)?symbol"
-    kept = [0, *(at for at, column in enumerate(header) if re.fullmatch(wanted, column, re.IGNORECASE))][:2]
-    rows = []
+    at = next((at for at, column in enumerate(header) if at and re.fullmatch(wanted, column, re.IGNORECASE)), 0)
+    rows, end = [], begin.replace("begin", "end")
     for _, line in lines:
-        if line.startswith(begin.replace("begin", "end")):
+        if line.startswith("!") and line.lower().startswith(end):
             break
-        cells = line.rstrip("\r\n").split("\t") + [""] * kept[-1]
-        rows.append([cells[at] for at in kept])
+        cells = line.rstrip("\r\n").split("\t") + [""] * at
+        rows.append((cells[0], cells[at]))
     else:
         raise ValueError(f"{name} ends within the table of {entity}. Download it again.")
-    table = pd.DataFrame(rows, columns=["ID_REF", entity if "sample" in begin else "symbol"][: len(kept)], dtype=object)
-    if "sample" in begin and (len(kept) < 2 or table["ID_REF"].duplicated().any()):
+    table = pd.Series(dict(reversed(rows)) if at else {}, dtype=object).iloc[::-1]
+    if "sample" in begin and (not at or len(table) < len(rows)):
         raise ValueError(f"The table of {entity} in {name} needs a column VALUE, and each ID_REF once.")
-    return table.drop_duplicates("ID_REF").set_index("ID_REF")
+    return table
 
 
-def _joined_table(name: str, tables: dict[str, pd.DataFrame], dialect: Dialect) -> Table:
-    if not (samples := [table for sample, table in tables.items() if sample and len(table)]):
+def _joined_table(name: str, tables: dict[str, pd.Series], platforms: dict[str, str], dialect: Dialect) -> Table:
+    """The probes of two platforms share a row only if they have the same symbol."""
+    if not (samples := {sample: one for sample, one in tables.items() if not sample.startswith("^") and len(one)}):
         raise _no_values(name)
-    values = pd.concat(samples, axis=1)
-    joined = (tables[""].reindex(values.index).join(values) if "" in tables else values).fillna("").reset_index()
-    rows = chunks_of(lambda: itertools.chain([list(joined.columns)], map(list, joined.to_numpy())))
+    default, parts = next((key[1:] for key in tables if key.startswith("^")), ""), []
+    for platform in dict.fromkeys(platforms.get(sample, default) for sample in samples):
+        part = pd.concat({key: one for key, one in samples.items() if platforms.get(key, default) == platform}, axis=1)
+        symbols = tables.get(f"^{platform}", pd.Series()).reindex(part.index).fillna("")
+        parts.append(part.set_index([part.index, symbols, symbols.replace("", platform)]))
+    joined = pd.concat(parts, axis=1)[list(samples)].droplevel(2).rename_axis(["ID_REF", "symbol"]).reset_index()
+    rows = chunks_of(lambda: itertools.chain([list(joined.columns)], map(list, joined.fillna("").to_numpy())))
     return Table(name, rows, dialect._replace(header_row=1))
 
 
@@ -125,15 +136,14 @@ def _gct(name: str, text: bytes, dialect: Dialect) -> Deposit | None:
     facts: Facts = {sample: {} for sample in samples}
     for row in rows:
         for sample, cell in zip(samples, row[1 + about_genes :], strict=False):
-            facts[sample][row[0]] = "" if cell == "-666" else cell  # the format's missing value
+            facts[sample][row[0]] = "" if cell == "-666" else cell
+    return Deposit(_sheet(facts), lambda: _table_from(name, text, dialect, 3, skipped=about_samples), gap=-666)
 
-    return Deposit(_sheet(facts), lambda: _table_from(name, text, dialect, 3, skipped=about_samples))
 
-
-def _marked_table(name: str, text: bytes, dialect: Dialect, header_line: int, end: bytes) -> Table:
-    if end not in text:
-        raise ValueError(f"{name} lacks the line {end.decode()}, so it was cut short. Download it again.")
-    if any(end.decode() in line for line in itertools.islice(lines_of(text), header_line - 1, header_line + 1)):
+def _marked_table(name: str, text: bytes, dialect: Dialect, header_line: int, end: str) -> Table:
+    if end.encode() not in text[-(2**16) :].lower() and end.encode() not in text.lower():
+        raise ValueError(f"{name} lacks the line {end}, so it was cut short. Download it again.")
+    if any(end in line.lower() for line in itertools.islice(lines_of(text), header_line - 1, header_line + 1)):
         raise _no_values(name)
     return _table_from(name, text, dialect, header_line)
 
@@ -155,10 +165,7 @@ def _no_values(name: str) -> ValueError:
 
 
 def _cells(line: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line.rstrip("\r\n")], delimiter="\t"))] or [""]
-    except csv.Error:
-        return [""]
+    return [cell.strip() for cell in rows_in(csv.reader([line.rstrip("\r\n")], delimiter="\t"), 1)[0]] or [""]
 
 
 def _note(facts: dict[str, str], key: str, cell: str) -> None:

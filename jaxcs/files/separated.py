@@ -28,16 +28,21 @@ def lines_of(text: bytes) -> Iterator[str]:
 def chunks_in(lines: Iterable[str], delimiter: str, name: str, first_line: int = 1) -> Iterator[Chunk]:
     reader, size = _reader(lines, delimiter), 8
     while True:
-        start, rows = first_line + reader.line_num, list[list[str]]()
-        try:
-            rows.extend(itertools.islice(reader, size))
-        except csv.Error:
-            raise _open_quote(_starts(rows, start, delimiter, name)[-1], name) from None
-        if not rows:
+        start = first_line + reader.line_num
+        if not (rows := rows_in(reader, size)):
             return
         end = first_line + reader.line_num
         yield Chunk(range(start, end) if end - start == len(rows) else _starts(rows, start, delimiter, name)[:-1], rows)
         size = min(_CHUNK_ROWS, 1 + _CHUNK_CELLS // (1 + max(map(len, rows))))
+
+
+def rows_in(reader: Iterable[list[str]], most: int) -> list[list[str]]:
+    """csv limits the size of a cell, for the whole process."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        return list(itertools.islice(reader, most))
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> "csv.Reader":  # type: ignore[name-defined]
@@ -52,14 +57,10 @@ def _starts(rows: list[list[str]], line: int, delimiter: str, name: str) -> list
             if "\n" in cell or "\r" in cell:
                 first, *later = (part.count(delimiter) for part in _LINE_BREAK.split(cell))
                 if at + first >= max(len(cells) - 1, 1) and (later[-1] == at or at + first in later):
-                    raise _open_quote(line, name)
+                    raise ValueError(f"Line {line} of {name} has a quote that is left open. Remove it.")
                 line += len(later)
         starts.append(line := line + 1)
     return starts
-
-
-def _open_quote(line: int, name: str) -> ValueError:
-    return ValueError(f"Line {line} of {name} has a quote that is left open, and takes in the next lines. Remove it.")
 
 
 def _delimiter(text: bytes, first_line: int) -> str:
@@ -71,11 +72,7 @@ def _delimiter(text: bytes, first_line: int) -> str:
             break
 
     def agreement(delimiter: str, lines: Iterable[str]) -> float:
-        try:
-            rows = (cells for cells in _reader(lines, delimiter) if any(map(str.strip, cells)))
-            widths = Counter(len(cells) for cells in itertools.islice(rows, 100))
-        except csv.Error:
-            return 0
+        widths = Counter(map(len, rows_in((row for row in _reader(lines, delimiter) if any(map(str.strip, row))), 100)))
         del widths[1]
         # A header may be a cell short, and a line that is split at all counts for a little.
         best = max((count + min(widths[width - 1], 1) for width, count in widths.items()), default=0)

@@ -1,7 +1,7 @@
 """A sample sheet, or any small table with named columns."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from unicodedata import normalize
@@ -15,12 +15,12 @@ from jaxcs.files.numbers import Notation, looks_numeric, run_of
 from jaxcs.files.reading import Dialect
 from jaxcs.files.table import Table
 from jaxcs.files.vocabulary import find_column
-from jaxcs.support.cells import cell_text, folded, is_missing, tidy
+from jaxcs.support.cells import SPREADSHEET_ERRORS, cell_text, folded, is_missing, tidy
 from jaxcs.support.messages import listing, warn
 from jaxcs.support.timing import Source
 
 # Among labels, "None" may well be a treatment, and "-" a genotype.
-_MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null"}
+_MISSING_LABELS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", *SPREADSHEET_ERRORS}
 _LIKE_A_CODE = r"^0\d|\.\d*[1-9]0+$|^\d{16}"  # 007, 1.10, or more digits than a float holds
 
 
@@ -29,12 +29,17 @@ class Sheet:
     cells: pd.DataFrame  # text
     name: str
     notation: Callable[[Sequence[str]], Notation] = lambda _: Notation()  # finds the decimal mark of some runs
+    durations: Collection[str] = ()  # the cells that were stored as lengths of time, and are in hours
+
+    @classmethod
+    def within(cls, table: Table, cells: pd.DataFrame) -> "Sheet":
+        return cls(cells, table.name, table.notation, table.durations)
 
     @classmethod
     def read(cls, path: Path, dialect: Dialect, expected: str) -> "Sheet":
         opened = open_file(path, dialect, [expected], "--samples-worksheet")
         if isinstance(opened, Table):
-            return cls(opened.text(range(len(opened.header))), opened.name, opened.notation)
+            return cls.within(opened, opened.frame(opened.read(range(len(opened.header))).text))
         return cls(opened.samples.rename_axis("sample").reset_index(allow_duplicates=True), path.name)
 
     @classmethod
@@ -47,6 +52,13 @@ class Sheet:
 
     def text(self, column: str, remedy: str = "") -> pd.Series:
         return self.cells.iloc[:, find_column(list(self.cells.columns), column, self.name, remedy)]
+
+    def times(self, column: str, remedy: str = "") -> pd.Series:
+        return self.with_durations(self.text(column, remedy))
+
+    def with_durations(self, cells: pd.Series) -> pd.Series:
+        """They state their unit, so that no other is applied to them."""
+        return cells.where(~cells.isin(self.durations), cells + " h")
 
     def source(self, column: str, what: str) -> Source:
         """Of the times in a column."""
@@ -139,7 +151,7 @@ class Sheet:
                 "its values with = or !=."
             )
         if not np.isfinite(limit := pd.to_numeric(bound, errors="coerce")):
-            raise ValueError(f"Cannot read {column}{sign}{bound}. Compare with a number, such as 60 or 0.5.")
+            raise ValueError(f"Cannot read {column}{sign}{bound} for {self.name}. Compare with a number, such as 0.5.")
         return np.asarray(conditions.ORDERS[sign](numbers.to_numpy(), float(limit)))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcs.files import vocabulary
+from jaxcs.files import marks
 from jaxcs.files.formats import HDF5, open_file, signature
 from jaxcs.files.h5ad import read_h5ad
 from jaxcs.files.layouts import read_deposit, read_table
@@ -18,6 +18,7 @@ from jaxcs.files.reading import Dialect, Reading
 from jaxcs.files.sample_times import times_in_names, times_in_sheet
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
+from jaxcs.support.attached import SHEET, Attached
 from jaxcs.support.clock import strictest
 from jaxcs.support.limits import fitted_periods
 from jaxcs.support.messages import counted, listing, noting, warn
@@ -83,7 +84,7 @@ def read_study(
         worksheet: The sheet of a workbook, by name or by number from 1.
         samples_worksheet: That of the sample sheet. Without ``samples``, it is in the same workbook.
         layer: The layer of an h5ad file to fit in place of X.
-        time_unit: Of bare numbers: "hours", "minutes", "seconds", "days", "weeks", "hhmm" or "unix".
+        time_unit: Of bare numbers: "hours", "minutes", "seconds", "days", "weeks", "hhmm", "hhmmss" or "unix".
         time_zone: Such as "Europe/Berlin", on whose wall clock to put times that have a zone.
     """
     listed = [value_column] if isinstance(value_column, str | int) else [] if value_column is None else value_column
@@ -109,7 +110,7 @@ def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[S
     matrix = _read_matrix(path, sheet, reading)
     hours = times_in_names(matrix, reading)
     kept = matrix.sheet.matching(reading.where)
-    _keep(matrix, _true_genes(matrix, path.name), kept)
+    _keep(matrix, marks.true_genes(matrix, path.name), kept)
     hours = times_in_sheet(matrix, reading) if hours is None else hours[kept]
     for column in matrix.groups:
         if len(groups := matrix.sheet.text(column).unique()) > 1 and not reading.uses(column):
@@ -119,6 +120,7 @@ def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[S
             )
     time = pd.Series(hours, matrix.sheet.cells.index, name="time")
     time.attrs[CHECKED_FOR] = reading.timing.period
+    time.attrs[SHEET] = Attached(path.name, _not_yet_named(matrix, reading))
     if matrix.days_lost:
         time.attrs[DAYS_LOST] = matrix.days_lost
     untimed = f" ({time.isna().sum():,} with no time)" if time.isna().any() else ""
@@ -142,18 +144,16 @@ def _read_matrix(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     return read_table(opened, sheet, reading) if isinstance(opened, Table) else read_deposit(opened, sheet, reading)
 
 
-def _true_genes(matrix: Matrix, name: str) -> np.ndarray:
-    """Totals, and the reads that a counter gave to no gene, are no genes. A single series may have any name."""
-    genes = matrix.annotation.index.astype(str)
-    true = np.array([not (vocabulary.UNCOUNTED.fullmatch(gene) or vocabulary.TOTALS.fullmatch(gene)) for gene in genes])
-    if true.all() or not true.any():
-        return np.ones(len(genes), bool)
-    warn(f"Skipped what sums up other values of {name}, and is no gene: {listing(genes[~true], 6)}.")
-    matrix.account.setdefault("skipped", []).extend(genes[~true])
-    return true
+def _not_yet_named(matrix: Matrix, reading: Reading) -> pd.DataFrame:
+    """The sheet, less the times and what a warning of pooled groups has covered."""
+    cells, told = matrix.sheet.cells, [matrix.sheet.text(name) for name in matrix.groups if not reading.uses(name)]
+    covered = [any(column.groupby(one.to_numpy()).nunique().max() == 1 for one in told) for _, column in cells.items()]
+    return cells.loc[:, ~(np.array(covered, bool) | cells.columns.isin(["", matrix.time]))]
 
 
 def _keep(matrix: Matrix, genes: np.ndarray, samples: np.ndarray) -> None:
+    if "platform" in matrix.groups and not samples.all():
+        genes = genes & matrix.expression.loc[:, samples].notna().any(axis=1).to_numpy()
     if not (genes.all() and samples.all()):
         whole = matrix.expression
         in_table = isinstance(whole, pd.DataFrame)

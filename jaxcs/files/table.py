@@ -54,6 +54,8 @@ class Table:
         head: The first rows below it, from which the layout is judged.
     """
 
+    durations: Collection[str] = ()  # the cells that were stored as lengths of time
+
     def __init__(
         self, name: str, chunks: Chunks, dialect: Dialect, expected: Collection[str] = (), delimiter: str | None = None
     ) -> None:
@@ -102,9 +104,6 @@ class Table:
 
     def notation(self, runs: Sequence[str]) -> Notation:
         return find_notation(runs, self._delimiter, self._decimal, self.name)
-
-    def text(self, columns: Sequence[int]) -> pd.DataFrame:
-        return self.frame(self.read(columns).text)
 
     def frame(self, text: dict[int, pd.Categorical]) -> pd.DataFrame:
         frame = pd.DataFrame({at: np.asarray(cells, dtype=object) for at, cells in text.items()}, dtype=object)

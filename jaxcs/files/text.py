@@ -72,7 +72,7 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     try:
         return data.decode(known or encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Use a name such as utf-8, cp1252 or cp1251.") from None
+        raise ValueError(f"Unknown encoding {encoding!r} for {path.name}. Use a name such as cp1252.") from None
     except UnicodeDecodeError as failure:
         if known or encoding:
             raise ValueError(f"{path.name} is not valid {known or encoding}. Save it again as UTF-8.") from None

@@ -9,11 +9,11 @@ from jaxcs.files import header_rows, vocabulary
 from jaxcs.files.matrix import (
     Matrix,
     as_expression,
+    describes_samples,
     named,
     numbered_samples,
     numbers_rows,
     stated_value_columns,
-    unknown_groups,
 )
 from jaxcs.files.names import SampleNames
 from jaxcs.files.numbers import looks_numeric
@@ -21,41 +21,34 @@ from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
 from jaxcs.support.cells import folded, is_missing
-from jaxcs.support.messages import listing
+from jaxcs.support.messages import counted, listing, warn
 
 
 def with_sheet(table: Table, sheet: Sheet, label: int, reading: Reading) -> Matrix:
     """``label`` is the column of sample names."""
     in_sheet = set(sheet.cells.columns)
     one_table = in_sheet >= set(table.header)
-
-    def describes_samples(name: str) -> bool:
-        if one_table:
-            return vocabulary.describes_samples(name)
-        return name in in_sheet and name != name.upper()  # BMI1, and AGE too, may be genes
-
-    described = [at for at, name in enumerate(table.header) if at < label or describes_samples(name)]
+    described = [
+        at
+        for at, name in enumerate(table.header)  # BMI1, and AGE too, may be genes
+        if at < label or (describes_samples(table, at) if one_table else name in in_sheet and name != name.upper())
+    ]
     matrix = _read(table, reading, label, described, timed=False)
     names = matrix.sheet.cells.iloc[:, 0].tolist()
     matrix.sheet = SampleNames.best(sheet, names).sheet_for(table.name).beside(matrix.sheet.cells.iloc[:, 1:])
-    matrix.expression.columns, matrix.groups = matrix.sheet.cells.index, []
+    matrix.expression.columns = matrix.sheet.cells.index
     return matrix
 
 
 def with_own_times(table: Table, time: int, reading: Reading) -> Matrix:
-    described = [at for at, name in enumerate(table.header) if vocabulary.describes_samples(name)]
-    matrix = _read(table, reading, time, [*described, *([0] if numbers_rows(table, 0) else [])], timed=True)
-    cells = matrix.sheet.cells
-    sample = vocabulary.position_of(list(cells.columns), [*vocabulary.SAMPLES, "id", ""])
-    if (
-        sample is not None
-        and cells.iloc[:, sample].is_unique
-        and not (cells.columns[sample] == table.header[0] and numbers_rows(table, 0))
-    ):
-        matrix.sheet = matrix.sheet.rows(slice(None), cells.iloc[:, sample].tolist())
+    described = [at for at in range(len(table.header)) if describes_samples(table, at) or numbers_rows(table, at)]
+    matrix = _read(table, reading, time, described, timed=True)
+    cells, matrix.time = matrix.sheet.cells, table.header[time] or "time"
+    at = vocabulary.position_of(list(cells.columns), [*vocabulary.SAMPLES, "id", ""])
+    only_numbers = at is not None and cells.columns[at] == table.header[0] and numbers_rows(table, 0)
+    if at is not None and cells.iloc[:, at].is_unique and not only_numbers:
+        matrix.sheet = matrix.sheet.rows(slice(None), cells.iloc[:, at].tolist())
         matrix.expression.columns = matrix.sheet.cells.index
-    if folded(table.header[time]) != folded(reading.time.split("+")[-1]):
-        matrix.time = table.header[time] or "time"
     return matrix
 
 
@@ -84,8 +77,8 @@ def _read(table: Table, reading: Reading, key: int, described: list[int], timed:
     about = [table.header[at] for at in others[1:] if table.header[at]]
     remarks = ["samples are its rows", *([f"{listing(about, 6)} taken to describe them"] if about else [])]
     account = {"header": [f"row {table.header_line}"], "values": named(table, columns)}
-    sheet = Sheet(cells, table.name, table.notation).rows(slice(None), names)
-    matrix = Matrix("transposed", expression, sheet, annotation, remarks, account, unknown_groups(cells))
+    sheet = Sheet.within(table, cells).rows(slice(None), names)
+    matrix = Matrix("transposed", expression, sheet, annotation, remarks, account)
     header = header_rows.Level(table.header_line, table.header)
     if timed and header.cells[columns[0]] and header.has_spans(columns):
         _stack_replicates(matrix, header.over(columns))
@@ -94,10 +87,18 @@ def _read(table: Table, reading: Reading, key: int, described: list[int], timed:
 
 def _is_a_series(table: Table, at: int) -> bool:
     """Values below a limit of detection are values too, and will be refused as such."""
-    cells = table.first_cells(at)
-    if folded(table.header[at]) in ("note", "notes", "comment", "comments") and all(map(is_missing, cells)):
-        return False
-    return table.is_numeric(at) or (any(re.match(r"<\s*\d", cell) for cell in cells) and any(map(looks_numeric, cells)))
+    cells = [cell for cell in table.first_cells(at) if not is_missing(cell)]
+    if table.is_numeric(at):
+        return bool(cells) or folded(table.header[at]) not in ("note", "notes", "comment", "comments")
+    numbers, words = list(filter(looks_numeric, cells)), [cell for cell in cells if not looks_numeric(cell)]
+    if (limited := any(re.match(r"<\s*\d", word) for word in words)) or not numbers:
+        return limited and bool(numbers)
+    if 2 * len(set(numbers)) > len(numbers) and 2 * len(set(words)) <= len(words):  # labels repeat, and values differ
+        warn(
+            f"The column {table.header[at]!r} of {table.name} has {counted(len(numbers), 'number')} among words such "
+            f"as {words[0][:40]!r}, and was not fitted. If it is a series, leave those cells empty."
+        )
+    return False
 
 
 def _stack_replicates(matrix: Matrix, names: list[str]) -> None:

@@ -48,7 +48,10 @@ GENE_NAME = re.compile(
 GENE_NUMBER = re.compile(r"(gene|probe|transcript|feature)?(chr|chrom|start|end|strand|length|entrez\w*|id|gc\w*)")
 PLACE = re.compile(r"chr|chrom|chromosome|seqnames?")
 ROW_NUMBER = re.compile(r"|x|x1|index|row|unnamed0")
-CORNER = re.compile(r"gene|probe|symbol|name|time|feature|transcript|protein|sample|id|hour|unnamed|^[zc]t$|^$")
+CORNER = re.compile(r"gene|probe|symbol|name|time(?!less)|feature|transcript|protein|sample|id|hour|unnamed|^[zc]t$|^$")
+MAXQUANT = re.compile(r"lfqintensity|reporterintensity|ibaq|^(majority)?proteinids intensity")
+MAXQUANT_MARKS = re.compile(r"reverse|(potential)?contaminant")
+MAXQUANT_TALLY = re.compile(r"peptides|count|coverage")  # where a zero is a value
 
 # These two are compared as they are written.
 TOTALS = re.compile(r"totals?|grand total|sum|mean|average|median", re.IGNORECASE)
@@ -60,6 +63,11 @@ UNCOUNTED = re.compile(  # by HTSeq, STAR and featureCounts
 
 def is_called(name: str, *kinds: re.Pattern[str]) -> bool:
     return any(kind.fullmatch(folded(name)) for kind in kinds)
+
+
+def is_corner(name: str) -> bool:
+    """Whether it is the title of a column of names, and not one of them, as WBGene00000001 is."""
+    return bool(CORNER.search(name := folded(name))) and not re.search(r"(?<!unnamed)\d$", name)
 
 
 def describes_samples(name: str) -> bool:

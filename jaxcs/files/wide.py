@@ -1,6 +1,7 @@
 """A table of genes × samples."""
 
 import difflib
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -8,19 +9,11 @@ from collections.abc import Sequence
 import pandas as pd
 
 from jaxcs.files import header_rows, vocabulary
-from jaxcs.files.header_position import disorderly
 from jaxcs.files.header_rows import Level
 from jaxcs.files.header_times import is_time
-from jaxcs.files.matrix import (
-    Matrix,
-    as_expression,
-    named,
-    numbers_rows,
-    stated_gene_column,
-    stated_value_columns,
-)
+from jaxcs.files.matrix import Matrix, as_expression, named, numbers_rows, stated_gene_column, stated_value_columns
 from jaxcs.files.names import SampleNames
-from jaxcs.files.numbers import as_numbers, looks_numeric
+from jaxcs.files.numbers import looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
@@ -43,14 +36,12 @@ def with_header_times(table: Table, reading: Reading) -> Matrix:
             f"These columns of {table.name} are not times such as 18 or ZT4: {listing(others, 5)}. {_GIVE_A_SHEET}, "
             "or name the columns to fit with --value-column."
         )
-    if reading.dialect.header_row is None and len(levels) == 1:
-        _check_is_a_header(table, columns, times)
     rest = [level for level in levels if level is not timing]
     described, groups = header_rows.described_by(table, rest, columns)
     names = times
     if timing.line < table.header_line:
         names = [f"{time}_{table.header[at]}".rstrip("_") for time, at in zip(times, columns, strict=True)]
-    sheet = Sheet(described.set_axis(pd.Index(names, name="sample")), table.name, table.notation)
+    sheet = Sheet.within(table, described.set_axis(pd.Index(names, name="sample")))
     matrix = _read(table, levels, columns, sheet, gene)
     matrix.groups, matrix.timed_names = groups, times
     titles = [cells[0] for row in table.above[-2:] if len(cells := list(filter(str.strip, row.cells))) == 1]
@@ -70,7 +61,7 @@ def _timed_columns(table: Table, timing: Level, numeric: list[int], gene: int | 
         raise ValueError(
             f"The columns of {table.name} are not times such as 18 or ZT4: "
             f"{listing([timing.cells[at] for at in numeric] or table.header, 4)}. {_GIVE_A_SHEET}. If they run down a "
-            "column, name it with --time, or say --layout transposed."
+            "column, give its name or number with --time, or say --layout transposed."
         )
     names = [timing.cells[at] for at in timed]
     columns = sorted({*timed, *(at for at in numeric if not _is_annotation(table, at, timed[0], names))})
@@ -80,15 +71,6 @@ def _timed_columns(table: Table, timing: Level, numeric: list[int], gene: int | 
             f"Column {blanks[0] + 1} of {table.name} has values, but no time in row {timing.line}. Add it."
         )
     return columns
-
-
-def _check_is_a_header(table: Table, columns: list[int], names: list[str]) -> None:
-    corner = columns[0] and vocabulary.CORNER.search(folded(table.header[0]))
-    if not corner and all(map(looks_numeric, names)) and disorderly(as_numbers(names)):
-        raise ValueError(
-            f"The first row of {table.name} looks like a gene's values, not times: {listing(table.header, 4)}. Add "
-            f"a header; if these are times, say --header-row {table.header_line}."
-        )
 
 
 def with_sheet(table: Table, sheet: Sheet, reading: Reading, own: pd.DataFrame | None = None) -> Matrix:
@@ -153,6 +135,13 @@ def _read(
     gene = _gene_column(table, columns, others) if gene is None else gene
     others = [at for at in others if at != gene]
     text, values = table.read(others if gene is None else [gene, *others], columns)
+    for first, at in itertools.combinations(sorted(text), 2):
+        repeats = first < columns[0] < at < columns[-1] and table.header[first] == table.header[at] != ""
+        if repeats and (list(text[at]) != list(text[first]) or not any(text[first].categories)):
+            raise ValueError(
+                f"Column {at + 1} of {table.name} starts a second table, whose rows are not named as the first's. "
+                "Join the two by name, or write a row for each value, under gene, time, group and value."
+            )
     genes = [str(row + 1) for row in range(len(values))] if gene is None else text.pop(gene).tolist()
     if dates := [name for name in genes if re.fullmatch(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)", name)]:
         warn(f"A spreadsheet seems to have turned {counted(len(dates), 'gene name')} into dates: {listing(dates, 3)}.")

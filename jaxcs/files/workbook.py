@@ -1,5 +1,6 @@
 """A sheet of an xlsx file as a Table."""
 
+import datetime as dt
 import re
 import warnings
 import zipfile
@@ -13,6 +14,7 @@ from jaxcs.files.table import Table, chunks_of
 from jaxcs.files.text import check_unpacked_size
 from jaxcs.support.cells import cell_text
 from jaxcs.support.messages import counted, import_extra, listing, warn
+from jaxcs.support.moments import SPREADSHEET_EPOCH
 
 
 def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], option: str) -> Table:
@@ -24,7 +26,7 @@ def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], opti
         titles = [sheet.title for sheet in book.worksheets]
         visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"] or titles
         for title in visible if dialect.worksheet is None else [_chosen(titles, dialect.worksheet, path)]:
-            rows, formulas = _cells(book, title, path, lambda cell: cell.data_type == "f")
+            rows, formulas, durations = _cells(book, title, path, lambda cell: cell.data_type == "f")
             if any(map(any, rows)):
                 break
     if dialect.worksheet is None and len(visible) > 1:
@@ -32,7 +34,7 @@ def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], opti
         warn(f"Read the sheet {title!r} of {path.name}, and not: {others}. {option} names the one to read.")
     if formulas:
         with _opened(path, stored_values=True) as book:
-            rows, blanks = _cells(book, title, path, _has_no_value)
+            rows, blanks, durations = _cells(book, title, path, _has_no_value)
         if empty := list(filter(set(formulas).__contains__, blanks)):
             warn(
                 f"{path.name} has {counted(len(empty), 'formula')} with no stored value, taken as missing: "
@@ -40,7 +42,9 @@ def workbook_table(path: Path, dialect: Dialect, expected: Collection[str], opti
             )
     width = max(map(len, rows), default=0)
     name = path.name if dialect.worksheet is None else f"{path.name} (sheet {title})"
-    return Table(name, chunks_of(lambda: (row + [""] * (width - len(row)) for row in rows)), dialect, expected)
+    table = Table(name, chunks_of(lambda: (row + [""] * (width - len(row)) for row in rows)), dialect, expected)
+    table.durations = durations
+    return table
 
 
 @contextmanager
@@ -73,16 +77,23 @@ def _chosen(titles: list[str], wanted: str | int, path: Path) -> str:
     raise ValueError(f"{path.name} has no sheet {wanted!r}. Its sheets are: {listing(titles, 15)}.")
 
 
-def _cells(book: Any, title: str, path: Path, wanted: Callable[[Any], bool]) -> tuple[list[list[str]], list[str]]:
-    """The rows as text, and the places of the wanted cells."""
-    rows, places = [], list[str]()
+def _cells(book: Any, title: str, path: Path, wanted: Callable) -> tuple[list[list[str]], list[str], set[str]]:
+    """The rows as text, the places of the wanted cells, and the text of those that are lengths of time."""
+    rows, places, durations = [], list[str](), set[str]()
     with _failing_clearly(path):
         book[title].reset_dimensions()  # some programs state a wrong size
         for row in book[title].iter_rows():
-            rows.append([cell_text(cell.value) for cell in row])
+            values = [_as_length(cell.value) if cell.data_type == "d" else cell.value for cell in row]
+            rows.append(list(map(cell_text, values)))
+            durations.update(cell_text(value) for value in values if type(value) is dt.timedelta)
             places += [cell.coordinate for cell in row if wanted(cell)]
         _fill_merged_rows(rows, book[title])
-    return rows, places
+    return rows, places, durations
+
+
+def _as_length(value: object) -> object:
+    """A clock time of 24:00 or more is stored as a date early in 1900."""
+    return value - SPREADSHEET_EPOCH if isinstance(value, dt.datetime) and value < dt.datetime(1900, 2, 1) else value
 
 
 def _fill_merged_rows(rows: list[list[str]], sheet: Any) -> None:

@@ -75,7 +75,7 @@ def write_table(table: pd.DataFrame, record: Mapping[str, object], path: Path | 
             _write_spreadsheet(table, record, stream)
         elif ending == ".parquet":
             table.attrs = record
-            table.to_parquet(stream, index=False)
+            table.to_parquet(stream, index=False, write_page_checksum=True)
         elif path.name.lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0) as packed:
                 _write_text(table, packed, _SEPARATORS[ending])

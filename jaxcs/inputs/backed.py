@@ -1,8 +1,11 @@
 """A matrix of an AnnData that stays in its file."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxcs.support.sparse import check_indices
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -20,6 +23,7 @@ def matrix_of(data: "AnnData", layer: str | None = None) -> Any:
         raise ValueError("The AnnData has no X. Set X to the layer to fit.")
     if not hasattr(stored, "T"):
         return Backed(data, parent, stored)
+    check_indices(stored, "The AnnData")  # before a view slices it
     return (data.X if layer is None else data.layers[layer]).T
 
 
@@ -29,10 +33,19 @@ class Backed:
         self.genes = np.arange(parent.n_vars)[data._vidx if data.is_view else slice(None)]
         self.parent, self.matrix = parent, matrix  # the parent keeps the file open
         self._check_open()
+        file = getattr(getattr(matrix, "group", matrix), "file", None)
+        self.name = "The AnnData" if file is None else Path(file.filename).name
+        check_indices(matrix, self.name)
         self.shape, self.dtype = (len(self.genes), len(self.samples)), matrix.dtype
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         self._check_open()
+        try:
+            return self._read(rows)
+        except (OSError, RuntimeError) as failure:
+            raise ValueError(f"Cannot read the values of {self.name}, which seems damaged. Copy it again.") from failure
+
+    def _read(self, rows: slice | np.ndarray) -> np.ndarray:
         genes, order = np.unique(self.genes[rows], return_inverse=True)
         wanted = slice(genes[0], genes[-1] + 1) if genes[-1] - genes[0] < len(genes) else genes
         if getattr(self.matrix, "format", None) == "csr":

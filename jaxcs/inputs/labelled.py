@@ -29,14 +29,24 @@ def as_pandas(value: Any) -> Any:
     if library in ("xarray", "pyarrow"):
         return value.to_pandas()
     if library.startswith("dask"):
-        return value.compute()
+        return _with_one_numbering(value.compute())
     if name == "Series":  # to_pandas would need pyarrow, and to_numpy drops a zone
-        plain = value.dtype.is_integer() or value.dtype.is_float()
-        values = value.to_numpy() if plain else value.to_list()
-        is_category = type(value.dtype).__name__ in ("Categorical", "Enum")
-        return pd.Series(values, name=value.name or None, dtype="category" if is_category else None)
+        kind = type(value.dtype).__name__
+        plain = (value.dtype.is_integer() or value.dtype.is_float()) and not kind.endswith("128")  # NumPy has none such
+        levels = pd.CategoricalDtype(value.dtype.categories.to_list()) if kind == "Enum" else None
+        dtype = "category" if kind == "Categorical" else levels
+        return pd.Series(value.to_numpy() if plain else value.to_list(), name=value.name or None, dtype=dtype)
     frame = value.collect() if name == "LazyFrame" else value
     return pd.DataFrame({column.name: as_pandas(column) for column in frame.get_columns()})
+
+
+def _with_one_numbering(table: Any) -> Any:
+    """Each partition of Dask's numbers its own rows, and such numbers are no names."""
+    index = getattr(table, "index", None)
+    if index is None or index.name is not None or index.dtype.kind != "i" or not len(index):
+        return table
+    restarts = (index[1:] == 0) | (np.diff(index) == 1)
+    return table.reset_index(drop=True) if not index.is_unique or (index[0] == 0 and restarts.all()) else table
 
 
 def indexed_by_names(frame: pd.DataFrame, labels: pd.Index | None = None) -> pd.DataFrame:

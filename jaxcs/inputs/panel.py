@@ -15,6 +15,7 @@ from jaxcs.inputs import backed
 from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.support.arrays import refuse_tracing
 from jaxcs.support.messages import listing
+from jaxcs.support.sparse import check_indices
 
 # Genes × samples, from any library whose matrix has a shape and can be sliced by rows.
 Matrix: TypeAlias = Any
@@ -236,6 +237,7 @@ def _matrix(values: Matrix) -> Matrix:
     if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
         values = np.ma.stack(values)
     if hasattr(values, "tocsr"):
+        check_indices(values, "expression")
         values = values.tocsr()
     elif _is_from(values, "dask.array", "Array") and np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()

@@ -15,6 +15,7 @@ from jaxcs.inputs.labelled import as_pandas, indexed_by_names, is_foreign
 from jaxcs.inputs.panel import Panel
 from jaxcs.support import times
 from jaxcs.support.arrays import refuse_tracing
+from jaxcs.support.attached import SHEET, Attached
 from jaxcs.support.messages import counted, listing, warn
 from jaxcs.support.moments import refuse_quantity
 from jaxcs.support.timing import Source, Timing
@@ -48,6 +49,7 @@ class Samples:
     modifiers: tuple[str, ...] = ()  # the covariates' columns that have waves of their own
     coding: Coding | None = None  # which made those columns
     untimed: Untimed | None = None
+    about: pd.DataFrame | None = None  # their sheet, if there is one, whether or not the model uses it
 
     @classmethod
     def plain(cls, time: np.ndarray, subject: np.ndarray) -> "Samples":
@@ -100,7 +102,12 @@ def per_sample(values: PerSample, name: str, panel: Panel) -> pd.Series:
     if not isinstance(values, pd.Series):
         values = pd.Series(np.asarray(values) if hasattr(values, "device") else values)
     by_label = labelled or (foreign and not isinstance(values.index, pd.RangeIndex))
-    if by_label and panel.foreign and values.index.equals(panel.genes) and values.index.dtype == object:
+    if (
+        by_label
+        and panel.foreign
+        and values.index.equals(panel.genes)
+        and not pd.api.types.is_numeric_dtype(values.index)
+    ):
         raise ValueError(f"{name} has the labels of the expression's rows. Transpose that to genes × samples.")
     return matched(values, panel.samples if by_label else None, panel.width, name, "sample", foreign or panel.foreign)
 
@@ -196,6 +203,14 @@ def _hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.nda
     return hours
 
 
+def _sheet(panel: Panel, time: PerSample) -> pd.DataFrame | None:
+    """That which ``read_study`` attached to the times, or else AnnData's."""
+    if isinstance(attached := getattr(time, "attrs", {}).get(SHEET), Attached) and panel.samples is not None:
+        with suppress(ValueError):  # the samples have since been renamed
+            return matched(attached.cells, panel.samples, panel.width, "The sheet", "sample")
+    return panel.obs
+
+
 def offset_hours(values: PerSample, name: str, panel: Panel, timing: Timing) -> np.ndarray:
     """The mean or the SD of an offset, for each column of the expression."""
     return _hours(values, name, panel, timing)
@@ -247,7 +262,8 @@ def gather(
     weights = None if weights is None else weights[keep] / weights[keep].mean()
     coding = Coding.of(table[keep], rhythm_by)
     samples = Samples(columns, hours[keep], known[keep], codes, coding.frame, np.zeros(len(columns)), weights)
-    samples, everyone = replace(samples, modifiers=coding.modifiers, coding=coding), None
+    about, everyone = _sheet(panel, time), None
+    samples = replace(samples, modifiers=coding.modifiers, coding=coding, about=None if about is None else about[keep])
     if not untimed.any():
         return samples
     columns = np.flatnonzero(complete)

@@ -12,6 +12,7 @@ from jaxcs.losses import LINKS
 from jaxcs.model.design import whitened_modifiers
 from jaxcs.panels.curve_fits import naive_at_samples
 from jaxcs.panels.few_people import Described, are_few
+from jaxcs.panels.likeness import screen_likeness
 from jaxcs.panels.options import Options
 from jaxcs.panels.panel_fit import Fitted, PanelFit
 from jaxcs.solver.affinity import is_seen_to_bend
@@ -20,7 +21,10 @@ from jaxcs.support.messages import warn
 
 _VALUES_SEEN, _MOST_GENES = 2**17, 2000
 _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 20, 1.25
-_GENES_FOR_SERIES, _FEWEST_TIMES, NOTABLE_SHARE = 64, 24, 0.1
+_FOR_COUNTS = ("poisson", "negative_binomial")
+_GENES_FOR_SERIES, _FEWEST_TIMES, _FEWEST_CHANGES, NOTABLE_SHARE = 64, 24, 6, 0.1
+
+Prepared = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _first_genes(panel: Panel, samples: Samples) -> np.ndarray:
@@ -39,7 +43,9 @@ def screen_depth(panel_fit: PanelFit) -> None:
         return
     counts = np.ma.masked_invalid(_first_genes(panel_fit.panel, panel_fit.samples))
     counts = counts[(counts.mean(axis=1) >= 0.5).filled(False)]
-    if len(counts) < _FEWEST_GENES_FOR_DEPTH or (counts != counts.round()).any():
+    # salmon and RSEM share reads among genes, so a loss for counts may get fractions.
+    are_counts = panel_fit.options.loss.name in _FOR_COUNTS or not (counts != counts.round()).any()
+    if len(counts) < _FEWEST_GENES_FOR_DEPTH or not are_counts:
         return
     ratios = counts / counts.mean(axis=1, keepdims=True)
     depth, error = ratios.mean(axis=0), 3.5 * ratios.std(axis=0) / np.sqrt(ratios.count(axis=0))
@@ -68,7 +74,7 @@ def screen_fit(panel_fit: PanelFit, fitted: Fitted | None = None) -> None:
         return on_link_scale(values, rows) - naive_at_samples(panel_fit, fitted, rows)
 
     prepared = less_curve if panel_fit.options.curve else on_link_scale
-    screen_series(panel_fit.options, panel_fit.panel, panel_fit.samples, prepared)
+    screen_samples(panel_fit.options, panel_fit.panel, panel_fit.samples, prepared)
 
 
 def _screen_slope(panel_fit: PanelFit) -> None:
@@ -89,19 +95,28 @@ def _screen_slope(panel_fit: PanelFit) -> None:
         )
 
 
-def screen_series(
-    options: Options, panel: Panel, samples: Samples, prepared: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> None:
-    """A test over people allows for any pattern within a person. One over samples does not.
+def screen_samples(options: Options, panel: Panel, samples: Samples, prepared: Prepared) -> None:
+    """Whether the samples are as independent and as alike as the model takes them to be.
 
     ``prepared(values, rows)`` leaves some genes with no more than a rhythm of the options' period, and noise.
     """
+    values = _first_genes(panel, samples)
+    rows = np.flatnonzero(np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))
+    if len(rows):
+        names = [panel.sample_name(column) for column in samples.columns]
+        few = rows[: max(_VALUES_SEEN // 4 // len(samples), _FEWEST_GENES_FOR_DEPTH)]
+        screen_likeness(options, samples, values[few], prepared(values[few], few), names)
+        _screen_series(options, samples, values, prepared)
+
+
+def _screen_series(options: Options, samples: Samples, values: np.ndarray, prepared: Prepared) -> None:
+    """A test over people allows for any pattern within a person. One over samples does not."""
     described = are_few(options, samples)
     if (samples.people < len(samples) and not described) or len(np.unique(samples.time)) < _FEWEST_TIMES:
         return
     person = samples.subject if described and samples.subject is not None else np.zeros(len(samples), int)
-    order, values = np.lexsort([samples.time, person]), _first_genes(panel, samples)
-    varied = (np.abs(np.diff(values, axis=1)) > 0).mean(axis=1) > 0.3
+    order = np.lexsort([samples.time, person])
+    varied = (np.abs(np.diff(values, axis=1)) > 0).sum(axis=1) >= _FEWEST_CHANGES
     if not len(rows := np.flatnonzero(varied)[:_GENES_FOR_SERIES]):
         return
     values = prepared(values[rows], rows)
@@ -182,5 +197,7 @@ def _by_gene(
     correlation = np.where(noisy, np.minimum(correlation, 0.99), np.nan)
     effective = np.clip((1 - correlation) / (1 + correlation), 0.0, 1.0)
     drifting = 2 * special.stdtr(df, -np.abs(slope) * np.sqrt(df * effective / squares))
-    found = np.array([correlation, special.ndtr(-correlation * np.sqrt(df)), drifting])
+    # Taylor's variance, which holds where the noise is uneven: two spikes may be neighbours by chance.
+    variance = np.maximum(at_lag_one(residuals[:, None] ** 2) / squares**2, 1 / df)
+    found = np.array([correlation, special.ndtr(-correlation / np.sqrt(variance)), drifting])
     return found, residuals / np.sqrt(squares)[:, None]

@@ -6,9 +6,10 @@ import unicodedata
 
 import pandas as pd
 
+SPREADSHEET_ERRORS = ("#n/a", "#num!", "#div/0!", "#value!", "#null!", "#ref!", "#name?", "#spill!", "#calc!")
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "<na>"]
-    + [".", "-", "--", "–", "—", "?", "\\n", "#n/a", "#na", "#nv", "#num!", "#div/0!", "#value!", "#null!"]
+    + [".", "-", "--", "–", "—", "?", "\\n", "#na", "#nv", *SPREADSHEET_ERRORS]
 )
 _PUNCTUATION = re.compile(r"[\W_]")
 

@@ -35,7 +35,7 @@ def draft_of(path: Path) -> Iterator[IO[bytes]]:
 @contextmanager
 def atomically(*paths: Path) -> Iterator[list[IO[bytes]]]:
     """A stream for each path. The files are replaced together, once all are written."""
-    with ExitStack() as stack:
+    with _naming(paths), ExitStack() as stack:
         streams = [stack.enter_context(draft_of(path)) for path in paths]
         yield streams
         for path, stream in zip(paths, streams, strict=True):
@@ -47,6 +47,15 @@ def atomically(*paths: Path) -> Iterator[list[IO[bytes]]]:
         with _CHANGING_FILES:
             for path, stream in zip(paths, streams, strict=True):
                 os.replace(stream.name, path.resolve())
+
+
+@contextmanager
+def _naming(paths: tuple[Path, ...]) -> Iterator[None]:
+    """The system's error names a draft, or no file at all."""
+    try:
+        yield
+    except OSError as failure:
+        raise OSError(failure.errno, f"Cannot write {paths[0]}: {failure.strerror or failure}.") from failure
 
 
 def abandon() -> None:

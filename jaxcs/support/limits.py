@@ -16,7 +16,7 @@ MAX_PACKING_RATIO = 300
 ALWAYS_UNPACKED_BYTES = 64 * 2**20
 # The command line lists these without importing the readers.
 LAYOUTS = ("wide", "transposed", "long")
-TIME_UNITS = ("hours", "minutes", "seconds", "days", "weeks", "hhmm", "unix")
+TIME_UNITS = ("hours", "minutes", "seconds", "days", "weeks", "hhmm", "hhmmss", "unix")
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:

@@ -161,6 +161,8 @@ def _from_text(text: str, day_first: bool, zone: dt.tzinfo | None) -> Moment:
         return Moment(Kind.DURATION, 24 * int(elapsed[1]) + _time_of_day(elapsed[2]))
     if _DATE.fullmatch(lower):
         return Moment(Kind.DAY, _date(text, day_first, None))
+    if end_of_day := re.fullmatch(r"(.+[ T])24(:00(?::00(?:\.0+)?)?(?!:).*)", text):
+        return _stamp(_date("00".join(end_of_day.groups()), day_first, zone) + 24 * HOUR, zone)
     if _TIME_OF_DAY.search(text):
         return _stamp(_date(text, day_first, zone), zone)
     raise ValueError(text)

@@ -85,7 +85,7 @@ def check_recorded(written: Written, timing: Timing) -> None:
     if len(clock) and clock.max() <= 24 and timing.needs_days:
         warn(
             f"{written.example()} has no date, which matters for {timing.purpose}. All samples were "
-            "taken to be from one day. If they are not, add a column named date or day."
+            "taken to be from one day. If they are not, give each its YYYY-MM-DD or number in a column date or day."
         )
 
 
@@ -203,12 +203,19 @@ def _check_run_together(written: Written, period: float) -> None:
     )
     if all(dates):
         raise ValueError(f"{written.example()} looks like a date. Write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM.")
-    spread = len(np.unique(numbers // 100)) >= (4 if (numbers % 5).any() else 3) and 400 <= numbers[-1] <= 2400
-    like_a_clock = spread and numbers[0] >= 0 and not (numbers % 1).any() and (numbers % 100 < 60).all()
-    if ((padded := _padded(written)) is not None and period <= 200) or (6 <= period <= 28 and like_a_clock):
-        raise ValueError(
-            f"{written.example(padded)} could be a clock time. Write HH:MM, or say --time-unit hhmm. {_IF_HOURS}"
-        )
+    for unit, digits in (("hhmm", 4), ("hhmmss", 6)):
+        padded = _padded(written, digits)
+        if (padded is not None and period <= 200) or (6 <= period <= 28 and _are_like_a_clock(numbers, digits)):
+            raise ValueError(
+                f"{written.example(padded)} could be a clock time. Write HH:MM, or say --time-unit {unit}. {_IF_HOURS}"
+                + " If they are seconds, say --time-unit seconds." * (unit == "hhmmss")
+            )
+
+
+def _are_like_a_clock(numbers: np.ndarray, digits: int) -> bool:
+    minutes, seconds = np.divmod(numbers, 10 ** (digits - 4))
+    spread = len(np.unique(minutes // 100)) >= (4 if (minutes % 5).any() else 3) and 400 <= minutes[-1] <= 2400
+    return bool(spread and numbers[0] >= 0 and not (numbers % 1).any() and max(*minutes % 100, *seconds) < 60)
 
 
 def _check_hours(written: Written, period: float) -> None:
@@ -239,10 +246,10 @@ def _warn_of_minutes(written: Written, numbers: np.ndarray) -> None:
         warn(f"{written.example()} was taken as hours, but may be minutes or seconds. Say which with --time-unit.")
 
 
-def _padded(written: Written) -> int | None:
+def _padded(written: Written, length: int = 4) -> int | None:
     """0830 is half past eight, and never hour 830."""
     numbers = ((at, one.digits) for at, one in enumerate(written.moments) if one.unit == "hours")
-    return next((at for at, digits in numbers if re.fullmatch(r"0\d[0-5]\d", digits)), None)
+    return next((at for at, digits in numbers if re.fullmatch(r"0\d" + r"[0-5]\d" * (length // 2 - 1), digits)), None)
 
 
 def _warn_of_dotted_clock(written: Written) -> None:

@@ -147,10 +147,11 @@ def _in_unit(moment: Moment, unit: str | None, zone: dt.tzinfo | None) -> Moment
     assert isinstance(number := moment.value, float)
     if unit in UNITS:
         return moment._replace(kind=Kind.DURATION, value=number * UNITS[unit], unit=unit)
-    if unit == "hhmm":
-        if number % 1 or not 0 <= number <= 2400 or number % 100 > 59:
+    if unit in ("hhmm", "hhmmss"):
+        number, seconds = divmod(number, 100) if unit == "hhmmss" else (number, 0)
+        if number % 1 or not 0 <= number <= 2400 or number % 100 > 59 or seconds >= 60:
             raise ValueError(number)
-        return Moment(Kind.CLOCK, number // 100 + number % 100 / 60)
+        return Moment(Kind.CLOCK, number // 100 + number % 100 / 60 + seconds / 3600)
     # Stamps of this age in seconds, milliseconds and so on differ by factors of a thousand.
     while number > 1e11:
         number /= 1000
@@ -188,10 +189,21 @@ def _hours(moments: list[Moment], timing: Timing, source: Source) -> np.ndarray:
     if not dates:
         return np.array([one.value for one in moments], dtype=float)
     kinds = {one.kind for one in moments} - {Kind.MISSING}
+    if kinds == {Kind.DAY, Kind.STAMP} and _lacks_midnight(moments):
+        moments[:] = [one._replace(kind=Kind.STAMP) if one.kind is Kind.DAY else one for one in moments]
+        kinds = {Kind.STAMP}
     if Kind.DAY in kinds and len(kinds) > 1:
         at = next(at for at, one in enumerate(moments) if one.kind is Kind.DAY)
-        raise ValueError(f"The {source.what} {source.locate(at)} is a date alone. Add its time of day.")
+        raise ValueError(f"The {source.what} {source.locate(at)} is a date alone. Add its time, 00:00 for midnight.")
     if len(kinds) > 1 and timing.needs_days:
-        raise ValueError(f"Only some {source.what} values have a date, which {timing.purpose} needs for all.")
+        raise ValueError(f"Only some {source.what} values{source.place} have a date, which {timing.purpose} needs.")
     midnight = dt.datetime.combine(min(dates).date(), dt.time())
     return np.array([(v - midnight) / HOUR if isinstance(v, dt.datetime) else v for _, v, *_ in moments])
+
+
+def _lacks_midnight(moments: list[Moment]) -> bool:
+    """R and spreadsheets write midnight as a date alone. So it is one if the others' schedule has a place for it."""
+    stamps = [one.value for one in moments if one.kind is Kind.STAMP and isinstance(one.value, dt.datetime)]
+    steps = np.diff([0, *sorted({60 * one.hour + one.minute for one in stamps}), 24 * 60])
+    nearest, usual = min(steps[0], steps[-1]), np.median(steps)
+    return bool(nearest == usual or (0 < nearest < usual and not (steps % 15).any()))

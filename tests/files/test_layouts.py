@@ -120,7 +120,8 @@ def test_groups_in_names(read, header, groups):
 
 @pytest.mark.parametrize("header", ["ZT0_A,ZT6_A,ZT0_B,ZT6_B", "ZT0_mouse1,ZT6_mouse1,ZT0_mouse2,ZT6_mouse2"])
 def test_replicates_are_no_groups(read, header):
-    assert list(read(f"gene,{header}\n{ROWS}").samples) == ["time"]
+    samples = read(f"gene,{header}\n{ROWS}").samples
+    assert list(samples) in (["time", "part1"], ["time", "mouse"]) and samples.iloc[:, 1].nunique() == 2
 
 
 @pytest.mark.parametrize("name", ["N_unmapped", "__too_low_aQual", "Unassigned_NoFeatures", "X__no_feature"])
