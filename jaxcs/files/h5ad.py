@@ -10,6 +10,7 @@ from jaxcs.files.matrix import Matrix
 from jaxcs.files.names import SampleNames
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
+from jaxcs.support.hdf5 import tried
 from jaxcs.support.messages import import_extra, listing
 from jaxcs.support.sparse import check_indices
 
@@ -44,7 +45,8 @@ def read_h5ad(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
 
 def _opened(path: Path, layer: str | None) -> Any:
     """``anndata.read_h5ad`` would load every layer, even in backed mode."""
-    anndata, h5py = (import_extra(module, "anndata", "Reading h5ad") for module in ("anndata", "h5py"))
+    with tried(path):
+        anndata, h5py = (import_extra(module, "anndata", "Reading h5ad") for module in ("anndata", "h5py"))
 
     def on_disk(stored: Any) -> Any:
         return stored if isinstance(stored, h5py.Dataset) else anndata.io.sparse_dataset(stored)

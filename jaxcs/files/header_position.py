@@ -29,7 +29,8 @@ def header_position(rows: list[list[str]], expected: Collection[str]) -> int:
     for at, cells in enumerate(rows[:-1]):
         widest = used_width(cells) + 1 >= max(map(used_width, rows[at + 1 : at + 4]))
         is_title = cells[0].startswith(COMMENT_MARKS) and used_width(cells) != used_width(rows[at + 1])
-        but_a_corner = filled[at] > 1 and filled[at] == typical - 1 and not cells[0].strip()
+        names_values = filled[at] > 1 or looks_numeric(rows[at + 1][-1])
+        but_a_corner = names_values and filled[at] == typical - 1 and not cells[0].strip()
         if (filled[at] >= max(min(2, typical), 0.7 * typical) or but_a_corner) and widest and not is_title:
             return at - 1 if at and filled[at - 1] > 1 and _heads(rows[at - 1], cells) else at
     return 0

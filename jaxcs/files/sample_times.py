@@ -122,7 +122,7 @@ def _needed(days: pd.Series | None, times: pd.Series, matrix: Matrix, reading: R
     moments = list(filter(None, map(spelled, times.unique())))
     if any(not isinstance(one.value, float) or (one.value > 24 and not unit) for one in moments):
         return None  # they count the days already
-    of_day = unit or all(one.kind is Kind.CLOCK or one.label == "zt" for one in moments)
+    of_day = unit or all(one.kind is Kind.CLOCK or one.label == "zt" or one.value == 24 for one in moments)
     usable = of_day and _are_readable(days)
     if not usable and days.groupby(times.to_numpy()).nunique().max() <= 1:
         return None

@@ -80,8 +80,9 @@ def screen_likeness(
             rest = _Residuals.of(values, rhythms, codes if lone else people)
             # People differ in their rhythms too, so their samples count for no more than they do.
             most_df = np.inf if lone else turns.shape[1] * (samples.people - 1)
-            if share := _share_explained(left, rest, most_df, _LEVEL / len(factors)):
-                found.append((share, name, labels, are_groups and not is_called(name, INDIVIDUAL)))
+            are_groups = are_groups and not (lone and is_called(name, INDIVIDUAL))
+            if share := _share_explained(left, rest, most_df, _LEVEL / len(factors), are_groups):
+                found.append((share, name, labels, are_groups))
     if found:
         _warn_of_factor(*max(found, key=lambda one: one[0]), lone)
     elif lone:
@@ -105,8 +106,8 @@ def _can_each_be_fitted(codes: np.ndarray, phase: np.ndarray, waves: int) -> boo
     return bool(times.min() > waves and np.bincount(codes).min() > waves + 1)
 
 
-def _share_explained(left: _Residuals, rest: _Residuals, most_df: float, level: float) -> float:
-    """The mean share of the variance that a factor explains, if that is much of the panel or of many genes; or 0."""
+def _share_explained(left: _Residuals, rest: _Residuals, most_df: float, level: float, are_groups: bool) -> float:
+    """The mean share of the variance that a factor explains, if that is much; or 0. Groups may differ in few genes."""
     if not (tested := (rest.df > 0) & (rest.df < left.df)).any():
         return 0.0
     before, after = left.squares[tested], rest.squares[tested].clip(1e-300)
@@ -115,13 +116,13 @@ def _share_explained(left: _Residuals, rest: _Residuals, most_df: float, level: 
     p_values = special.betaincc(spent / 2, df_of_test / 2, raw.clip(0, 1))
     genes = rest.rows(tested).independent_genes()
     in_common = special.betaincc(genes * spent.mean() / 2, genes * df_of_test.mean() / 2, raw.mean().clip(0, 1))
-    many = ((q_values(p_values) < level / 2) & (share > _MUCH_OF_A_GENE)).mean() >= _MANY_GENES
+    many = are_groups and ((q_values(p_values) < level / 2) & (share > _MUCH_OF_A_GENE)).mean() >= _MANY_GENES
     return max(float(share.mean()), 0.01) * bool(many or (in_common < level / 2 and share.mean() > _MUCH_OF_THE_PANEL))
 
 
 def _warn_of_factor(share: float, name: str, labels: list[str], are_groups: bool, lone: bool) -> None:
     explains = f"The column {name} ({listing(labels, 4)}) explains {share:.0%} of what the model leaves in the genes"
-    if are_groups or not lone:
+    if are_groups:
         warn(
             f"{explains}, so its samples seem to be groups, which this fit has pooled. Choose one with --where "
             f"'{name}={labels[0]}', or compare them with --group '{name}' (jaxcs.compare). If they are batches, which "

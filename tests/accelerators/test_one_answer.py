@@ -154,7 +154,7 @@ def has_same_model_in_solve(study):
     return study.options["error_model"] == "classical" and "subject" not in study.options
 
 
-@pytest.mark.parametrize("seed", seeds(quick=6, slow=[1, 2, 5], long=[0, 3, 4, *range(7, 18)]))
+@pytest.mark.parametrize("seed", seeds(quick=6, slow=[2, 5], long=[0, 1, 3, 4, *range(7, 18)]))
 def test_a_drawn_study_has_one_answer(seed):
     built_in, others = by_route(study := drawn(seed))
     for route, result in others.items():

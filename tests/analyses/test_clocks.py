@@ -225,7 +225,7 @@ def test_the_commands_write_the_table_and_the_pictures(rng, run, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
-@pytest.mark.parametrize(("people", "visits", "sd"), [(20, 8, 2), (60, 1, 0), (40, 2, 1)])
+@pytest.mark.parametrize(("people", "visits", "sd"), helpers.thinned([(20, 8, 2), (60, 1, 0), (40, 2, 1)], 3))
 def test_intervals_cover_among_correlated_genes(rng, people, visits, sd):
     figures = experiment.simulated(people, visits, sd, 30, rng)
     assert figures["people covered"] >= 90 and figures["amplitudes covered"] >= 90 and not figures["refused"]
@@ -235,7 +235,7 @@ def test_intervals_cover_among_correlated_genes(rng, people, visits, sd):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
-@pytest.mark.parametrize("hard", [{"strength": 0.3}, {"hours": 8}], ids=str)
+@pytest.mark.parametrize("hard", helpers.thinned([{"strength": 0.3}, {"hours": 8}], 2), ids=str)
 def test_weak_panels_and_clinic_hours_get_intervals_that_cover(rng, hard):
     figures = experiment.simulated(60, 1, 1, 30, rng, **hard)
     assert figures["spread covered"] >= 80 and figures["its interval's width"] > 1.3 and figures["refused"] < 50

@@ -15,6 +15,7 @@ def study_in(folder, **options):
     return read_study(next(folder.glob("expression.csv*")), folder / "samples.csv", **options)
 
 
+@pytest.mark.filterwarnings("ignore:The column subject")  # as in the paper, each sample counts as a person
 @pytest.mark.parametrize("group", ["Sleep Restriction", "Sleep Extension"])
 def test_blood_rhythms_match_those_on_internal_time(data, run, group):
     folder = data / "blood-ratios"

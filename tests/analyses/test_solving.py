@@ -236,6 +236,7 @@ def test_the_table_by_order_has_the_known_terms_and_warns_when_they_grow():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_neural_network_gives_its_curve_and_says_that_theta_is_not_identified(rng, optimised):
     def network(theta, x):
         waves = jnp.array([jnp.sin(x * jnp.pi / 12), jnp.cos(x * jnp.pi / 12)])

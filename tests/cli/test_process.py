@@ -166,8 +166,11 @@ STALLS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stall", STALLS)
-def test_ctrl_c_ends_a_run_and_leaves_the_old_output(folder, stall):
+@pytest.mark.parametrize(
+    ("stall", "name", "said"),
+    [*((stall, "SIGINT", "Interrupted") for stall in STALLS), ("in native code", "SIGTERM", "Ended by SIGTERM")],
+)
+def test_a_signal_ends_a_run_and_leaves_the_old_output(folder, stall, name, said):
     prelude = f"""
 import hashlib, signal, time
 from jaxcs.files import writing
@@ -181,8 +184,24 @@ writing._write_text = stall
     try:
         assert process.stdout.readline() == "stalled\n" and list(Path().glob(".jaxcs-*"))
         clock.sleep(0.1)
-        process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=120)[1].endswith("Error: Interrupted.\n") and process.returncode == 130
+        process.send_signal(number := getattr(signal, name))
+        assert process.communicate(timeout=120)[1].endswith(f"Error: {said}.\n") and process.returncode == 128 + number
     finally:
         process.kill()
     assert Path("out.csv").read_text() == "old" and not list(Path().glob(".jaxcs-*"))
+
+
+@pytest.mark.parametrize("module", ["socket", "click", "typing"])
+def test_ctrl_c_is_handled_before_anything_slow_is_imported(module):
+    prelude = f"""
+import signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.modules.pop("{module}", None)
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == "{module}":
+        signal.raise_signal(signal.SIGINT)
+        time.sleep(60)
+sys.addaudithook(interrupt)
+"""
+    process = started("--help", prelude=prelude)
+    assert process.communicate(timeout=120) == ("", "Error: Interrupted.\n") and process.returncode == 130

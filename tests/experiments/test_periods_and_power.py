@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from experiments import periods, power
+from tests import helpers
 
 QUICK = ["2 days, every 2 h", "3 days, 48 times, 20% missing", "12 people, the same, 10% missing"]
 
@@ -20,7 +21,9 @@ def test_the_scan_keeps_its_error_rates(rng, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", ["4 people × 24, and 117 × 1 by day", "64 samples, 60 of them at 2 times"])
+@pytest.mark.parametrize(
+    "plan", helpers.thinned(["64 samples, 60 of them at 2 times", "4 people × 24, and 117 × 1 by day"], 2)
+)
 def test_power_holds_where_a_few_hold_most_of_the_information(plan):
     assert abs(power.compared(power.PLANS[plan], power.OFFSETS["SD 3"], 10_000)["gap in power"]) < 0.03
 

@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import pandas as pd
 import pytest
 
@@ -10,9 +12,16 @@ def test_the_benchmark_reads_back_what_it_wrote(tmp_path):
     assert pd.read_csv(tmp_path / "reading.csv")["rows"].tolist() == [600, 600, 600, 15_000]
 
 
-@pytest.mark.slow
-def test_the_fuzzer_reports_a_traceback(tmp_path, monkeypatch):
+def test_the_fuzzer_reports_a_traceback_and_an_error_that_names_no_file(tmp_path, monkeypatch):
+    (path := tmp_path / "matrix.dat").write_text("gene,0,6,12\na,1,2,3\n")
+    assert fuzz._outcome(path, None, {}) == "read"
+    assert fuzz._outcome(path, None, {"layout": "tall"}).startswith("FAULT: no file is named")
     monkeypatch.setattr("jaxcs.files.study._keep", None)
-    with pytest.raises(ValueError, match="met a fault"):
-        fuzz.main(["--out", str(tmp_path), "--seconds", "2"])
-    assert list(tmp_path.glob("FAULT-TypeError*/matrix"))
+    assert fuzz._outcome(path, None, {}).startswith("FAULT: TypeError")
+
+
+@pytest.mark.slow
+def test_a_short_run_of_the_fuzzer_reads_some_files_and_refuses_others(tmp_path):
+    with suppress(ValueError):  # how far it gets depends on the machine, and a long run looks for faults
+        fuzz.main(["--out", str(tmp_path), "--seconds", "1"])
+    assert {"read", "refused"} <= set(pd.read_csv(tmp_path / "fuzz.csv")["outcome"])

@@ -36,6 +36,15 @@ def rhythms(study, period=24):
         ("wells.csv", {}, [str(well) for well in range(1, 13)], 0.935, 5.96),
         ("long_two_variables.csv", {}, ["heart_rate", "temperature"], 7.99, None),
         ("season.csv", {"period": 8766}, ["g"], 1.002, 1687),
+        ("day_suffix.csv", {"period": 21}, ["gA"], 0.964, 4.94),
+        ("unnamed_time_column.tsv", {"time": "1"}, [f"Mean{at}" for at in range(1, 7)], 8.34, 5.99),
+        ("date_beside_day.csv", {"period": 21}, ["temp"], 0.485, 16.95),
+        ("date_beside_day.csv", {"period": 21, "time": "Day+Time"}, ["temp"], 0.485, 16.95),
+        ("midnight_date_only.csv", {}, ["activity"], 0.994, 15.38),
+        ("group_column_pooled.csv", {"where": {"Group": "LD"}}, ["value"], 0.958, 6.01),
+        ("group_column_pooled.csv", {"where": {"Group": "LL"}}, ["value"], 1.031, 18.02),
+        ("letter_groups.csv", {"where": {"group": "a"}}, ["Per1", "Dbp"], 1.001, 4.91),
+        ("letter_groups.csv", {"where": {"group": "b"}}, ["Per1", "Dbp"], 1.089, 17.01),
     ],
 )
 def test_the_first_gene_has_its_known_rhythm(files, options, genes, amplitude, peak):
@@ -92,6 +101,12 @@ def test_the_clock_gene_is_found(files, options, gene, samples):
         ("long_subject_case.csv --subject subject", "sample s1 has the subject 'P1' for Per1, but 'p1' for Dbp"),
         ("long_one_blank_time.csv", "sample s1 has the time '2' for Per1, but a blank for Dbp"),
         ("commas.csv", "Line 2 of commas.csv has 13 cells"),
+        ("side_by_side_blocks.xlsx", "Column 11 of side_by_side_blocks.xlsx starts a second table"),
+        ("unnamed_time_column.tsv", "name or number with --time"),
+        ("no_header.csv", "no_header.csv seems to have no header"),
+        ("no_header.csv --layout transposed", "no_header.csv seems to have no header"),
+        ("htseq_no_header.tsv", "htseq_no_header.tsv seems to have no header"),
+        ("htseq_no_header.tsv --samples sheet_twice.csv", "htseq_no_header.tsv seems to have no header"),
         ("matrix.mtx", "h5ad"),
         ("matrix.mtx", "Matrix Market"),
     ],
@@ -110,6 +125,9 @@ def test_the_cause_is_named(run, command, message):
         ("replicate_row.csv", "'Replicate', was skipped", ["Per1", "Arntl"]),
         ("units_row.csv units_sheet.csv", "Row 2 .* was skipped", ["Per1", "Arntl", "Dbp"]),
         ("long_subject_case.csv", "sample s1 has the subject 'P1'", ["Per1", "Dbp"]),
+        ("mostly_undetermined.csv", "'geneB' .* 4 numbers among words such as 'Undetermined'", ["geneA"]),
+        ("letter_groups.csv", r"groups \(a, b\)", ["Per1", "Dbp"]),
+        ("two_platforms.soft", r"\(GPL1, GPL2\).*--where 'platform=GPL1'", ["1", "2", "1", "2"]),
         ("maxquant.txt maxquant_sheet.csv", "Skipped 7 columns .*Peptides A", ["P1", "P2"]),
     ],
 )
@@ -162,3 +180,65 @@ def test_groups_of_a_header_can_be_compared(run, name):
     wild, knockout = (rhythms(read_study(name, where={"group": group}))["peak"].iloc[0] for group in ("WT", "KO"))
     assert code == 0 and "pooled" not in err
     assert apart(pd.read_csv(io.StringIO(out))["peak_shift"][0], knockout - wild) < 1e-9
+
+
+def test_numbered_treatments_stay_apart():
+    studies = {name: read_study("numbered_treatments.csv", where={"group": name}) for name in ("Ctrl", "T1", "T2")}
+    peaks = [rhythms(study)["peak"].iloc[0] for study in studies.values()]
+    assert peaks == pytest.approx([5.90, 5.90 - 3.81, 5.90 + 3.81], abs=0.015)
+    assert "the names also give group (Ctrl, T1, T2), replicate (1)" in studies["T1"].description
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "Sample"}])
+def test_the_cycles_of_a_pcr_are_no_times(options):
+    found = rhythms(read_study("ct_as_time.csv", **options))
+    assert list(found.index) == ["Ct", "RefCt", "dCt"] and list(found.loc["dCt"]) == pytest.approx([1.596, 17.84], 1e-3)
+
+
+def test_each_platform_has_its_own_probes():
+    for platform, symbols in (("GPL1", ["Actb", "Per1"]), ("GPL2", ["Xist", "Dbp"])):
+        study = read_study("two_platforms.soft", where={"platform": platform})
+        assert study.annotation["symbol"].tolist() == symbols and study.expression.std(axis=1).max() < 0.3
+
+
+def test_the_marks_of_maxquant():
+    study = read_study("maxquant_zeros.txt", "sheet_twice.csv")
+    assert study.expression.isna().sum(axis=1).to_dict() == {"P00001": 0, "P00002": 4}
+    assert "4 zeros taken as missing and 2 decoys and contaminants left out" in study.description
+
+
+@pytest.mark.parametrize(
+    ("command", "message", "called"),
+    [
+        ("sparse_bouts.csv", "autocorrelated (about 0.71)", 11),
+        ("technical_triplicates.csv", "Give --subject 'sample'", 18),
+        ("zt24_copies_zt0.csv", "3 samples are identical", 25),
+        ("zt24_copies_zt0.csv --where time!=24", None, 9),
+        ("group_column_pooled.csv", "Group (LD, LL) explains 99%", 0),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (
+                ("technical_triplicates.csv --subject sample", None, 1),
+                ("fractional_counts.csv --samples sheet_twice.csv --loss negative_binomial", "depth is ignored", 40),
+                (
+                    "fractional_counts.csv --samples sheet_twice.csv --loss negative_binomial "
+                    "--size-factors median_ratio",
+                    None,
+                    0,
+                ),
+            )
+        ),
+    ],
+)
+def test_samples_that_are_not_independent_or_not_alike(run, command, message, called):
+    code, out, err = run("fit", "--offset", "none", *command.split())
+    assert code == 0 and (message in err if message else "Warning" not in err)
+    assert (pd.read_csv(io.StringIO(out))["p_value"] < 0.05).sum() == called
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "remedy", ["fit --where Group=LD", "compare --group Group", "fit --factors Group", "fit --subject Group"]
+)
+def test_each_remedy_for_pooled_groups_runs(run, remedy):
+    assert run(*remedy.split(), "group_column_pooled.csv", "--offset", "none")[0] == 0

@@ -1,5 +1,7 @@
 """What the reader makes of each layout, and the options that say it outright."""
 
+import csv
+import datetime as dt
 import gzip
 import tracemalloc
 from contextlib import nullcontext
@@ -14,6 +16,7 @@ from scipy import sparse
 from jaxcs import JaxcsWarning, read_study
 from jaxcs.files import text
 from jaxcs.support import limits
+from tests.files import kinds
 
 ROWS = "Per1,1.5,2.25,-3,4\nDbp,4,5.5,6.125,7\n"
 VALUES = [[1.5, 2.25, -3, 4], [4, 5.5, 6.125, 7]]
@@ -281,3 +284,45 @@ def test_an_oversized_gzip_is_measured_and_not_kept(read, monkeypatch):
     peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
     assert peak < 2**22
     assert_whole(read(gzip.compress(("gene,0,6,12,18\n" + ROWS + "\n" * 2**19).encode())))
+
+
+def test_every_part_of_a_name_is_a_column(read):
+    names = [f"liver_{sex}_ZT{time}_Day_{day}_rep1" for sex, day in (("F", 1), ("M", 2)) for time in (0, 6)]
+    study = read(f"gene,{','.join(names)}\n{ROWS}", where={"group": ["F", "M"]})
+    assert study.samples.iloc[-1].to_dict() == {"time": 6, "group": "M", "part1": "liver", "day": 2, "replicate": 1}
+    assert "group (F, M), part1 (liver), day (1, 2), replicate (1)" in study.description
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [("0_1,0_2,4_1,4_2,8_1,8_2", [0, 0, 4, 4, 8, 8]), ("1_0,1_4,1_8,2_0,2_4,2_8", [0, 4, 8] * 2)],
+)
+def test_of_two_numbers_the_time_is_the_one_that_does_not_count(read, header, times):
+    assert read(f"gene,{header}\na,1,2,3,4,5,6\n").time.tolist() == times
+    with pytest.raises(ValueError, match="either number could be the time"):
+        read(f"gene,{','.join(f'{a}_{b}' for a in (2, 4, 6) for b in (0, 8, 16))}\na{',1' * 9}\n")
+
+
+def test_the_remedy_for_days_in_names_works(read):
+    content = "gene,CT0_day1,CT12_day1,CT0_day2,CT12_day2\n" + ROWS
+    with pytest.warns(JaxcsWarning, match=r"--time 'day\+time'"):
+        read(content, period=21)
+    assert read(content, period=21, time="day+time").time.tolist() == [0, 12, 24, 36]
+
+
+def test_a_cell_may_be_long(read):
+    limit, note = csv.field_size_limit(), "GO:1, " * 30_000 + "end"
+    study = read(f'gene,note,0,6,12,18\nPer1,"{note}",1.5,2.25,-3,4\nDbp,,4,5.5,6.125,7\n')
+    assert_whole(study)
+    assert study.annotation["note"].iloc[0] == note and csv.field_size_limit() == limit
+
+
+def test_a_clock_of_24_in_a_spreadsheet(read):
+    times = [dt.time(6), dt.time(12), dt.time(18), dt.datetime(1900, 1, 1)]
+    book = kinds.workbook([["day", "time", "a"], *([day, time, 1.5] for day in (1, 2) for time in times)])
+    assert read(book, period=21).time.tolist() == list(range(6, 49, 6))
+
+
+def test_a_date_alone_is_no_midnight_in_a_study_of_the_daytime(read):
+    with pytest.raises(ValueError, match="date alone.*00:00"):
+        read("time,a\n2025-05-06 08:00,1\n2025-05-06 12:00,2\n2025-05-06 16:00,3\n2025-05-07,4\n")

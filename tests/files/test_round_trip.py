@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcs import JaxcsWarning, read_study
+from tests.files import kinds
 from tests.files.spellings import DIALECTS, TIMES, Truth, files
 from tests.helpers import apart
 
@@ -45,3 +46,18 @@ def test_a_study_comes_back_or_is_refused(tmp_path, spelling, seed):
                     **({"layout": "transposed"} if layout in ("down", "one table") else {}),
                 )
             assert_is(study, truth, context)
+
+
+@pytest.mark.parametrize("kind", kinds.OF_READING, ids=lambda kind: kind.__name__)
+def test_a_file_that_invites_a_misreading_is_read_right_or_the_cause_is_named(tmp_path, rng, kind):
+    for _ in range(12):
+        outcome, said = kinds.outcome(kind(rng), tmp_path, fitted=False)
+        assert outcome in ("right", "warned", "refused"), said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", kinds.OF_SAMPLES, ids=lambda kind: kind.__name__)
+def test_a_fit_finds_how_the_samples_hang_together(tmp_path, rng, kind):
+    for _ in range(2):
+        outcome, said = kinds.outcome(kind(rng), tmp_path, fitted=True)
+        assert outcome in ("right", "warned"), said

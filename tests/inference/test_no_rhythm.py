@@ -61,7 +61,7 @@ def test_a_robust_loss_has_the_drop_in_dispersion_test(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", losses.BUILT_IN)
+@pytest.mark.parametrize("loss", helpers.thinned(losses.BUILT_IN, 3, lambda loss: loss == "poisson"))
 def test_six_samples_hold_the_level_and_reward_a_stronger_rhythm(rng, loss):
     for kind in small_studies.kinds_of_values(loss)[::2]:
         figures = small_studies.false_calls(SIX, loss, 20_000, rng, **kind)

@@ -26,6 +26,7 @@ FRAMES = {
     "xarray": xr.DataArray,
     "lazy xarray": lambda y: xr.DataArray(y).chunk(2),
     "dask": lambda y: dd.from_pandas(y, 2),
+    "dask, numbered in each partition": lambda y: dd.from_pandas(y, 2, sort=False).reset_index(),
 }
 
 
@@ -56,6 +57,23 @@ def test_columns_are_matched_by_label(study, rng):
     decimals = pd.Series([Decimal(str(one)) for one in age], y.columns, pd.ArrowDtype(pa.decimal128(5, 1)), "age")
     for given in (pl.from_pandas(age[::-1].reset_index()), {"age": xr.DataArray(age[::-1])}, decimals):
         pd.testing.assert_frame_equal(fit(y, time, offset=None, covariates=given).coefficients, expected)
+
+
+def test_a_transposed_xarray_is_refused(study):
+    y, time, _ = study
+    with pytest.raises(ValueError, match="Transpose"):
+        fit(xr.DataArray(y.iloc[[0] * SAMPLES].reset_index(drop=True).T), time, offset=None)
+
+
+def test_an_enum_keeps_its_order_and_wide_integers_are_numbers(study):
+    y, time, _ = study
+    levels, age = ["young", "old"], np.arange(SAMPLES) % 7
+    for given, plain in (
+        (pl.Series(levels * (SAMPLES // 2), dtype=pl.Enum(levels)), pd.Categorical(levels * (SAMPLES // 2), levels)),
+        (pl.Series(age.tolist(), dtype=getattr(pl, "Int128", pl.Int64)), age),
+    ):
+        found, expected = (fit(y, time, offset=None, covariates={"age": one}).coefficients for one in (given, plain))
+        pd.testing.assert_frame_equal(found, expected)
 
 
 def test_times_with_a_zone_are_on_their_wall_clock(study):

@@ -65,7 +65,7 @@ def test_each_route_corrects_the_weighted_loss(rng, loss, shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("error_model", ["classical", "berkson"])
+@pytest.mark.parametrize("error_model", helpers.thinned(["berkson", "classical"], 2))
 def test_with_people_a_weight_of_two_is_a_sample_given_twice(rng, error_model):
     (y, time), subject = helpers.panel(rng), np.arange(SAMPLES) % 12
     options = {"offset": offsets.Empirical(rng.normal(size=15)), "error_model": error_model}

@@ -63,7 +63,7 @@ def test_staggered_people_are_fitted_as_well_as_with_fixed_baselines(rng, loss, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("loss", helpers.thinned(["poisson", "negative_binomial"], 2))
 def test_the_classical_correction_of_a_persons_whole_loss_is_unbiased(rng, loss, optimised):
     subject = np.repeat(np.arange(4000), 4)
     start = rng.uniform(0, 24, 4000)
