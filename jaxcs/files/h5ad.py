@@ -26,8 +26,8 @@ def read_h5ad(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     }
     if given := [option for option, value in of_tables.items() if value]:
         raise ValueError(f"{path.name} is an h5ad file, and no table. Drop {listing(given)}.")
-    data = _opened(path, reading.layer)
-    check_indices(data.X, path.name)
+    data, stored = _opened(path, reading.layer)
+    check_indices(stored, path.name)
     about_genes = Sheet.of(data.var, f"the var of {path.name}")
     if reading.gene_column is not None:
         names = about_genes.text(reading.gene_column)
@@ -43,8 +43,8 @@ def read_h5ad(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     return Matrix("h5ad", data, own, about_genes.cells.set_axis(data.var_names), remarks, account)
 
 
-def _opened(path: Path, layer: str | None) -> Any:
-    """``anndata.read_h5ad`` would load every layer, even in backed mode."""
+def _opened(path: Path, layer: str | None) -> tuple[Any, Any]:
+    """With its matrix. ``anndata.read_h5ad`` would load every layer, even in backed mode."""
     with tried(path):
         anndata, h5py = (import_extra(module, "anndata", "Reading h5ad") for module in ("anndata", "h5py"))
 
@@ -56,14 +56,14 @@ def _opened(path: Path, layer: str | None) -> Any:
             warnings.simplefilter("ignore")  # repeated names get a warning of our own
             file = h5py.File(path, "r")
             if isinstance(file.get("obs"), h5py.Dataset) and layer is None:
-                return anndata.read_h5ad(path, backed="r")  # the format before 2020
+                return (data := anndata.read_h5ad(path, backed="r")), data.X  # the format before 2020
             small = {name: anndata.io.read_elem(file[name]) for name in _SMALL if name in file}
             large = {name: {key: on_disk(one) for key, one in file.get(name, {}).items()} for name in _LARGE}
             if layer in (layers := large["layers"]):
-                return anndata.AnnData(layers[layer], **small, **large)
+                return anndata.AnnData(layers[layer], **small, **large), layers[layer]
             if layer is None and "X" in file:
                 raw = {"var": anndata.io.read_elem(file["raw/var"])} if "raw/var" in file else None
-                return anndata.AnnData(filename=path, filemode="r", raw=raw, **small, **large)
+                return (data := anndata.AnnData(filename=path, filemode="r", raw=raw, **small, **large)), data.X
     except Exception as failure:  # h5py and anndata raise many kinds
         raise ValueError(f"{path.name} is not a readable h5ad file with a matrix X. Write it again.") from failure
     lacking = "no matrix X. Name a layer with --layer" if layer is None else f"no layer {layer!r}"

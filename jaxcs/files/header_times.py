@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.support.cells import tidy
+from jaxcs.support.messages import warn
 from jaxcs.support.moments import Kind, spelled
+from jaxcs.support.timing import Timing
 
 _NUMBER = r"-?\d{1,13}(?:[.,]\d+|:[0-5]\d(?::00)?)?"
 _UNIT = r"(?:[ _]?(?:hours?|hrs?|mins?|minutes?)| ?h| ?\((?:hours?|hrs?|h|mins?|minutes?)\))"
@@ -41,11 +43,11 @@ class Name(NamedTuple):
     after: Sequence[str] = ()
 
 
-def parts_of(name: str) -> Name | None:
+def parts_of(name: str, dated: bool = True) -> Name | None:
     if len(text := tidy(name)) >= 80:
         return None
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    if not match and (moment := spelled(text)) and (moment.kind is not Kind.NUMBER or moment.label):
+    if dated and not match and (moment := spelled(text)) and (moment.kind is not Kind.NUMBER or moment.label):
         return Name(text)  # a date, Day 1 08:00 or 8 AM
     if not (match := match or _AMONG_WORDS.fullmatch(text)):
         return None
@@ -80,9 +82,14 @@ def counter(word: str) -> tuple[str, str] | None:
     return (_COLUMNS.get(found[1].lower(), found[1].lower()), found[2]) if found else None
 
 
-def split(cells: Sequence[str], where: str) -> tuple[list[str], list[str] | None, pd.DataFrame]:
+def split(cells: Sequence[str], where: str, timing: Timing, time: str) -> tuple[list, list | None, pd.DataFrame]:
     """The names' times, their groups if they have any, and a column for each other part."""
-    names = _subjects_first(cells, where) or list(filter(None, map(parts_of, cells)))
+    names, undated = (list(filter(None, (parts_of(cell, dated) for cell in cells))) for dated in (True, False))
+    if len(undated) == len(names) and any(map(Name.__eq__, names, undated)):
+        names = undated  # D1_4h is a day with its time only if all names are
+    names = _subjects_first(cells, where, timing, time) or names
+    if {name.time[:2].lower() for name in names} == {"zt", "ct"}:
+        names = [name._replace(before=[*name.before, name.time[:2].upper()]) for name in names]
     # M1 beside F1 is a label. Only what all names count is a numbering.
     counted = [{found[0] for found in map(counter, [*name.before, *name.after]) if found} for name in names]
     numberings = set.intersection(*counted) | {"replicate"}
@@ -98,38 +105,47 @@ def split(cells: Sequence[str], where: str) -> tuple[list[str], list[str] | None
         worded.append(Name(name.time, *sides))
     parts, times = pd.DataFrame(rows, dtype=object), [name.time for name in names]
     numbered = "replicate" in parts.columns[-1:] and parts.assign(replicate=times).duplicated().any()
-    groups, parts = _groups(worded, numbered), parts.where(parts.notna(), "")
+    groups, parts = _groups(worded, numbered, where), parts.where(parts.notna(), "")
+    if set(parts.get("replicate", ())) in ({"", "5"}, {"0", "5"}, {"", "30"}, {"00", "30"}):
+        raise ValueError(
+            f"In {where}, names like ZT1_5 may be half hours. Write ZT1.5, or give a sheet with --samples."
+        )
     words = [column for column in parts if " " in column and list(parts[column]) != groups]
     parts = parts.rename(columns={column: f"part{at + 1}" for at, column in enumerate(words)})
     return times, groups, parts[[column for column in parts if " " not in column]]
 
 
-def _subjects_first(cells: Sequence[str], where: str) -> list[Name] | None:
-    """In 4_1 or 1_4, the time is the number that does not just count."""
-    if not all(pairs := [re.fullmatch(r"[TtXx]?(\d+)_(\d+)", tidy(cell)) for cell in cells]):
+def _subjects_first(cells: Sequence[str], where: str, timing: Timing, time: str) -> list[Name] | None:
+    """In 4_1 or 1_4, the time is the number that spans the cycle in steps, and does not just count."""
+    if time == "first" or not all(pairs := [re.fullmatch(r"[TtXx]?(\d+)_(\d+)", tidy(cell)) for cell in cells]):
         return None
     first, second = np.array([pair.groups() for pair in pairs if pair], int).T
-    if is_a_schedule(first) and is_a_schedule(second) and second.min() < 24 and len(set(second)) < len(second):
-        raise ValueError(
-            f"In the name {cells[-1]!r} of {where}, either number could be the time. Mark it, as in ZT4_1 or s1_4h, "
-            "or give the times in a sample sheet, with --samples."
-        )
-    owners, times = np.unique(first), np.unique(second)
-    counts = len(owners) == np.ptp(owners) + 1 and len(owners) < len(times) and (times[0] == 0 or np.ptp(times) > 11)
-    if is_a_schedule(first) or 1.5 * len(times) > len(second) > len(owners) > 1 or not (counts or is_a_schedule(times)):
-        return None
-    return [Name(str(time), [f"subject{subject}"]) for subject, time in zip(first, second, strict=True)]
+    spans = [len(set(one)) > 2 and 3 * np.ptp(one) >= min(timing.period, 24) for one in (first, second)]
+    counts = [set(one) == set(range(1, len(set(one)) + 1)) for one in (first, second)]
+    steps, first_fits = list(map(is_a_schedule, (first, second))), timing.unit or (spans[0] and first.min() < 100)
+    if time != "second":
+        if not spans[1] or 1.5 * len(set(second)) > len(second) or (first_fits and (counts[1] or steps[0] > steps[1])):
+            return None
+        if first_fits and (steps[0] == steps[1] or len(set(first)) >= 12):
+            raise ValueError(
+                f"In the name {cells[-1]!r} of {where}, either number could be the time. Say --time first, or --time "
+                "second."
+            )
+    return [Name(str(hour), [f"subject{subject}"]) for subject, hour in zip(first, second, strict=True)]
 
 
-def _groups(names: Sequence[Name], numbered: bool) -> list[str] | None:
-    """The words that differ. Unless a last part has ``numbered`` the replicates, A, B, C or WT1, WT2, KO1 may do so."""
+def _groups(names: Sequence[Name], numbered: bool, where: str) -> list[str] | None:
+    """The words that differ. WT1, WT2, KO1, KO2 count replicates, as do A, B, C unless the names are ``numbered``."""
     single = {word.lower() for name in names for word in name.after if len(word) == 1 and word.isalpha()}
     if numbered or (len(single) > 1 and single != set(string.ascii_lowercase[: len(single)])):
         single = set()
     kept = [[*name.before, *(word for word in name.after if word.lower() not in single)] for name in names]
     stems = Counter(word.rstrip(string.digits) for word in {word for words in kept for word in words})
     bare = [[stem if stems[stem := word.rstrip(string.digits)] > 1 else word for word in words] for words in kept]
-    if not numbered and all(map(list.__ne__, kept, bare)) and len(set(map(tuple, bare))) > 1:
+    if all(map(list.__ne__, kept, bare)) and len(set(map(tuple, bare))) > 1:
+        if numbered:
+            word, stem = next(pair for pair in zip(kept[0], bare[0], strict=True) if pair[0] != pair[1])
+            warn(f"In {where}, {word} was put in the group {stem}. If it is its own, use its column, such as part1.")
         kept = bare
     shared = set.intersection(*map(set, kept))
     labels = ["_".join(word for word in words if word not in shared) or "none" for words in kept]

@@ -8,7 +8,7 @@ from jaxcs.files import header_rows, transposed, vocabulary, wide
 from jaxcs.files.header_position import counts_up, disorderly
 from jaxcs.files.header_times import is_a_schedule, is_bare_number, is_time, says_time
 from jaxcs.files.long import read_long, roles_in
-from jaxcs.files.matrix import Matrix, holds_times, time_column
+from jaxcs.files.matrix import Matrix, holds_times, marked_times, time_column
 from jaxcs.files.names import SampleNames
 from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
@@ -39,7 +39,7 @@ def read_table(table: Table, sheet: Sheet | None, reading: Reading) -> Matrix:
         return transposed.with_sheet(table, sheet, label, reading)
     time = time_column(table, reading)
     if reading.layout == "transposed" or (reading.layout is None and _times_run_down(table, time, reading)):
-        return transposed.with_own_times(table, time or 0, reading)
+        return transposed.with_own_times(table, (marked_times(table) or 0) if time is None else time, reading)
     return wide.with_header_times(table, reading)
 
 

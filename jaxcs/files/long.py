@@ -53,6 +53,8 @@ def roles_in(table: Table, sheet: Sheet | None, reading: Reading) -> Roles | Non
         return at
 
     time, sample = take(time_column(table, reading)), take(position_of(free, vocabulary.SAMPLES))
+    if time is not None and folded(table.header[time]) in vocabulary.SAMPLES and not spelled(table.head[0].cells[time]):
+        sample = time  # its names hold the times
     values = values or [at for at in [take(position_of(free, vocabulary.VALUES))] if at is not None]
     if time is None and sample is None and values:  # as melt and pivot_longer name the columns that they stack
         sample = take(position_of(free, ("variable", "name", "key", "var2")))

@@ -29,7 +29,8 @@ def _of_maxquant(matrix: Matrix) -> np.ndarray:
     titles = " ".join(map(folded, [*matrix.account.get("gene names", []), values[0]]))
     if matrix.layout == "h5ad" or not (len(flags.columns) or marked.any() or MAXQUANT.search(titles)):
         return np.zeros(len(about), bool)
-    zeros = (matrix.expression == 0) & (not MAXQUANT_TALLY.search(folded(values[0])))
+    are_intensities = not (MAXQUANT_TALLY.search(folded(values[0])) or matrix.expression.min().min() < 0)
+    zeros = (matrix.expression == 0) & are_intensities
     matrix.expression, count = matrix.expression.mask(zeros), zeros[~marked].sum().sum()
     left_out = counted(marked.sum(), "decoy or contaminant", "decoys and contaminants")
     matrix.remarks.append(f"as MaxQuant marks them, {counted(count, 'zero')} taken as missing and {left_out} left out")

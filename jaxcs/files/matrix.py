@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files import vocabulary
-from jaxcs.files.header_times import says_time
-from jaxcs.files.numbers import are_round, as_numbers, looks_numeric
+from jaxcs.files.header_times import is_a_schedule, says_time
+from jaxcs.files.numbers import as_numbers, looks_numeric
 from jaxcs.files.reading import Reading
 from jaxcs.files.sheet import Sheet
 from jaxcs.files.table import Table
 from jaxcs.files.vocabulary import is_called
 from jaxcs.support.cells import folded, is_missing
+from jaxcs.support.messages import warn
 from jaxcs.support.moments import spelled
 
 
@@ -79,12 +80,28 @@ def holds_times(table: Table, at: int) -> bool:
     return 2 * sum(looks_numeric(cell) or bool(spelled(cell)) or says_time(cell) for cell in cells) > len(cells)
 
 
+def marked_times(table: Table) -> int | None:
+    """The first column whose cells say that they are times, as ZT4_1 and 08:00 do."""
+    return next((at for at in range(min(len(table.header), 20)) if all(map(says_time, table.first_cells(at)))), None)
+
+
+def _may_be_measured(table: Table, at: int) -> bool:
+    """Ct, T and HR also name measurements. Those go up and down, on no schedule."""
+    if folded(table.header[at]) not in ("ct", "t", "h", "hr"):
+        return False
+    steps = np.diff(numbers := (read := as_numbers(table.first_cells(at)))[~np.isnan(read)])
+    return bool(4 * (steps < 0).sum() > np.count_nonzero(steps)) and not is_a_schedule(numbers)
+
+
 def describes_samples(table: Table, at: int) -> bool:
-    """By its name, if its values agree. Ct and T also name measurements, which go up and down far from 0."""
-    if folded(table.header[at]) not in ("ct", "t", "h"):
+    """By its name, unless its values differ within a sample, or look measured beside a better column of times."""
+    if not _may_be_measured(table, at):
         return vocabulary.describes_samples(table.header[at])
-    numbers = (read := as_numbers(table.first_cells(at)))[~np.isnan(read)]
-    return are_round(numbers) or numbers.min() < 5 or 5 * (np.diff(numbers) < 0).sum() < len(numbers)
+    sample = vocabulary.position_of(table.header, vocabulary.SAMPLES)
+    names = range(len(table.head)) if sample is None else table.first_cells(sample)
+    called = (other for other, name in enumerate(table.header) if is_called(name, vocabulary.TIME))
+    better = marked_times(table) is not None or not all(_may_be_measured(table, other) for other in called)
+    return not better and len(set(zip(names, table.first_cells(at), strict=True))) == len(set(names))
 
 
 def time_column(table: Table, reading: Reading) -> int | None:
@@ -94,5 +111,8 @@ def time_column(table: Table, reading: Reading) -> int | None:
         return _stated(table, reading.time) if reading.time.isdecimal() else at
     alike = [at for at, name in enumerate(table.header) if is_called(name, vocabulary.TIME) and holds_times(table, at)]
     alike = [at for at in alike if describes_samples(table, at)]
+    if len(alike) == 1 and _may_be_measured(table, alike[0]) and np.nanmin(as_numbers(table.first_cells(alike[0]))) > 5:
+        name = table.header[alike[0]]
+        warn(f"The column {name} of {table.name} was taken for the times, but may be measured. Name them with --time.")
     alike = alike or [at for at, name in enumerate(table.header) if folded(name) == "date"]
     return alike[0] if len(alike) == 1 else None

@@ -48,7 +48,7 @@ def _as_text(column: pd.Series) -> pd.Categorical:
 
 def _frame_in(path: Path) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
-    unreadable = ValueError(f"{path.name} is not a readable Parquet file, or is damaged. Copy or write it again.")
+    unreadable = ValueError(f"{path.name} is not a readable Parquet file: it is damaged, or has a type like Int128.")
     try:
         stored = parquet.read_metadata(path)
         groups = sum(stored.row_group(at).total_byte_size for at in range(stored.num_row_groups))

@@ -111,7 +111,7 @@ def _joined_table(name: str, tables: dict[str, pd.Series], platforms: dict[str, 
     for platform in dict.fromkeys(platforms.get(sample, default) for sample in samples):
         part = pd.concat({key: one for key, one in samples.items() if platforms.get(key, default) == platform}, axis=1)
         symbols = tables.get(f"^{platform}", pd.Series()).reindex(part.index).fillna("")
-        parts.append(part.set_index([part.index, symbols, symbols.replace("", platform)]))
+        parts.append(part.set_index([part.index, symbols, symbols.replace(["", "---"], platform)]))
     joined = pd.concat(parts, axis=1)[list(samples)].droplevel(2).rename_axis(["ID_REF", "symbol"]).reset_index()
     rows = chunks_of(lambda: itertools.chain([list(joined.columns)], map(list, joined.fillna("").to_numpy())))
     return Table(name, rows, dialect._replace(header_row=1))

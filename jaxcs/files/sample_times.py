@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.files import vocabulary
-from jaxcs.files.header_times import says_time, split
+from jaxcs.files.header_times import parts_of, says_time, split
 from jaxcs.files.matrix import Matrix
 from jaxcs.files.numbers import as_numbers
 from jaxcs.files.reading import Reading
@@ -26,7 +26,8 @@ def times_in_names(matrix: Matrix, reading: Reading) -> np.ndarray | None:
         matrix.remarks.append(f"the times are from each sample's {found.name}")
     if names is None:
         return None
-    times, groups, parts = split(names, sheet.name)
+    times, groups, parts = split(names, sheet.name, reading.timing, column)
+    column = "time" if column in ("first", "second") else column
     labels = [f"sample {name}" for name in sheet.cells.index]
     source = Source(column=matrix.corner, place=f" in {sheet.name}", labels=labels, is_header=True)
     hours = _hours(sheet.with_durations(pd.Series(times, name=column)), source, sheet.beside(parts), matrix, reading)
@@ -53,6 +54,11 @@ def times_in_sheet(matrix: Matrix, reading: Reading) -> np.ndarray:
     if np.isnan(hours := _hours(cells, sheet.source(column, "time"), sheet, matrix, reading)).all():
         raise ValueError(f"No sample has a time in the column {cells.name!r} of {sheet.name}.")
     matrix.time = str(cells.name)
+    if reading.time == "time" and reading.timing.period == 24 and all(map(says_time, map(str, cells.index))):
+        named = [moment.value for name in cells.index if (part := parts_of(name)) and (moment := spelled(part.time))]
+        gaps = hours - pd.to_numeric(pd.Series(named, dtype=object), errors="coerce").reindex(range(len(hours)))
+        if abs(np.exp(2j * np.pi * gaps.dropna().to_numpy(float) / 24).sum()) < gaps.count() / 2:
+            warn(f"The column {cells.name} of {sheet.name} gave the times. Names like {cells.index[-1]} say others.")
     return hours
 
 

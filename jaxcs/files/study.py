@@ -112,15 +112,18 @@ def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[S
     kept = matrix.sheet.matching(reading.where)
     _keep(matrix, marks.true_genes(matrix, path.name), kept)
     hours = times_in_sheet(matrix, reading) if hours is None else hours[kept]
-    for column in matrix.groups:
-        if len(groups := matrix.sheet.text(column).unique()) > 1 and not reading.uses(column):
+    used = [matrix.sheet.text(name) for name in reading.used if name.startswith("part") and matrix.sheet.has(name)]
+    for column in list(matrix.groups):
+        if reading.uses(column) or any(_follows(matrix.sheet.text(column), cells) for cells in used):
+            matrix.groups.remove(column)
+        elif len(groups := matrix.sheet.text(column).unique()) > 1:
             warn(
                 f"The samples of {path.name} seem to be groups ({listing(groups)}), which one fit would have pooled. "
                 f"Choose one with --where '{column}={groups[0]}', or compare them with --group '{column}'."
             )
     time = pd.Series(hours, matrix.sheet.cells.index, name="time")
     time.attrs[CHECKED_FOR] = reading.timing.period
-    time.attrs[SHEET] = Attached(path.name, _not_yet_named(matrix, reading))
+    time.attrs[SHEET] = Attached(path.name, _not_yet_named(matrix))
     if matrix.days_lost:
         time.attrs[DAYS_LOST] = matrix.days_lost
     untimed = f" ({time.isna().sum():,} with no time)" if time.isna().any() else ""
@@ -144,11 +147,15 @@ def _read_matrix(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     return read_table(opened, sheet, reading) if isinstance(opened, Table) else read_deposit(opened, sheet, reading)
 
 
-def _not_yet_named(matrix: Matrix, reading: Reading) -> pd.DataFrame:
+def _not_yet_named(matrix: Matrix) -> pd.DataFrame:
     """The sheet, less the times and what a warning of pooled groups has covered."""
-    cells, told = matrix.sheet.cells, [matrix.sheet.text(name) for name in matrix.groups if not reading.uses(name)]
-    covered = [any(column.groupby(one.to_numpy()).nunique().max() == 1 for one in told) for _, column in cells.items()]
-    return cells.loc[:, ~(np.array(covered, bool) | cells.columns.isin(["", matrix.time]))]
+    cells, told = matrix.sheet.cells, list(map(matrix.sheet.text, matrix.groups))
+    covered = [name in ("", matrix.time) or any(_follows(one, group) for group in told) for name, one in cells.items()]
+    return cells.loc[:, ~np.array(covered, bool)]
+
+
+def _follows(column: pd.Series, other: pd.Series) -> bool:
+    return len(set(zip(column, other, strict=True))) == other.nunique()
 
 
 def _keep(matrix: Matrix, genes: np.ndarray, samples: np.ndarray) -> None:

@@ -42,6 +42,14 @@ def with_sheet(table: Table, sheet: Sheet, label: int, reading: Reading) -> Matr
 
 def with_own_times(table: Table, time: int, reading: Reading) -> Matrix:
     described = [at for at in range(len(table.header)) if describes_samples(table, at) or numbers_rows(table, at)]
+    again = re.compile(rf"{re.escape(table.header[time] or 'time')}([._ ]+\d+)?").fullmatch
+    for other in (at for at, name in enumerate(table.header) if again(name) and not reading.value_columns):
+        if table.first_cells(other) != table.first_cells(time):
+            raise ValueError(
+                f"Column {other + 1} of {table.name} starts a second table, with its own times. Put all series beside "
+                "one column of times, or write a row for each value, under gene, time and value."
+            )
+        described.append(other)
     matrix = _read(table, reading, time, described, timed=True)
     cells, matrix.time = matrix.sheet.cells, table.header[time] or "time"
     at = vocabulary.position_of(list(cells.columns), [*vocabulary.SAMPLES, "id", ""])

@@ -17,8 +17,12 @@ from jaxcs.support.messages import counted, listing, warn
 
 _LEVEL = 0.004  # of a false warning, shared among the columns of the sheet
 _MUCH_OF_THE_PANEL, _MUCH_OF_A_GENE, _MANY_GENES = 0.3, 0.5, 0.1
-_MOST_GROUPS, _MOST_COLUMNS = 12, 30
+_MOST_GROUPS, _MOST_COLUMNS, _FEWEST_GENES_FOR_COPIES = 12, 30, 6
 _FEWEST_GENES_FOR_TWINS, _MOST_SAMPLES_FOR_TWINS, _NEAR = 8, 256, 0.25
+_OF_PAIRS = (
+    "Samples that share their time and their {0} are alike, as technical replicates are, so p-values are too small. "
+    "Average them, or give as the subject a column that has another name for each {0}."
+)
 
 
 class _Residuals(NamedTuple):
@@ -71,8 +75,9 @@ def screen_likeness(
     if not noisy.any() or _warn_of_copies(given[noisy], left, samples.person, names):
         return
     phase = pd.factorize(np.round(samples.time / options.period, 9) % 1)[0]
-    factors, found = list(_factors(samples, phase)), []
+    factors, found = list(_factors(samples, phase)), list[tuple[float, str]]()
     for name, labels, codes in factors:
+        level, is_person = _LEVEL / len(factors), lone and is_called(name, INDIVIDUAL)
         are_groups = codes.max() < _MOST_GROUPS and _can_each_be_fitted(codes, phase, turns.shape[1])
         own = (codes[:, None] == np.arange(1, codes.max() + 1)) if are_groups else np.empty((len(codes), 0))
         if lone or are_groups:
@@ -80,11 +85,15 @@ def screen_likeness(
             rest = _Residuals.of(values, rhythms, codes if lone else people)
             # People differ in their rhythms too, so their samples count for no more than they do.
             most_df = np.inf if lone else turns.shape[1] * (samples.people - 1)
-            are_groups = are_groups and not (lone and is_called(name, INDIVIDUAL))
-            if share := _share_explained(left, rest, most_df, _LEVEL / len(factors), are_groups):
-                found.append((share, name, labels, are_groups))
+            if share := _share_explained(left, rest, most_df, level, are_groups and not is_person):
+                found.append((share, _of_factor(share, name, labels, are_groups, is_person, lone)))
+        time = pd.factorize(samples.time)[0]
+        if is_person and max(codes.max(), time.max()) + 1 < len(set(pairs := time * len(labels) + codes)) < len(time):
+            by_time, by_pair = (_Residuals.of(values, basis, levels) for levels in (time, pairs))
+            if share := _share_explained(by_time, by_pair, np.inf, level, False):  # mouse 1 may be another at each time
+                found.append((share, _OF_PAIRS.format(name)))
     if found:
-        _warn_of_factor(*max(found, key=lambda one: one[0]), lone)
+        warn(max(found)[1])
     elif lone:
         _warn_of_twins(left, phase, names)
 
@@ -120,27 +129,29 @@ def _share_explained(left: _Residuals, rest: _Residuals, most_df: float, level: 
     return max(float(share.mean()), 0.01) * bool(many or (in_common < level / 2 and share.mean() > _MUCH_OF_THE_PANEL))
 
 
-def _warn_of_factor(share: float, name: str, labels: list[str], are_groups: bool, lone: bool) -> None:
+def _of_factor(share: float, name: str, labels: list[str], are_groups: bool, is_person: bool, lone: bool) -> str:
     explains = f"The column {name} ({listing(labels, 4)}) explains {share:.0%} of what the model leaves in the genes"
-    if are_groups:
-        warn(
+    if are_groups and not is_person:
+        return (
             f"{explains}, so its samples seem to be groups, which this fit has pooled. Choose one with --where "
             f"'{name}={labels[0]}', or compare them with --group '{name}' (jaxcs.compare). If they are batches, which "
             f"differ in level alone, give --factors '{name}' (covariates=)"
             + (f"; if they are people, --subject '{name}'." if lone else ".")
         )
-    else:
-        warn(
-            f"{explains}. Samples that share it are not independent, as with one person's samples or technical "
-            f"replicates, so p-values and intervals are wrong. Give --subject '{name}' (subject=)."
-        )
+    return (
+        f"{explains}. Samples that share it are not independent, as with one person's samples or technical "
+        f"replicates, so p-values and intervals are wrong. Give --subject '{name}' (subject=)."
+        + f" If they are groups, this fit has pooled them: compare them with --group '{name}'."
+        * are_groups
+    )
 
 
 def _warn_of_copies(values: np.ndarray, left: _Residuals, person: np.ndarray, names: Sequence[object]) -> bool:
     """Of samples that are equal in every gene, if chance cannot have made so many of them equal."""
-    kinds = pd.factorize(np.array([column.tobytes() for column in np.nan_to_num(values.T + 0.0, nan=np.inf)], object))[
-        0
-    ]
+    if (whole := ~np.isnan(values).any(axis=1)).sum() >= _FEWEST_GENES_FOR_COPIES:  # a copy may have other gaps
+        values, left = values[whole], left.rows(whole)
+    columns = np.nan_to_num(values.T + 0.0, nan=np.inf)
+    kinds = pd.factorize(np.array([column.tobytes() for column in columns], object))[0]
     first = np.unique(kinds, return_index=True)[1][kinds]
     if not len(copies := np.flatnonzero(person != person[first])):
         return False

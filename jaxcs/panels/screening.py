@@ -115,7 +115,9 @@ def _screen_series(options: Options, samples: Samples, values: np.ndarray, prepa
     if (samples.people < len(samples) and not described) or len(np.unique(samples.time)) < _FEWEST_TIMES:
         return
     person = samples.subject if described and samples.subject is not None else np.zeros(len(samples), int)
-    order = np.lexsort([samples.time, person])
+    # Days or animals may follow each other, each with the same times. Neighbours are then those of the file.
+    in_runs = (np.diff(samples.time) > 0).mean() > 0.9
+    order = np.argsort(person, kind="stable") if in_runs else np.lexsort([samples.time, person])
     varied = (np.abs(np.diff(values, axis=1)) > 0).sum(axis=1) >= _FEWEST_CHANGES
     if not len(rows := np.flatnonzero(varied)[:_GENES_FOR_SERIES]):
         return
@@ -134,7 +136,7 @@ def _screen_series(options: Options, samples: Samples, values: np.ndarray, prepa
         warn(
             f"The residuals of neighbouring times are autocorrelated (about {np.median(correlation[found]):.2f}), but "
             "the tests take samples as independent, so p-values are too small and intervals too narrow. Average "
-            "neighbouring samples or, if the series spans four cycles or more, give each cycle as a subject."
+            "neighbouring samples, or give each animal as a subject; or each cycle, if there are four or more."
             + " A curve that misses the shape of the values leaves such residuals too."
             * bool(options.curve)
         )

@@ -1,6 +1,7 @@
 """The one reader of times: for headers, sheets, long tables, offset files and Python arguments."""
 
 import datetime as dt
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -206,4 +207,6 @@ def _lacks_midnight(moments: list[Moment]) -> bool:
     stamps = [one.value for one in moments if one.kind is Kind.STAMP and isinstance(one.value, dt.datetime)]
     steps = np.diff([0, *sorted({60 * one.hour + one.minute for one in stamps}), 24 * 60])
     nearest, usual = min(steps[0], steps[-1]), np.median(steps)
-    return bool(nearest == usual or (0 < nearest < usual and not (steps % 15).any()))
+    days = Counter(one.value for one in moments if one.kind is Kind.DAY)
+    has_room = max(days.values()) <= max(Counter(stamps).values())
+    return has_room and bool(nearest == usual or (0 < nearest < usual and not (steps % 15).any()))

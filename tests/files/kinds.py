@@ -97,7 +97,7 @@ def groups_in_names(rng):
     hours, run = _schedule(rng, 2 * len(labels))
     groups = [labels[(n - 1) // 2] for n in run]
     names = [form.format(t=t, g=g, n=1 + n % 2) for t, g, n in zip(hours, groups, run, strict=True)]
-    warning = re.escape(f"groups ({', '.join(labels)})")
+    warning = "Per1 was put in the group Per" if "Per1" in labels else re.escape(f"groups ({', '.join(labels)})")
     return Draw(text(_wide(names, values := _values(rng, hours))), hours, values, split=groups, warning=warning)
 
 
@@ -259,6 +259,7 @@ def bouts(rng):
     hours = np.arange(0, 72, 0.25)
     starts, length = rng.random((_pick(rng, 4, 20), len(hours))) < rng.uniform(0.02, 0.04), rng.integers(3, 8)
     values = sum(np.roll(starts, shift, axis=1) for shift in range(length)) * rng.poisson(8.0, starts.shape) * 1.0
+    hours = hours % _pick(rng, 24, 72)
     return Draw(text(_down({"time": hours}, values)), hours, values, warning="autocorrelated")
 
 
@@ -277,6 +278,14 @@ def technical_replicates(rng):
     about = {title: [f"m{at // times}" for at in range(len(hours))]} if title else {}
     warning = f"--subject '{title}'" if title else "technical replicates"
     return Draw(text(_down({**about, "time": hours}, values)), hours, values, warning=warning)
+
+
+def animals_numbered_at_each_time(rng):
+    hours, animal = (one.repeat(2) for one in _schedule(rng, 3))
+    values = _values(rng, hours[::2], _pick(rng, 3, 40)).repeat(2, axis=1)
+    values = (values + rng.normal(0, 0.05, values.shape)).round(3)
+    names = [f"ZT{t}_mouse{n}_rep{1 + at % 2}" for at, (t, n) in enumerate(zip(hours, animal, strict=True))]
+    return Draw(text(_wide(names, values)), hours, values, warning="share their time and their mouse")
 
 
 def pooled_groups(rng):
@@ -300,7 +309,16 @@ OF_READING = [
     *(cycles_of_pcr, no_header, unnamed_times, undetermined, dates_beside_days, midnights, durations_in_cells),
     *(marks_of_formats, platforms, blocks_side_by_side),
 ]
-OF_SAMPLES = [idle_columns, sparse_counts, bouts, copies, technical_replicates, pooled_groups, shared_reads]
+OF_SAMPLES = [
+    idle_columns,
+    sparse_counts,
+    bouts,
+    copies,
+    technical_replicates,
+    animals_numbered_at_each_time,
+    pooled_groups,
+    shared_reads,
+]
 
 
 def outcome(draw, folder, fitted):

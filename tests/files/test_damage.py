@@ -35,7 +35,16 @@ def test_the_indices_of_a_sparse_matrix_are_checked(tmp_path, rng, store, part, 
         fit(anndata.read_h5ad(path, backed="r"), "time", offset=None)
 
 
-def test_so_are_those_in_memory(rng):
+def test_a_file_has_one_value_for_a_cell_in_any_order(tmp_path, rng):
+    with h5py.File(path := saved(tmp_path / "y.h5ad", rng, sparse.csr_matrix), "r+") as file:
+        file["X/indices"][:2] = [1, 0]
+        file["layers/counts/indices"][:3] = [2, 1, 2]
+    assert read_study(path).expression.shape == (12, 6)
+    with pytest.raises(ValueError, match="y.h5ad is damaged"):
+        read_study(path, layer="counts")
+
+
+def test_indices_in_memory_are_checked_too(rng):
     values = sparse.csc_matrix(rng.uniform(1, 2, (6, 12)))
     values.indices[3] = 10**9
     for expression in (values, anndata.AnnData(values.T)):

@@ -299,8 +299,64 @@ def test_every_part_of_a_name_is_a_column(read):
 )
 def test_of_two_numbers_the_time_is_the_one_that_does_not_count(read, header, times):
     assert read(f"gene,{header}\na,1,2,3,4,5,6\n").time.tolist() == times
-    with pytest.raises(ValueError, match="either number could be the time"):
-        read(f"gene,{','.join(f'{a}_{b}' for a in (2, 4, 6) for b in (0, 8, 16))}\na{',1' * 9}\n")
+
+
+def pairs(firsts, seconds):
+    names = [f"{first}_{second}" for first in firsts for second in seconds]
+    return f"gene,{','.join(names)}\na{',1' * len(names)}\n"
+
+
+@pytest.mark.parametrize(("firsts", "seconds"), [((4, 8, 12), (0, 8, 16)), (range(1, 21), (8, 12, 16, 20))])
+def test_where_both_numbers_fit_a_flag_names_each(read, firsts, seconds):
+    with pytest.raises(ValueError, match="either number could be the time. Say --time first, or --time second"):
+        read(pairs(firsts, seconds))
+    for flag, times in (("first", firsts), ("second", seconds)):
+        assert set(read(pairs(firsts, seconds), time=flag).samples["time"]) == set(times)
+
+
+@pytest.mark.parametrize(("times", "animals"), [(range(1, 25), (1, 3, 5)), (range(0, 24, 4), (11, 15, 23))])
+def test_animals_need_not_be_numbered_from_one(read, times, animals):
+    assert set(read(pairs(times, animals)).time) == set(times)
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("Clock,HR,SBP", "{}:00"), ("Sample,Ct,dCt", "ZT{}_1"), ("Date,T,Rain", "2024-05-06 {}:00")]
+)
+def test_a_measurement_with_the_name_of_a_time_loses_to_marked_times(read, header, cell):
+    measured = [75, 60, 0, 81, 59, 66]
+    study = read(header + "\n" + "".join(f"{cell.format(4 * at)},{one},1.5\n" for at, one in enumerate(measured)))
+    assert study.time.tolist() == list(range(0, 24, 4)) and study.expression.iloc[0].tolist() == measured
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "times"),
+    [
+        ("t,a\n12.5,1\n16.56,2\n10.59,3\n9.1,4\n", "may be measured", [12.5, 16.56, 10.59, 9.1]),
+        ("Sample,Time,a\nZT0_1,3,1\nZT6_1,3,2\nZT12_1,4,3\nZT18_1,2,4\n", "ZT18_1 say others", [3, 3, 4, 2]),
+        ("gene,ZT0,ZT6,CT0,CT6\n" + ROWS, r"groups \(ZT, CT\)", [0, 6, 0, 6]),
+        ("gene,C1_0h,C1_6h,D1_0h,D1_6h\n" + ROWS, r"groups \(C1, D1\)", [0, 6, 0, 6]),
+    ],
+)
+def test_a_doubt_about_the_times_is_said(read, content, message, times):
+    with pytest.warns(JaxcsWarning, match=message):
+        assert read(content).time.tolist() == times
+
+
+def test_hours_that_run_on_through_the_days(read):
+    assert read("gene,Day1_0h,Day1_12h,Day2_24h,Day2_36h\n" + ROWS).time.tolist() == [0, 12, 24, 36]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("time,WT,time.1,KO\n0,1,2,3\n8,4,10,6\n16,7,18,9\n", "Column 3 .* its own times"),
+        ("gene,ZT0,ZT1_5,ZT3,ZT4_5\n" + ROWS, "half hours"),
+        ("time,a\n2025-05-06,1\n2025-05-06 06:00,1\n2025-05-06,2\n2025-05-06 18:00,3\n", "date alone"),
+    ],
+)
+def test_times_that_cannot_be_trusted(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
 
 
 def test_the_remedy_for_days_in_names_works(read):
