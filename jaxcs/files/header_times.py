@@ -124,7 +124,9 @@ def _subjects_first(cells: Sequence[str], where: str, timing: Timing, time: str)
     counts = [set(one) == set(range(1, len(set(one)) + 1)) for one in (first, second)]
     steps, first_fits = list(map(is_a_schedule, (first, second))), timing.unit or (spans[0] and first.min() < 100)
     if time != "second":
-        if not spans[1] or 1.5 * len(set(second)) > len(second) or (first_fits and (counts[1] or steps[0] > steps[1])):
+        names_samples = 1.5 * len(set(second)) > len(second) and np.ptp(first)
+        starts_the_day = first.min() == 0 < second.min() and np.ptp(first) >= 12
+        if not spans[1] or names_samples or starts_the_day or (first_fits and (counts[1] or steps[0] > steps[1])):
             return None
         if first_fits and (steps[0] == steps[1] or len(set(first)) >= 12):
             raise ValueError(

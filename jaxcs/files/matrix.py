@@ -17,7 +17,7 @@ from jaxcs.files.table import Table
 from jaxcs.files.vocabulary import is_called
 from jaxcs.support.cells import folded, is_missing
 from jaxcs.support.messages import warn
-from jaxcs.support.moments import spelled
+from jaxcs.support.moments import Kind, spelled
 
 
 @dataclass
@@ -82,15 +82,18 @@ def holds_times(table: Table, at: int) -> bool:
 
 def marked_times(table: Table) -> int | None:
     """The first column whose cells say that they are times, as ZT4_1 and 08:00 do."""
-    return next((at for at in range(min(len(table.header), 20)) if all(map(says_time, table.first_cells(at)))), None)
+    marked = (at for at in range(min(len(table.header), 20)) if all(map(says_time, table.first_cells(at))))
+    return next((at for at in marked if getattr(spelled(table.head[0].cells[at]), "kind", None) is not Kind.DAY), None)
 
 
 def _may_be_measured(table: Table, at: int) -> bool:
-    """Ct, T and HR also name measurements. Those go up and down, on no schedule."""
+    """Ct, T and HR also name measurements. Those go up and down on no schedule, and do not fill a day."""
     if folded(table.header[at]) not in ("ct", "t", "h", "hr"):
         return False
     steps = np.diff(numbers := (read := as_numbers(table.first_cells(at)))[~np.isnan(read)])
-    return bool(4 * (steps < 0).sum() > np.count_nonzero(steps)) and not is_a_schedule(numbers)
+    if 4 * (steps < 0).sum() <= np.count_nonzero(steps) or is_a_schedule(numbers):
+        return False
+    return not (numbers.min() >= 0 and numbers.max() <= 24 and np.ptp(numbers) > 12)
 
 
 def describes_samples(table: Table, at: int) -> bool:

@@ -57,8 +57,11 @@ def times_in_sheet(matrix: Matrix, reading: Reading) -> np.ndarray:
     if reading.time == "time" and reading.timing.period == 24 and all(map(says_time, map(str, cells.index))):
         named = [moment.value for name in cells.index if (part := parts_of(name)) and (moment := spelled(part.time))]
         gaps = hours - pd.to_numeric(pd.Series(named, dtype=object), errors="coerce").reindex(range(len(hours)))
-        if abs(np.exp(2j * np.pi * gaps.dropna().to_numpy(float) / 24).sum()) < gaps.count() / 2:
-            warn(f"The column {cells.name} of {sheet.name} gave the times. Names like {cells.index[-1]} say others.")
+        turns = np.exp(2j * np.pi * gaps.to_numpy(float) / 24)
+        apart = np.nan_to_num(np.abs(np.angle(turns * np.nansum(turns).conjugate())) * 12 / np.pi)
+        if apart.max() > 2:  # a shift that all share is that of ZT from the clock
+            name = cells.index[apart.argmax()]
+            warn(f"The column {cells.name} of {sheet.name} gave the times, but the name of {name} says another.")
     return hours
 
 

@@ -1,6 +1,7 @@
 """The one reader of times: for headers, sheets, long tables, offset files and Python arguments."""
 
 import datetime as dt
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -204,9 +205,12 @@ def _hours(moments: list[Moment], timing: Timing, source: Source) -> np.ndarray:
 
 def _lacks_midnight(moments: list[Moment]) -> bool:
     """R and spreadsheets write midnight as a date alone. So it is one if the others' schedule has a place for it."""
-    stamps = [one.value for one in moments if one.kind is Kind.STAMP and isinstance(one.value, dt.datetime)]
+    dated = [(one.value, one.kind is Kind.STAMP) for one in moments if isinstance(one.value, dt.datetime)]
+    stamps, days = ([when for when, timed in dated if timed is wanted] for wanted in (True, False))
     steps = np.diff([0, *sorted({60 * one.hour + one.minute for one in stamps}), 24 * 60])
-    nearest, usual = min(steps[0], steps[-1]), np.median(steps)
-    days = Counter(one.value for one in moments if one.kind is Kind.DAY)
-    has_room = max(days.values()) <= max(Counter(stamps).values())
-    return has_room and bool(nearest == usual or (0 < nearest < usual and not (steps % 15).any()))
+    nearest, usual, uneven = min(steps[0], steps[-1]), np.median(steps), len(set(steps[1:-1])) > 1
+    on_schedule = nearest == usual or (0 < nearest < usual and uneven and not (steps % 15).any())
+    has_room = max(Counter(days).values()) <= max(Counter(stamps).values())
+    without, among = (sum(a > b for a, b in itertools.pairwise(one)) for one in (stamps, [when for when, _ in dated]))
+    keeps_order = among == without or 4 * without > len(stamps)  # shuffled rows have none to keep
+    return bool(on_schedule and has_room and keeps_order)

@@ -314,7 +314,10 @@ def test_where_both_numbers_fit_a_flag_names_each(read, firsts, seconds):
         assert set(read(pairs(firsts, seconds), time=flag).samples["time"]) == set(times)
 
 
-@pytest.mark.parametrize(("times", "animals"), [(range(1, 25), (1, 3, 5)), (range(0, 24, 4), (11, 15, 23))])
+@pytest.mark.parametrize(
+    ("times", "animals"),
+    [(range(1, 25), (1, 3, 5)), (range(0, 24, 4), (12, 15, 21, 24, 30)), ((0, 12), (3, 7, 12, 19))],
+)
 def test_animals_need_not_be_numbered_from_one(read, times, animals):
     assert set(read(pairs(times, animals)).time) == set(times)
 
@@ -332,7 +335,8 @@ def test_a_measurement_with_the_name_of_a_time_loses_to_marked_times(read, heade
     ("content", "message", "times"),
     [
         ("t,a\n12.5,1\n16.56,2\n10.59,3\n9.1,4\n", "may be measured", [12.5, 16.56, 10.59, 9.1]),
-        ("Sample,Time,a\nZT0_1,3,1\nZT6_1,3,2\nZT12_1,4,3\nZT18_1,2,4\n", "ZT18_1 say others", [3, 3, 4, 2]),
+        ("Sample,Time,a\nZT0_1,3,1\nZT6_1,3,2\nZT12_1,4,3\nZT18_1,2,4\n", "name of ZT.* says another", [3, 3, 4, 2]),
+        ("sample,time,a\nZT0_1,0,1\nZT6_1,6,2\nZT12_1,12,3\nZT18_1,8,4\n", "name of ZT18_1", [0, 6, 12, 8]),
         ("gene,ZT0,ZT6,CT0,CT6\n" + ROWS, r"groups \(ZT, CT\)", [0, 6, 0, 6]),
         ("gene,C1_0h,C1_6h,D1_0h,D1_6h\n" + ROWS, r"groups \(C1, D1\)", [0, 6, 0, 6]),
     ],
@@ -379,6 +383,16 @@ def test_a_clock_of_24_in_a_spreadsheet(read):
     assert read(book, period=21).time.tolist() == list(range(6, 49, 6))
 
 
-def test_a_date_alone_is_no_midnight_in_a_study_of_the_daytime(read):
+@pytest.mark.parametrize("other", ["clock", "date"])
+def test_irregular_times_that_fill_a_day_are_no_measurement(read, other):
+    times = [3.6, 10.6, 21.1, 12.9, 1.2]
+    cells = [f"{int(time)}:30" if other == "clock" else f"2024-03-0{1 + at}" for at, time in enumerate(times)]
+    assert read(kinds.text([[other, "CT", "a"], *zip(cells, times, times, strict=True)])).time.tolist() == times
+
+
+@pytest.mark.parametrize(("hours", "lost"), [((8, 12, 16), 0), ((8, 12, 16, 20), 1), ((3, 9, 15, 21), 0)])
+def test_a_date_alone_is_no_midnight_where_the_schedule_has_none(read, hours, lost):
+    cells = [f"2025-05-0{day} {hour:02}:00" for day in (6, 7) for hour in hours]
+    cells[len(hours) + lost] = "2025-05-07"
     with pytest.raises(ValueError, match="date alone.*00:00"):
-        read("time,a\n2025-05-06 08:00,1\n2025-05-06 12:00,2\n2025-05-06 16:00,3\n2025-05-07,4\n")
+        read("time,a\n" + "".join(f"{cell},1\n" for cell in cells))
