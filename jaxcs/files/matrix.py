@@ -82,8 +82,11 @@ def holds_times(table: Table, at: int) -> bool:
 
 def marked_times(table: Table) -> int | None:
     """The first column whose cells say that they are times, as ZT4_1 and 08:00 do."""
-    marked = (at for at in range(min(len(table.header), 20)) if all(map(says_time, table.first_cells(at))))
-    return next((at for at in marked if getattr(spelled(table.head[0].cells[at]), "kind", None) is not Kind.DAY), None)
+    for at in range(min(len(table.header), 20)):
+        marked = list(filter(says_time, cells := table.first_cells(at)[:20]))
+        if 2 * len(marked) > len(cells) and getattr(spelled(marked[0]), "kind", None) is not Kind.DAY:
+            return at
+    return None
 
 
 def _may_be_measured(table: Table, at: int) -> bool:

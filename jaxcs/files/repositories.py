@@ -86,7 +86,7 @@ def _soft(name: str, text: bytes, dialect: Dialect) -> Deposit:
 
 def _own_table(lines: Iterator[tuple[int, str]], name: str, entity: str, begin: str) -> pd.Series:
     """By probe: of a sample, its values; of a platform, its symbols."""
-    header = next(lines, (0, ""))[1].rstrip("\r\n").split("\t")
+    header = next(lines, (0, ""))[1].rstrip().split("\t")
     wanted = r"value" if "sample" in begin else r"(gene.?)?symbol"
     at = next((at for at, column in enumerate(header) if at and re.fullmatch(wanted, column, re.IGNORECASE)), 0)
     rows, end = [], begin.replace("begin", "end")

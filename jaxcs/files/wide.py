@@ -169,7 +169,7 @@ def _gene_column(table: Table, values: list[int], others: list[int]) -> int | No
         names_genes = is_called(table.header[1], vocabulary.GENE_NAME) and "symbol" not in folded(table.header[1])
         if names_genes or (table.first_cells(0)[0] in ("0", "1") and not table.is_numeric(1)):
             return 1
-    if others and is_called(table.header[others[0]], vocabulary.PLACE):
+    if others and is_called(table.header[others[0]], vocabulary.PLACE, vocabulary.MAXQUANT_MARKS):
         return next((at for at in others if is_called(table.header[at], vocabulary.GENE_NAME)), others[0])
     return others[0] if others else None
 

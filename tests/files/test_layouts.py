@@ -346,6 +346,15 @@ def test_a_doubt_about_the_times_is_said(read, content, message, times):
         assert read(content).time.tolist() == times
 
 
+def test_a_control_well_does_not_make_ct_the_time(read):
+    with pytest.raises(ValueError, match="not times"):
+        read("Sample,Ct,dCt\nZT0_1,25.1,5\nZT6_1,23.2,3\nZT12_1,24.9,5\nZT18_1,22.4,2\nNTC,38.2,1\n")
+
+
+def test_a_mark_of_maxquant_names_no_protein(read):
+    assert_whole(read("Reverse,Protein IDs,ZT0,ZT6,ZT12,ZT18\n+,REV__1,1,1,1,1\n," + ",".join(ROWS.splitlines(True))))
+
+
 def test_hours_that_run_on_through_the_days(read):
     assert read("gene,Day1_0h,Day1_12h,Day2_24h,Day2_36h\n" + ROWS).time.tolist() == [0, 12, 24, 36]
 
