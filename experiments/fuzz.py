@@ -48,7 +48,7 @@ _OPTIONS: dict[str, list[Any]] = {
 }
 
 
-def _originals(rng: np.random.Generator) -> list[tuple[bytes, bytes | None]]:
+def _originals(rng: np.random.Generator, folder: str) -> list[tuple[bytes, bytes | None]]:
     truth, spelling = spellings.Truth.random(rng), rng.choice(list(spellings.TIMES))
     pairs = list(spellings.files(truth, spelling, rng.choice(list(spellings.DIALECTS))).values())
     cases = [path.read_bytes() for path in sorted(Path(spellings.__file__).parents[1].glob("cases/*"))]
@@ -60,12 +60,12 @@ def _originals(rng: np.random.Generator) -> list[tuple[bytes, bytes | None]]:
         pairs += [(stream.getvalue(), None)] * 4
     obs = pd.DataFrame({"time": np.arange(16) * 3.0, "group": pd.Categorical(list("ab") * 8)}, list("abcdefghijklmnop"))
     for store in (np.array, sparse.csr_matrix, sparse.csc_matrix):
-        with h5py.File(stream := io.BytesIO(), "w") as file:
-            anndata.io.write_elem(file, "/", anndata.AnnData(store(rng.poisson(2.0, (16, 5)) * 1.0), obs))
+        anndata.AnnData(store(rng.poisson(2.0, (16, 5)) * 1.0), obs).write_h5ad(path := Path(folder, "sound.h5ad"))
+        with h5py.File(path, "r+") as file:
             if store is not np.array and rng.random() < 0.5:
                 part = file["X"][rng.choice(["indices", "indptr"])]
                 part[rng.integers(len(part))] = rng.choice([-1, 0, 5, 17, 2**30])
-        pairs += [(stream.getvalue(), None)] * 3
+        pairs += [(path.read_bytes(), None)] * 2
     return pairs
 
 
@@ -100,7 +100,8 @@ def _outcome(matrix: Path, sheet: Path | None, options: dict[str, Any]) -> str:
             study = jaxcs.read_study(matrix, sheet, **options)
             if not isinstance(study.expression, pd.DataFrame):  # its values are still on disk. A scan compiles nothing
                 jaxcs.scan_periods(study.expression, study.time, offset=None)
-        whole = study.expression.shape == (len(study.annotation), len(study.time)) and study.expression.size
+        shape = study.expression.shape[:: 1 if isinstance(study.expression, pd.DataFrame) else -1]
+        whole = shape == (len(study.annotation), len(study.time)) and all(shape)
         outcome = "read" if whole and len(study.samples) == len(study.time) else "FAULT: parts of different sizes"
     except Exception as failure:
         frames = traceback.extract_tb(failure.__traceback__)
@@ -156,7 +157,7 @@ def main(arguments: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         matrix, sheet = Path(folder, "matrix.dat"), Path(folder, "sheet.dat")
         while time.monotonic() < end:
-            for content, about in _originals(rng):
+            for content, about in _originals(rng, folder):
                 matrix.write_bytes(_damaged(content, rng))
                 sheet.write_bytes(_damaged(about, rng) if about and rng.random() < 0.5 else about or b"")
                 options = {name: of[rng.integers(len(of))] for name, of in _OPTIONS.items() if rng.random() < 0.06}

@@ -78,7 +78,7 @@ def screen_likeness(
     factors, found = list(_factors(samples, phase)), list[tuple[float, str]]()
     for name, labels, codes in factors:
         level, is_person = _LEVEL / len(factors), lone and is_called(name, INDIVIDUAL)
-        are_groups = codes.max() < _MOST_GROUPS and _can_each_be_fitted(codes, phase, turns.shape[1])
+        are_groups = len(labels) <= _MOST_GROUPS and _can_each_be_fitted(codes, phase, turns.shape[1])
         own = (codes[:, None] == np.arange(1, codes.max() + 1)) if are_groups else np.empty((len(codes), 0))
         if lone or are_groups:
             rhythms = np.hstack([basis, own, (own[:, :, None] * turns[:, None]).reshape(len(codes), -1)])

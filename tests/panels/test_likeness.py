@@ -42,3 +42,12 @@ def test_the_sheet_reaches_a_fit_with_the_times_or_as_obs(study):
 
 def test_it_is_not_saved_with_the_times(study):
     assert "strain" not in json.dumps(study.time.attrs) and b"strain" not in pickle.dumps(study.time)
+
+
+@pytest.mark.parametrize(("cages", "could_be_groups"), [(2, True), (12, False)])
+def test_a_column_of_animals_names_subject_first(study, rng, cages, could_be_groups):
+    obs = study.samples.assign(strain=0, cage=np.arange(24) // (24 // cages))
+    values = rng.normal(size=(24, 3)) + 9 * rng.normal(size=(cages, 3))[obs["cage"]]
+    with pytest.warns(JaxcsWarning, match="--subject 'cage'") as caught:
+        fit(anndata.AnnData(values, obs), "time", offset=None)
+    assert ("--group 'cage'" in str(caught[0].message)) == could_be_groups
