@@ -27,6 +27,8 @@ def read_h5ad(path: Path, sheet: Sheet | None, reading: Reading) -> Matrix:
     if given := [option for option, value in of_tables.items() if value]:
         raise ValueError(f"{path.name} is an h5ad file, and no table. Drop {listing(given)}.")
     data, stored = _opened(path, reading.layer)
+    if 0 in data.shape:
+        raise ValueError(f"{path.name} has {data.n_vars} genes and {data.n_obs} samples, and needs both.")
     check_indices(stored, path.name)
     about_genes = Sheet.of(data.var, f"the var of {path.name}")
     if reading.gene_column is not None:
@@ -62,7 +64,7 @@ def _opened(path: Path, layer: str | None) -> tuple[Any, Any]:
             if layer in (layers := large["layers"]):
                 return anndata.AnnData(layers[layer], **small, **large), layers[layer]
             if layer is None and "X" in file:
-                raw = {"var": anndata.io.read_elem(file["raw/var"])} if "raw/var" in file else None
+                raw = {"var": anndata.io.read_elem(file["raw/var"])} if "raw/var" in file else {}
                 return (data := anndata.AnnData(filename=path, filemode="r", raw=raw, **small, **large)), data.X
     except Exception as failure:  # h5py and anndata raise many kinds
         raise ValueError(f"{path.name} is not a readable h5ad file with a matrix X. Write it again.") from failure

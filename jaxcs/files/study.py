@@ -129,7 +129,7 @@ def read_files(path: Path, sheet_path: Path | None, reading: Reading) -> tuple[S
     untimed = f" ({time.isna().sum():,} with no time)" if time.isna().any() else ""
     description = (
         f"Read {counted(len(matrix.annotation), 'gene')} × {counted(len(time), 'sample')}{untimed} from {path.name}, "
-        f"at {counted(len(np.unique(time.dropna().round(6))), 'time')} from {time.min():g} to {time.max():g}"
+        f"at {counted(len({round(one, 6) for one in time.dropna()}), 'time')} from {time.min():g} to {time.max():g}"
     )
     remarks = matrix.remarks + ([f"kept {kept.sum():,} of its {len(kept):,} samples"] if reading.where else [])
     study = Study(matrix.expression, time, matrix.sheet.typed(), "; ".join([description, *remarks]) + ".")

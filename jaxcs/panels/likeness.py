@@ -61,6 +61,7 @@ class _Residuals(NamedTuple):
         return float(len(unit) ** 2 / max((overlaps**2).sum(), len(unit)))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a gene whose squares overflow is not noisy, and is passed over
 def screen_likeness(
     options: Options, samples: Samples, given: np.ndarray, values: np.ndarray, names: Sequence[object]
 ) -> None:
@@ -70,7 +71,9 @@ def screen_likeness(
     basis, lone = np.hstack([curve, samples.covariates.to_numpy()]), samples.people == len(samples)
     people = np.zeros(len(samples), int) if lone else samples.person
     left = _Residuals.of(values, basis, people)
-    noisy = (left.df > 1) & (left.squares > 1e-12 * np.nanvar(values, axis=1) * len(samples))
+    noisy = (
+        (left.df > 1) & np.isfinite(left.squares) & (left.squares > 1e-12 * np.nanvar(values, axis=1) * len(samples))
+    )
     values, left = values[noisy], left.rows(noisy)
     if not noisy.any() or _warn_of_copies(given[noisy], left, samples.person, names):
         return

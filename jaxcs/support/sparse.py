@@ -14,7 +14,7 @@ def check_indices(matrix: Any, name: str) -> None:
         return
     try:
         sound = _is_sound(matrix)
-    except (OSError, KeyError, TypeError, ValueError, RuntimeError):  # from h5py
+    except Exception:  # h5py raises many kinds
         sound = False
     if not sound:
         raise ValueError(

@@ -52,6 +52,16 @@ def test_indices_in_memory_are_checked_too(rng):
             fit(expression, np.arange(12) * 2.0, offset=None)
 
 
+def test_an_empty_file_is_refused_and_one_with_a_null_raw_is_read(tmp_path, rng):
+    data = anndata.read_h5ad(path := saved(tmp_path / "y.h5ad", rng, np.array))
+    with h5py.File(path, "w") as file:
+        anndata.io.write_elem(file, "/", data)
+    assert read_study(path).time.tolist() == data.obs["time"].tolist()
+    data[:, :0].copy().write_h5ad(tmp_path / "empty.h5ad")
+    with pytest.raises(ValueError, match="empty.h5ad has 0 genes"):
+        read_study(tmp_path / "empty.h5ad")
+
+
 def test_values_that_cannot_be_unpacked(tmp_path, rng):
     with h5py.File(path := saved(tmp_path / "y.h5ad", rng, np.array, compression="gzip")) as file:
         start = file["X"].id.get_chunk_info(0).byte_offset
