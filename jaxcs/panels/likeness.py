@@ -71,9 +71,8 @@ def screen_likeness(
     basis, lone = np.hstack([curve, samples.covariates.to_numpy()]), samples.people == len(samples)
     people = np.zeros(len(samples), int) if lone else samples.person
     left = _Residuals.of(values, basis, people)
-    noisy = (
-        (left.df > 1) & np.isfinite(left.squares) & (left.squares > 1e-12 * np.nanvar(values, axis=1) * len(samples))
-    )
+    noisy = (left.df > 1) & np.isfinite(left.squares)
+    noisy[noisy] = left.squares[noisy] > 1e-12 * np.nanvar(values[noisy], axis=1) * len(samples)
     values, left = values[noisy], left.rows(noisy)
     if not noisy.any() or _warn_of_copies(given[noisy], left, samples.person, names):
         return

@@ -51,3 +51,11 @@ def test_a_column_of_animals_names_subject_first(study, rng, cages, could_be_gro
     with pytest.warns(JaxcsWarning, match="--subject 'cage'") as caught:
         fit(anndata.AnnData(values, obs), "time", offset=None)
     assert ("--group 'cage'" in str(caught[0].message)) == could_be_groups
+
+
+def test_a_gene_with_no_values_is_passed_over_in_silence(study):
+    expression = study.expression.copy()
+    expression.iloc[0] = np.nan
+    with pytest.warns(JaxcsWarning) as caught:
+        fit(expression, study.samples["time"], offset=None)
+    assert {note.category for note in caught} == {JaxcsWarning}
