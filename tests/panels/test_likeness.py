@@ -56,6 +56,5 @@ def test_a_column_of_animals_names_subject_first(study, rng, cages, could_be_gro
 def test_a_gene_with_no_values_is_passed_over_in_silence(study):
     expression = study.expression.copy()
     expression.iloc[0] = np.nan
-    with pytest.warns(JaxcsWarning) as caught:
-        fit(expression, study.samples["time"], offset=None)
-    assert {note.category for note in caught} == {JaxcsWarning}
+    table = fit(expression, study.samples["time"], offset=None).table  # a RuntimeWarning is an error here
+    assert (table["status"] == "ok").tolist() == [False, True, True]
