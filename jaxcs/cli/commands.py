@@ -122,7 +122,8 @@ _FITTING = [
     click.option("--noise-by-time", is_flag=True, help="Weigh samples by how the noise changes with the time of day."),
     click.option("--dtype", type=click.Choice(["float64", "float32"]), default="float64"),
 ]
-_REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page with pictures.")
+_REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page, to explore offline.")
+_CURVES = click.option("--curves", type=_FILE, metavar="FILE", help="Also write the fitted curves, with their bands.")
 _PLOT = click.option("--plot", type=_FILE, metavar="FILE", help="Also draw a picture: PNG, SVG or PDF.")
 
 Command = Callable[..., None]
@@ -176,7 +177,7 @@ def demo(out: Path) -> None:
 @jaxcs.command()
 @_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT)
 @click.option("--curve", type=click.Choice(["damped", "sigmoid"]), help="Fit this in the place of the cosinor.")
-@click.option("--curves", type=_FILE, metavar="FILE", help="Also write the fitted curves, with their bands.")
+@_CURVES
 @click.option("--waves", type=_FILE, metavar="FILE", help="Also write each period's and harmonic's own size and test.")
 @click.option("--rhythm-by", metavar="FORMULA", help="What the rhythm may change with, as 'age + sex' or 'a * b'.")
 @click.option("--at", multiple=True, metavar="COVARIATE=VALUE", help="Give the rhythm there. May be repeated.")
@@ -193,7 +194,7 @@ def fit(**options: Any) -> None:
 
 
 @jaxcs.command()
-@_with(*_CORRECTION, *_STUDY, *_FITTING)
+@_with(*_CORRECTION, *_STUDY, *_FITTING, _REPORT, _CURVES)
 @click.option("--group", required=True, metavar="COLUMN", help="Each sample's group.")
 @click.option("--reference", metavar="GROUP", help="Compare the others with this.  [default: first in sorted order]")
 @click.option("--pairs", type=click.Choice(["reference", "all"]), default="reference", help="Which groups to compare.")
