@@ -2,6 +2,9 @@
 
 Give TSexampleData.Rdata, or any matrix with a sample sheet that has a DLMO column. With neither, this
 uses the blood ratios and the study designs under JAXCS_DATA.
+
+TSexampleData.Rdata is in the GitHub repository braunr/TimeSignatR. With --rdata FILE --genes LIST, all three tables are
+written beside the published slopes. That reader is tested only on a small simulated file of the same layout.
 """
 
 import re

@@ -1,6 +1,11 @@
 """The whole ``fit`` call beside its peers, in one run: warm and cold time, memory, and agreement.
 
 limma, edgeR and glmGamPoi run through Rscript, if they are there. The command line is timed if JAXCS_DATA is set.
+
+limma is lmFit, eBayes and topTable; edgeR is glmFit and glmLRT; glmGamPoi is glm_gp with no shrinkage and no test.
+glmGamPoi estimates a dispersion by likelihood, and jaxcs by moments. The statsmodels loop is scaled up from 200 genes.
+The peers fit without a correction. At offset=None their coefficients agree with ours to 1e-14 for squared loss, and to
+2.4e-6 for the rest. It takes about 25 minutes on 2 cores.
 """
 
 import os

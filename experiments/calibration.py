@@ -1,6 +1,9 @@
 """False calls, power and coverage on simulated genes.
 
 Rows on real designs need JAXCS_DATA.
+
+Unless a row says otherwise, the offset is normal with an SD of 1.76 h. With several samples a person, the noise has a
+baseline for each person and an AR(1) of 0.5 within. It takes about 15 minutes on 2 cores.
 """
 
 from collections.abc import Callable, Iterator

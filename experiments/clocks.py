@@ -1,6 +1,14 @@
 """How well offsets are read from the panel: in simulations, beside melatonin, and with times that were spoilt.
 
 Rows on real data need JAXCS_DATA.
+
+A simulated study has 1,000 genes, a fifth of them with amplitudes of 0.2 to 0.8. Noise and people's baselines have an
+SD of 0.4, half of whose variance comes from five shared factors, and amplitudes differ by 25% between people. The
+widening of the spread's interval for few visits, narrow times and weak readings was set on such simulations. People's
+coverage is that of intervals that are not stretched to a far offset, so it is a lower bound.
+
+Beside melatonin, the estimate never sees DLMO. The error is the SD of people's estimate less their DLMO, over that of
+DLMO. The slope takes amplitudes to those that are fitted on DLMO time. It all takes about 20 minutes on 2 cores.
 """
 
 from collections.abc import Callable, Iterator

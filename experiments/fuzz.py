@@ -1,6 +1,8 @@
 """Damage small studies at random, and read them in a process whose memory and time are capped.
 
 Anything but a study, or a clear error that names the file, is a fault. So is a crash or a wait.
+
+By default it runs for ten minutes, with caps of 2 GB and 10 s, and keeps each file that shows a fault.
 """
 
 import gzip

@@ -1,4 +1,8 @@
-"""Draw files that invite a misreading, read and fit them, and count what comes of each kind."""
+"""Draw files that invite a misreading, read and fit them, and count what comes of each kind.
+
+The faults that are drawn are strong ones: technical replicates have a sixth of the noise between animals, and pooled
+groups differ by five SDs.
+"""
 
 import tempfile
 from collections import Counter

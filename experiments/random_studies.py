@@ -1,6 +1,17 @@
 """False calls, bias and coverage on studies that are drawn at random.
 
 A study passes if it is calibrated, or if it gets a warning whose remedy makes it so.
+
+Each study draws its schedule, people, loss, noise, missing values, offset, true error model, known offsets, covariates,
+terms, weights and moderation; ``random_designs.py`` has the chances. It has 1,000 flat genes and 1,000 with amplitudes
+of 0.4 to 1.2. Each gene draws its people's offsets anew. Where offsets set the recorded times, or an Empirical is
+measured, they are drawn anew for every 40 genes.
+
+A study is calibrated if at most 7% of flat genes are called at 5%, and 90 to 99% of amplitudes and of peaks are
+covered, each within two Monte Carlo standard errors. At least 90% of its rhythmic genes must be ok.
+
+The manual's figures for seed 8 leave out offsets by sample, which are drawn for a third of the normal offsets. Its
+figures for those come from the first 150 studies of seed 9. 300 studies take about 90 minutes on 2 cores.
 """
 
 import multiprocessing

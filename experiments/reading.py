@@ -1,4 +1,7 @@
-"""``read_study`` beside ``pandas.read_csv`` on the same file, at full size and at a tenth of it."""
+"""``read_study`` beside ``pandas.read_csv`` on the same file, at full size and at a tenth of it.
+
+jaxcs parses numbers with orjson. With Python's float or NumPy's loadtxt in its place, a wide file takes twice as long.
+"""
 
 import tempfile
 from functools import partial

@@ -1,4 +1,12 @@
-"""The paper's eight scenarios, and the corrected score of one trial. Time is in radians."""
+"""The paper's eight scenarios, and the corrected score of one trial. Time is in radians.
+
+The paper's numbers follow from this reading of its text:
+
+- The loss is half of the squared error, with no division by the noise variance.
+- In wN(π, 2.5), 2.5 is an SD. The other second arguments are variances.
+- τ* comes from the noise-free true curve, at the true times.
+- Errors in time are wrapped to [-π, π), and κ then comes from that trial's own draws.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor

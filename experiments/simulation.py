@@ -1,4 +1,8 @@
-"""Table 1 of the paper, and the same for the centred series, the whole series and the Berkson fit."""
+"""Table 1 of the paper, and the same for the centred series, the whole series and the Berkson fit.
+
+A median agrees with the paper's if it lies within four Monte Carlo standard errors of their difference, since both are
+simulations. By the paper's own standard error alone, 182 of the 192 agree, in the place of 185.
+"""
 
 from typing import Any
 

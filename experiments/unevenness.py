@@ -1,6 +1,16 @@
-"""How the factor in the unevenness of docs/formulas.md bears on coverage. jaxcs uses 2.
+"""How the factor in the unevenness of jaxcs/inference/unevenness.py bears on coverage. jaxcs uses 2.
 
 The sandwich is written out here for a plain cosinor, so that the factor can vary. A test holds it equal to ``fit``.
+
+These percentages of 95% amplitude intervals cover the truth, over 2,000 studies of 40 genes:
+
+    times    samples   factor 0   1      2      4      plain sandwich
+    even     24        94.9       94.9   94.9   94.9   98.6
+    even     400       95.0       95.0   95.0   95.0   97.9
+    random   24        88.2       97.4   98.0   98.2   98.3
+    random   400       90.6       94.5   95.1   95.3   95.4
+
+2 is the smallest of these that reaches 95% in a large study. Any factor from 1 to 4 would serve nearly as well.
 """
 
 import numpy as np

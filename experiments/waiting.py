@@ -1,4 +1,8 @@
-"""The benchmark's parts that are no warm fit: compiling ``solve``, and what a GPU would be sent."""
+"""The benchmark's parts that are no warm fit: compiling ``solve``, and what a GPU would be sent.
+
+A squared fit runs on the CPU in a GPU's block shapes. The host's share is the time, on one thread, that is spent in
+neither a kernel nor a transfer.
+"""
 
 import pkgutil
 import time as clock

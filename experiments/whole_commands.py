@@ -1,4 +1,7 @@
-"""``jaxcs fit`` beside Rscript, from the files of a real study to a table on disk. It needs JAXCS_DATA."""
+"""``jaxcs fit`` beside Rscript, from the files of a real study to a table on disk. It needs JAXCS_DATA.
+
+edgeR's pipeline is TMM, estimateDisp and the quasi-likelihood test. Each run is a new process, and reads gzipped files.
+"""
 
 import os
 import shutil

@@ -3,6 +3,10 @@
 As a function of a sample's time and log depth, the loss is interpolated from *nodes*: points of the cycle at a few
 depths. So each sample shares its y among the nodes of its *cell*, the samples with the same covariates, and Newton's
 steps see the nodes alone. A second set of nodes has other times and depths, so the two agree only if both suffice.
+
+A gene for which they disagree is fitted sample by sample. Cells make this serve categories, but not a continuous
+covariate. Under ``BySample``, each sample's stencil goes into its shares. With Berkson error too, the nodes give each
+sample its averaged mean, and the loss is summed over samples.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""``jax.jit``, with the options that suit our kernels, and a place to keep them."""
+"""``jax.jit``, with the options that suit our kernels, and a place to keep them.
+
+XLA compiles each loop on its own, in 4 to 10 ms, and a fit of counts has over 400. So on a CPU, the survey and the
+table's columns are left to NumPy, through the same functions. XLA's options can be given only to the outermost ``jit``,
+so ``solve`` has a second kernel for use inside a user's own. Some options hold only for a whole process, and only the
+command line sets those.
+"""
 
 import functools
 import os
@@ -77,7 +83,11 @@ def stored(array: A) -> A:
 
 
 def jit_to_keep(static: int, options: Options = ()) -> Decorator:
-    """The first ``static`` arguments are compiled for. The result cannot be called inside another transformation."""
+    """The first ``static`` arguments are compiled for. The result cannot be called inside another transformation.
+
+    The command line may load the kernel from its cache without a trace. So the function must depend on nothing but its
+    arguments and the package's source.
+    """
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         @functools.cache

@@ -2,6 +2,9 @@
 
 ``jit`` knows a function by its identity, and so keeps the values that it first saw. Here a function is
 traced anew for each call of ours, and known by what it computes.
+
+A custom derivative rule is traced only when it is used, and may call others. So rules are followed eight derivatives
+deep.
 """
 
 import hashlib

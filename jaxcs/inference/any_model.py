@@ -2,6 +2,15 @@
 
 Each unit's information is the G_u of ``small_sample.py``. Theta is recast so that they sum to I. The gradients of what
 is in question are then the rows R, and once those are orthonormal, S_u = R G_u R'.
+
+- An equation's derivatives are first multiplied by A' V⁻¹, where A is their sum and V is the ``spread`` of
+  ``solver/information.py``, and are then made symmetric.
+- A lone sample has the leverage tr(A⁻¹ G_u). The sandwich is divided by the share that the cap on leverage leaves.
+- A test is Hotelling's, on the rank of R.
+- An interval takes the degrees of freedom of the waves, which are the span of ∂b/∂x, unless its own 1 / df is larger by
+  over ``tuned.THINNER_SUPPORT``.
+- The time score of ``unevenness.py`` is the corrected score at y = ŷ. Its λ is that of a cosinor of the given period,
+  whose covariates are the arguments that go by sample.
 """
 
 from typing import NamedTuple

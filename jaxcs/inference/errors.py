@@ -1,4 +1,16 @@
-"""The uncertainty of one gene's coefficients, on the scale that the user gave the covariates."""
+"""The uncertainty of one gene's coefficients, on the scale that the user gave the covariates.
+
+An ``Empirical`` offset comes from n people, and another n would give another estimate. The infinitesimal jackknife
+allows for that. Each *offset perturbation* r moves the people's weights from 1 / n to 1 / n + ε v_r / √(n (n - 1)),
+where the v_r are orthonormal and sum to zero.
+
+    score derivative   g_r = ∂ (Σ_u s_u) / ∂ε, through the stencil's weights at ε = 0.02
+    offset influence   d_r = -bread × g_r
+    added covariance   Σ_r d_r d_r', with n - 1 degrees of freedom
+
+All n - 1 directions would give the jackknife exactly. But people act only through exp(iωξ), so its first q + 2
+principal components stand for them all, where q is the number of sin and cos coefficients.
+"""
 
 from typing import Generic, NamedTuple
 

@@ -1,6 +1,9 @@
 """From curves' coefficients and their uncertainty to mesor, amplitude and peak, with intervals.
 
 Genes come first. A kernel gives these functions traced arrays, and a comparison or a plot NumPy's.
+
+Standard errors come from the delta method. If the offset's influence adds a share a of a feature's variance, on
+df_offset degrees of freedom, Satterthwaite's rule gives 1 / df_total = (1 - a)² / df + a² / df_offset.
 """
 
 import functools

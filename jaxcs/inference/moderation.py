@@ -2,6 +2,26 @@
 
 A gene's estimate is taken as its true variance × χ² / df, and the true ones as scaled inverse χ² about a trend.
 A second, much wider, component takes the outliers, so that they neither widen the prior nor get shrunk to it.
+
+The trend is a robust broken line of the log noise in the gene's mean, with up to nine knots. Beside it, estimates s² on
+d degrees of freedom are taken as s₀² F(d, d₀), but for ``tuned.SHARE_OF_OUTLIERS`` of them, which have d₀ = 1. Maximum
+likelihood gives s₀² and d₀, and a gene's own d₀ falls towards 1 with its chance of being a high outlier.
+
+    moderated noise = (d s² + d₀ s₀²) / (d + d₀),   on d + d₀ degrees of freedom
+
+Over people, a gene's estimates have the covariance noise × (N + ρ B) of ``components.py``, and three things are
+moderated:
+
+- The noise, from the fit with free baselines.
+- The mean square between people, as a ratio to what the moderated noise and the panel's median ρ would give. That
+  yields the gene's ρ.
+- The sandwich, summed up in one size as a multiple m of that covariance. It takes in whatever else people differ in.
+  For a term or a difference, its trend is in the strength of the gene's rhythm.
+
+The test then uses noise × (m N + max(m, 1) ρ B), and Satterthwaite's rule joins the three degrees of freedom. The size
+has q (G - 1) of them for G people on one schedule, and G - 3 for G animals that are each seen at one time. The cap on
+leverage leaves it too small, so it is divided by ``small_sample.share_seen``. ``compare`` moderates each group's noise
+or, over people, the size of each difference's covariance.
 """
 
 from typing import NamedTuple

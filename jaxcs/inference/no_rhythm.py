@@ -4,6 +4,28 @@
 - An identity link: the drop-in-dispersion test (Schrader and Hettmansperger 1980). For squared loss it is the usual F.
 - A link that bends: the larger of the score test and the quasi-likelihood F test (Lund and others 2012).
 - No link, or nuisance parameters: the score test.
+
+The fits with and without a rhythm are made on the best time, and an estimated dispersion or scale is that of the fit
+without. Let d be the number of values less the coefficients, ΔL the fall in the loss, and ψ and I the slope and the
+information of ``solver/working.py``. On q and d degrees of freedom:
+
+    score      F of the weighted regression of the working residuals of the fit without a rhythm
+    drop       F = (2 ΔL / q) / (Σ w ψ² / I / d)
+    deviance   F = (2 ΔL / q) / (deviance / d) × (1 - z / d) / (1 + 1.5 v b / max(d - 2, d / 4))
+
+Here z counts the values at a boundary, such as counts of 0, v is the noise on the link's scale, and b is (μ″ / μ′)² at
+the mean eta, which is 1 for a log link. The score test holds its level, but takes the bends of a strong rhythm for
+noise. The deviance does not, but needs the two corrections that ``_drop_test`` explains. Both weigh each value by the
+damping of ``solver/overdispersion.py``, and ΔL then starts from the flat curve that those weights give.
+
+A robust loss bounds ψ in the noisy values. So with weights, its Σ w ψ² is multiplied by the square of the weighted mean
+of ψ′ over the plain mean, if that is over 1.
+
+Over people, with b the waves of the regression and V their sandwich on df degrees of freedom:
+
+    F = b' V⁻¹ b × (df - q + 1) / (df q),   on q and df - q + 1 degrees of freedom
+
+On a shared schedule this equals Hotelling's test of each person's own coefficients.
 """
 
 from typing import Generic, NamedTuple

@@ -21,7 +21,11 @@ def own_test(evidence: Evidence[np.ndarray], waves: int) -> Tested:
 
 @np.errstate(all="ignore")
 def f_test(evidence: Evidence[np.ndarray], waves: int, statistic: np.ndarray, df: np.ndarray) -> Tested:
-    """Counts that happen to lie on a curve are no better evidence than counts of the least noise possible."""
+    """Counts that happen to lie on a curve are no better evidence than counts of the least noise possible.
+
+    So with few degrees of freedom, the p-value of whole counts is at least that of the χ² test with Poisson or binomial
+    noise. Where that bound holds, the statistic is that χ² over q.
+    """
     p_value = f_tail(statistic, waves, df)
     if not (rows := np.flatnonzero((evidence.least_noise > 0) & (evidence.df < tuned.DF_WITHOUT_FLOOR))).size:
         return Tested(statistic, p_value)

@@ -2,6 +2,13 @@
 
 A *unit* u is a person if people have several samples, and otherwise a sample. s_u is its score and h_u its leverage.
 For samples this is HC2 (MacKinnon and White 1985). ``small_sample.py`` gives the leverage.
+
+The bread is the inverse Hessian of the summed corrected loss. A Berkson fit with a link other than the identity takes
+the Hessian of Gauss and Newton.
+
+The ``covariance`` of ``solve`` has no design matrix to take a leverage from. With people it uses h_u = tr(bread H_u) /
+p, where H_u is the person's part of the Hessian and p is the number of parameters. That is 1 / G for G equal people.
+Without people it uses h_u = 0.
 """
 
 from jaxcs.core.linalg import apply, cross_products

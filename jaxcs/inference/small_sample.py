@@ -9,6 +9,11 @@ With G_u a unit's Σ w x x', A = Σ G_u, R those coefficients' rows of A⁻¹ an
 
 The effective units are those of the Wishart matrix that has the meat's total variance (Tipton and Pustejovsky 2015).
 For G people on one schedule, h_u = 1 / G and df = G - 1. All of this takes NumPy's arrays too.
+
+Here x is the uncorrected basis and w a sample's weight. With people, or with a link other than the identity, w includes
+the value's information (``solver/working.py``). With people, G_u is less what the person's baseline takes. The second
+factor of df takes off what the fit has used, with h_u capped as in ``sandwich.py``. df is at least 1, and intervals
+take Student's t on it.
 """
 
 from typing import Generic, NamedTuple

@@ -1,4 +1,9 @@
-"""The errors of a curve's fit. They are those of a cosinor, with the curve's tangent for the design matrix."""
+"""The errors of a curve's fit. They are those of a cosinor, with the curve's tangent for the design matrix.
+
+The *tangent* is the curve's gradient at the estimate. Its directions other than the level stand for the waves, so
+leverage, degrees of freedom and baselines follow as for a cosinor. The unevenness λ is 1, unless the curve is a sum of
+the test's own waves.
+"""
 
 from typing import NamedTuple
 

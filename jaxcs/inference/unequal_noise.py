@@ -6,6 +6,10 @@ its time. Genes share γ. With e a sample's weight × residual² over its gene's
     score = Σ z (e - (1 - h))
 
 whose mean is 0 under equal noise (Cook and Weisberg 1983).
+
+γ is read from the genes with p > 0.01 for a rhythm. One step of Fisher's scoring gives the variances for the warning,
+and Box's (1954) approximation gives the F test's level under them. ``noise_by_time`` takes four steps, each after a new
+fit.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,14 @@
 A sample's corrected score holds a *time score* t: the score if y lay on the uncorrected curve. It depends on recorded
 time alone. A sandwich takes times for random, and so counts t as error. But on an even schedule the t sum to zero in
 every repeat of the study. So the meat keeps a share λ of them, with λ² = min(1, 2 |Σ t|² / Σ |t|²).
+
+Under squared loss, with x̃ the corrected basis and e the residual of the uncorrected fit:
+
+    corrected score     s = x̃ e + t
+    what the meat uses  s = x̃ e + λ t
+
+In the *unevenness* λ, t is taken for one unit of each wave with the exact gain, and the squares are summed over waves.
+The factor 2 is tuned, not derived: see ``tuned.UNEVENNESS_FACTOR``. All of this is for classical error and no people.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,11 @@
-"""How a study's units bear any contrast of its coefficients, for each gene's own values."""
+"""How a study's units bear any contrast of its coefficients, for each gene's own values.
+
+A contrast's leverage and degrees of freedom (``small_sample.py``) come from the samples and weights that each gene has,
+at the typical ρ of 1. Those df are then scaled by the gene's own for all waves, over the waves' at that ρ. The kernel's
+sandwich was inflated for the waves' leverage, so it is divided by the bias that this leaves along the contrast. If
+people with a leverage over 0.95 hold a quarter of a coefficient's information, its error cannot be seen, and the status
+is ``too few people``.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -86,7 +86,7 @@ class Packed:
 def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
     inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT)
     on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"):  # or a GPU multiplies float32 matrices in TF32
         return on_devices(design, attempt, block, chosen)
 
 

@@ -1,4 +1,8 @@
-"""How many genes go to a device at once, and how many it fits together. Each shape is compiled for."""
+"""How many genes go to a device at once, and how many it fits together. Each shape is compiled for.
+
+On a GPU a block holds 4, 16, 64, ... genes, at most 2²³ values, and no more genes than the panel. Genes that are tried
+again go in the smallest batch that holds them.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,13 @@
-"""The attempts at a gene: the accelerator, the stencils and the limits of each."""
+"""The attempts at a gene: the accelerator, the stencils and the limits of each.
+
+For squared loss with K harmonics, a stencil of 4K + 1 points is exact. For another loss, each gene is checked on a
+second stencil that lies half a step on, and is fitted again with more points, up to 513 for one period, until the two
+agree. A loss that is sharp for its order therefore costs more.
+
+Samples are pooled only for a cosinor of one period with no ``rhythm_by``, one sample a person, a loss that is proved
+affine in y, and no integrated likelihood. It then takes 100 samples, and 8 for each node of a point, unless the error
+is classical and one node a point suffices.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""What a classical fit returns, on average, if a schedule fixed the times after all. It is exact for squared loss."""
+"""What a classical fit returns, on average, if a schedule fixed the times after all. It is exact for squared loss.
+
+That gives each gene's bias and, with its standard error, the coverage that its intervals would have. The warning in
+``findings.py`` averages that coverage over up to 200 genes with p < 0.001.
+"""
 
 from typing import NamedTuple
 

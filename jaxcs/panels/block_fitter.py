@@ -1,4 +1,12 @@
-"""Fit slabs of genes: copy a block to the devices, run the kernel, and try again where that may help."""
+"""Fit slabs of genes: copy a block to the devices, run the kernel, and try again where that may help.
+
+With a GPU, the checks of the values, the baselines, the fits and the table's estimates and intervals are computed on
+the device. The design, p-values, q-values, warnings, estimated size factors and estimated offsets are computed on the
+host. For a ``jax.Array``, the warnings fetch its first genes, at most 2,000, and a few of the clearest.
+
+Each Newton step of a batch, and each step towards people's baselines, asks the host whether to go on. Loops over the
+cycle's points have a fixed length, and squared loss has no steps.
+"""
 
 import copy
 import functools

@@ -1,4 +1,8 @@
-"""The differences between two rhythms of each gene: of two groups, or of one model at two values of its covariates."""
+"""The differences between two rhythms of each gene: of two groups, or of one model at two values of its covariates.
+
+A shift's interval is the arcsine of t × SE, as a peak's is, plus the *widening*. That is the larger of the two rhythms'
+differences between the sides of their peak's interval, which a second peak may have stretched.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias

@@ -1,6 +1,22 @@
 """The independent parts of the error in a linear function of several groups' curves.
 
 A function is given by one *map* for each group: genes × outputs × curve.
+
+The parts are each group, the people who are in several groups, and each estimated offset. ``inference/differences.py``
+sums them. The test over three groups or more is the same, for all their differences from the reference at once.
+
+Four rules protect small groups, and ``support/tuned.py`` gives the harm of removing each:
+
+- A few independent samples, with d residual degrees of freedom, tell the size of their noise but not how it changes
+  over the cycle. So a share 1.25 (1 - min(d, 2 df) / 20) of their sandwich, held between 0 and 1, is replaced by the
+  covariance of equal noise. That noise is the largest of the sandwich's, Pearson's and, for counts, Poisson's. At a
+  share of 1 the test is Welch's, and with moderation the share is always 1.
+- Under a link that bends, skew is allowed for by a factor of 1 + 4 (v - 0.25) / d, where the noise v is held between
+  0.25 and 3.25.
+- If a group has under 10 degrees of freedom, the test's are at most those that equal noise in all groups would give.
+  Over people they go halfway to those, in logs.
+- If covariates double the variance of a group's mesor, as when few samples bridge two batches, it is at least that of
+  equal noise.
 """
 
 from collections.abc import Sequence

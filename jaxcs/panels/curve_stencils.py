@@ -1,4 +1,16 @@
-"""The stencils of a curve. They hold the shifts themselves, where a cosinor's hold the waves at each."""
+"""The stencils of a curve. They hold the shifts themselves, where a cosinor's hold the waves at each.
+
+Under the whole series, the stencil depends on the kind of curve:
+
+- A sum of a few waves takes a cosinor's stencil.
+- Another curve with the fit's period has each gain g multiplied by about W = min(1, (knee / g)²), as in Wiener's
+  filter. The *knee* is ``tuned.KNEE``, or 1.5 times the gain at twice the base frequency if that is more.
+- A curve without the period takes ``stencil/line.py``: 25 shifts or more, over about 14 SDs of the offset each way. W
+  falls to 0 past the frequency whose gain is twice ``tuned.KNEE``, or 1.5 times that same gain if that is more.
+  Berkson error takes ``stencil/quadrature.py`` instead.
+
+With the user's ``max_gain`` there is no knee. ``solver/beyond_cap.py`` makes up for the waves that W takes away.
+"""
 
 from dataclasses import replace
 

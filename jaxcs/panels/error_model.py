@@ -1,7 +1,16 @@
 """Which error model the recorded times allow.
 
 Under the classical model, recorded time is internal time plus independent noise. So it is at least as smooth as the
-offset: |E exp(ikx)| ≤ |E exp(ikξ)| at every multiple k. A schedule breaks that. docs/formulas.md has the test.
+offset: |E exp(ikx)| ≤ |E exp(ikξ)| at every multiple k. A schedule breaks that.
+
+Each person sums exp(ikx) over their samples, to a_u. Their *alignment* is R = |Σ a_u| / Σ |a_u|, from n = (Σ |a_u|)² /
+Σ |a_u|² effective people. The evidence is the log likelihood ratio of n von Mises draws with the mean length R, beside
+the length |E exp(ikξ)|. Classical error is ruled out if at some k up to 48 the evidence passes 10, or passes 5 while
+people agree exactly. The middles of people's times get the same test.
+
+Times that are rounded to a step δ of an hour or less are no schedule. So k stops at half a period over δ, and R is
+multiplied by sinc(kδ / 2), with δ in radians. Hourly samples therefore allow both models. The unit of time is not
+known, so steps are tried for times in hours, minutes and seconds, and in 24ths of the period.
 """
 
 import numpy as np

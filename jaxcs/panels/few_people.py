@@ -2,6 +2,14 @@
 
 Each gets a fixed baseline, and their samples count as independent. Their own mean offset does not shrink their
 rhythm: it turns it, by an unknown angle. So only their spread about that mean is corrected.
+
+If they hold the shares a_u of the samples, the offset keeps its mean and √(1 - Σ a_u²) of its spread σ. Their mean
+offset adds σ² Σ a_u² to the variance of the peak. So one person's amplitude is not corrected, and their peak's interval
+takes in the whole spread. For two or more, the fit averages over the spread that is left, whatever ``error_model``
+says, if the loss states its link or a likelihood and no order is given.
+
+An ``Empirical`` offset with no more values than there are people is taken to be theirs, and is used as it is. One with
+more adds its own influence and degrees of freedom, so one person's peak has the prediction interval of a new offset.
 """
 
 from dataclasses import replace

@@ -5,6 +5,14 @@ A *contrast* is a matrix with a row for each output, and a column for each coeff
 - Independent samples: Wald's F under a common noise (``common_noise.py``), which for least squares is the usual F test.
   Intervals take the sandwich, and lean on the common noise where few samples bear them.
 - People: Hotelling's test with the sandwich over people. So what is constant within a person is tested between people.
+
+For a contrast L with q rows, Pearson's noise s² on d degrees of freedom and the unscaled covariance U:
+
+    F = (Lθ)' (s² L U L')⁻¹ (Lθ) / q,   on q and d degrees of freedom
+
+Under a link that bends, F is divided by the allowance for skew of ``inference/differences.py``. Moderation, the floor
+for counts and the offset's influence act as they do elsewhere. Only the test of no rhythm at all is another one, that
+of ``inference/no_rhythm.py``.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,19 @@
-"""Samples that are more alike than the model knows: copies, technical replicates, and those that share a label."""
+"""Samples that are more alike than the model knows: copies, technical replicates, and those that share a label.
+
+The checks look at the least-squares residuals of the first genes that vary, on the scale of the link. They warn of:
+
+- Copies, if samples are equal in every gene and rounding cannot explain so many. That takes about four genes, and a
+  copy that was rescaled or rounded again is missed.
+- People or technical replicates, if a column of the sheet explains over 30% of the residuals' variance, by an F test
+  with Box's count of independent genes. Animals may be numbered anew at each time.
+- Pooled groups or batches, if a column does that with a level and a rhythm for each of up to 12 groups, or explains
+  over half in a tenth of the genes.
+- Replicates that no column names, if there are 8 genes or more, and a third of the samples are twice as near to one of
+  their own time as to any other.
+
+The sheet is AnnData's ``obs``, or the one that ``read_study`` attaches to its times. Only the strongest column is
+named.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Warnings from a look at the first genes' values: what the model takes for granted, and they deny."""
+"""Warnings from a look at the first genes' values: what the model takes for granted, and they deny.
+
+Autocorrelation and drift are sought in a series of 24 times or more. They get a warning if a tenth of the first 64
+genes show them, and autocorrelation also if all genes show it together. Several animals whose rows are interleaved may
+hide it.
+"""
 
 from collections.abc import Callable
 

@@ -3,6 +3,10 @@
 A person's loss is the least, over their baseline b, of Σ loss(y, eta + b) + b² / 2ρ. For squared loss that is the
 random intercept of ``model/random_intercept.py``, and for others it is penalised quasi-likelihood (Breslow and
 Clayton 1993).
+
+All of a person's samples share one offset, so Theorem 1 applies to that whole loss, as a function of a shift of all
+their times. ρ comes from the working values of the uncorrected fit. The sandwich is over people, so it stays valid if ρ
+is wrong. A nuisance parameter gets the adjustment of Cox and Reid (1987) for the baselines that were fitted.
 """
 
 from collections.abc import Callable

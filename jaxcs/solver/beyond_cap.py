@@ -3,6 +3,9 @@
 The whole series drops the quick waves of the data, but not those of the curve. So it fits a sharp curve as if the data
 had none, and the curve comes out too smooth. With h the curve's waves beyond the cap and I each value's information,
 the loss has charged Σ I h² / 2 for them. That is taken off again, and the shape then rests on the waves that are seen.
+
+If the stencil keeps a share W of a wave, h is the curve filtered by √(1 - W). The repair is exact for squared loss and
+evenly spread internal times. The status is ``too sharp`` if h has over ``tuned.MOST_BEYOND_THE_CAP`` of the curve's SD.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 Deep samples, and proportions of many trials, have a working variance of 1 / I + φ, not 1 / I. So a test weighs each
 value by its *damping* 1 / (1 + φ I), as Williams (1982) did for proportions and Breslow (1984) for counts.
+
+For counts, φ comes from Pearson's statistic. For proportions only the ratios of the trials are known, so φ is the best
+of seven values by restricted likelihood.
 """
 
 import jax

@@ -1,4 +1,7 @@
-"""Any loss as weighted least squares, near a fit: its working residuals and their information, as in IRLS."""
+"""Any loss as weighted least squares, near a fit: its working residuals and their information, as in IRLS.
+
+With ψ the loss's slope in eta, a value has the *information* I and the *working residual* -ψ / I.
+"""
 
 from typing import NamedTuple
 

@@ -3,6 +3,9 @@
 Theorem 1 multiplies exp(iωx) by a *gain*: κ(iω) = 1 / E exp(iωξ) for the whole series, or
 Σ c_m (iω)^m when it is cut short. Gains are listed for the *multiples* 0, 1, 2, ... of the base frequency. An offset
 that has a row for each sample gives gains that have one.
+
+A loss other than squared holds every multiple, and a normal offset's gain can grow faster than they fade. So the whole
+series stops before the first multiple whose gain passes a *cap*.
 """
 
 import math

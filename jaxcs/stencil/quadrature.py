@@ -3,6 +3,11 @@
 It is the trapezoid rule, which converges fastest for a smooth integrand that is narrow. The density p comes from the
 offset's characteristic function, so every kind of offset has one. To be smooth and positive, it is blurred by a normal
 kernel, and first narrowed so that its mean and variance stay (Silverman 1986). That leaves a normal offset as it is.
+
+The points span 16 SDs of the offset, or one period if that is less, and their weights fade beyond 6.5 SDs. The kernel
+has a quarter of the offset's SD or, for an offset that was measured in some people, follows Silverman's rule of thumb.
+``Integrated`` in ``solver/objectives.py`` takes the sum. ``fit`` checks the points against a second set, and ``solve``
+checks the odd ones against the even.
 """
 
 from typing import NamedTuple

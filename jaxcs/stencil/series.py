@@ -5,6 +5,12 @@ With x = x* + ξ, κ(t) = 1 / E exp(tξ) and c_m = κ^(m)(0) / m!, the sum
     Σ_m c_m ∂^m loss(θ, x, y) / ∂x^m
 
 has the expectation of loss(θ, x*, y). It commutes with ∇θ, so its gradient is the corrected score.
+
+- Without a period, and up to order 2 with one, an ``Expansion`` takes the derivatives themselves. It uses repeated
+  ``jax.grad`` up to order 4, and Taylor mode beyond. Taylor mode has no rule for ``lgamma``, for non-integer powers or
+  for custom derivatives such as that of ``softplus``. For those, order 5 goes back to ``jax.grad``, and a higher order
+  is refused.
+- Otherwise a ``CycleSum`` takes a stencil of 129 points, or up to 4,097 for a loss that is seen to hold quicker waves.
 """
 
 import math

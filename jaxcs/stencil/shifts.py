@@ -7,6 +7,16 @@ gain g_k, is a weighted sum of those values, with
 
 It is exact for a loss that holds no higher multiple. Berkson error has the same form, with g_k = E exp(-ikξ). The
 theorem holds sample by sample, so each may have gains, and so weights, of its own.
+
+The two error models differ in where the sum is taken:
+
+    classical   Σ_q w_q loss(y, eta(time + s_q))                g_k = 1 / E exp(ikξ), or Σ_m c_m (ik)^m
+    Berkson     loss(y, link(Σ_q w_q mean(eta(time + s_q))))    g_k = E exp(-ikξ)
+
+A sample whose offset is known is put at its internal time, and does not shift. The others then start from their
+recorded time less the mean offset. That is the *best time*, on which the uncorrected fits are made. Under ``BySample``,
+each sample's mean comes off its time, and its SD gives it gains with a cap of their own. Checks of the design then take
+the mixture of the samples' distributions.
 """
 
 from collections.abc import Callable

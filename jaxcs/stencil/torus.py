@@ -3,6 +3,8 @@
 The loss is periodic in each period's angle, so it is a function on a torus. A shift of time moves all the angles, so
 exp(i Σ k_a x_a) has the frequency Σ k_a ω_a, and takes the gain of that frequency. The stencil is an even grid on the
 torus, with the weights of ``shifts.py`` along every axis. Its points are sets of angles, and need be no single time.
+
+Squared loss takes 5 points for each wave, and other losses take 13 or more.
 """
 
 import math

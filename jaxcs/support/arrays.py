@@ -1,4 +1,9 @@
-"""Arrays that may be NumPy's or JAX's, and their types."""
+"""Arrays that may be NumPy's or JAX's, and their types.
+
+``jax.enable_x64`` holds for one thread, and arrays that leave it lose float64. So each block enters ``precision`` anew,
+and returns NumPy's arrays. Users may also set a mesh, strict promotion or ``jax_debug_nans``. So our own arrays are
+computed inside ``own_rules`` or ``precision``, and kernels return no NaN for a gene that fits.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
