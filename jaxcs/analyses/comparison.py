@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcs.analyses.clocks import Clocks, clocks_for, is_to_be_estimated
 from jaxcs.analyses.summary import Settings, Summarised, settings_of
+from jaxcs.analyses.views import View
 from jaxcs.core.status import Status
 from jaxcs.inference.p_values import q_values
 from jaxcs.inputs.panel import Matrix, Slab, as_panel
@@ -65,6 +66,14 @@ class Comparison(Summarised):
     ) -> None:
         self.groups = pd.DataFrame() if groups is None else groups
         self.table, self.settings, self.notes, self.clocks = table, settings, tuple(notes), clocks or {}
+        self._views: list[View] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored comparison holds its tables, and neither the expression nor the loss."""
+        return vars(self) | {"_views": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_views": []} | state)
 
     def _about_the_offset(self) -> list[str]:
         return [f"Group {name}: {one._headlines()[0]}" for name, one in self.clocks.items()]
@@ -161,7 +170,17 @@ def compare(
         settings["offset"] = ", ".join(f"{name}: {one!r}" for name, one in offsets.items())
     settings |= {"reference": str(first), "pairs": pairs, "same_within": dict(SAME_WITHIN)}
     own = tables.by_gene([one.table(panel.genes) for one in compared.rhythms], "group", [one.name for one in groups])
-    return Comparison(table, settings, notes, clocks, own)
+    comparison = Comparison(table, settings, notes, clocks, own)
+    comparison._views = [
+        _view(one, compared.estimates[at], own.iloc[at :: len(groups)]) for at, one in enumerate(groups)
+    ]
+    return comparison
+
+
+def _view(group: Group, estimates: tables.Estimates, table: pd.DataFrame) -> View:
+    """Its covariates are already centred where the mesors are compared."""
+    samples, columns = group.panel_fit.samples.covariates.shape
+    return View(str(group.name), group.panel_fit, estimates, table, np.zeros(columns), np.ones(samples, bool))
 
 
 def _groups(labels: pd.Series, reference: Hashable) -> list[Hashable]:
@@ -230,6 +249,7 @@ class _Compared(NamedTuple):
     rhythms: list[Rhythm]  # by group
     overall: np.ndarray | None  # the p-value over three groups or more
     infinite: np.ndarray
+    estimates: list[tables.Estimates]  # by group
 
 
 def _compared(whole: PanelFit, groups: list[Group], pairs: Pairs) -> _Compared:
@@ -252,7 +272,11 @@ def _contrasts(fitters: list[BlockFitter], pairs: Pairs, fitted: list[_OfGroup])
     sides = [Side.of(one.fits, one.patterns, fitter) for fitter, one in zip(fitters, fitted, strict=True)]
     overall, ends = overall_p_value(sides) if sides[2:] else None, [end_of(side) for side in sides]
     contrasts = [between([sides[at] for at in pair], [ends[at] for at in pair]) for pair in pairs]
-    return _Compared(contrasts, [end.rhythm for end in ends], overall, np.sum([one.infinite for one in fitted], axis=0))
+    infinite, estimates = (
+        np.sum([one.infinite for one in fitted], axis=0),
+        [tables.Estimates.of(one.fits) for one in fitted],
+    )
+    return _Compared(contrasts, [end.rhythm for end in ends], overall, infinite, estimates)
 
 
 def _warn_of_groups_left_out(contrasts: list[Contrast], overall: np.ndarray, genes: pd.Index) -> None:
