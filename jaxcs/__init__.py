@@ -1,7 +1,10 @@
 """Fit rhythms when time is measured with error.
 
-Throughout, ``recorded time = internal time + offset``. The names in ``__all__`` are the public
-interface. They load on first use, so that ``jaxcs --help`` does not wait for JAX.
+Throughout, ``recorded time = internal time + offset``. Start with ``read_study`` and ``fit`` for a panel of genes, or
+with ``solve`` for a model of your own. Every warning has the class ``JaxcsWarning``.
+
+The names in ``__all__`` are the public interface. They load on first use, so that ``jaxcs --help`` does not wait for
+JAX.
 """
 
 from importlib import import_module

@@ -1,4 +1,13 @@
-"""Losses for ``fit``. Each built-in one is a ``Loss`` like a user's own; none has a correction of its own."""
+"""Losses for ``fit``. Each built-in one is a ``Loss`` like a user's own; none has a correction of its own.
+
+A loss is fitted faster if the operations that make up its slope in eta prove one of these. None changes the result.
+
+- The slope is affine in y. Samples are then pooled, unless ``subject`` gives anyone more than one.
+- It also scales with y and exp(eta) together. Size factors then add nothing to the cost of pooling.
+- It depends on y - eta alone. A typical value is then taken off y, which saves digits.
+
+``exp(eta) - y * eta`` is proved affine. ``poisson.logpmf`` branches on y, so it gives the same table more slowly.
+"""
 
 import functools
 import math
@@ -69,20 +78,36 @@ LINKS = {
 class Loss:
     """A loss for one sample, with what ``fit`` may assume about it.
 
+    The function is read anew at each call of ``fit``, so it sees the present value of any global. One that computes the
+    same as before compiles nothing, and a result keeps the loss as it was. But JAX keeps old values in a helper that is
+    under ``jax.jit``, or is a named branch of ``lax.cond``, so pass such a helper its values as arguments.
+
+    Kinks are sought over the bulk of a few genes' values. One elsewhere makes a gene ``unresolved`` if it matters to
+    that gene. Use ``jax.nn.softplus`` rather than your own, whose higher derivatives may be NaN.
+
     Args:
-        function: ``(y, eta) -> scalar``. It takes ``parameter`` and then ``nuisance`` as further arguments,
-            if they are given.
-        link: "identity", "log", "logit", "probit", or a pair of functions (mean to eta, eta to mean).
-        start: The intercept to start from: a number, or a function of one gene's values, which are NaN
-            where missing. By default, the link of the gene's mean.
+        function: ``(y, eta) -> scalar``. It takes ``parameter`` and then ``nuisance`` as further arguments, if they are
+            given. It may branch on y with ``jnp.where``, if both branches are finite.
+        link: "identity", "log", "logit", "probit", or a pair of functions (mean to eta, eta to mean). It never changes
+            a classical estimate, but gives the start, the test and the scale of pictures. Size factors need the log
+            link. If none is stated, it is guessed from where the loss is least, and a gene's test uses the guess only
+            if that holds at its own values. A Berkson fit needs a stated link, or ``likelihood``.
+        start: The intercept to start from: a number, or a function of one gene's values, which are NaN where missing.
+            By default, the link of the gene's mean.
         y_range: The lowest and highest valid y.
-        parameter: A number, one number a gene, or a function ``(y, eta) -> scalar`` that estimates it
-            from one gene's values (NaN where missing) and its uncorrected fit.
+        parameter: A number, one number a gene, or a function ``(y, eta) -> scalar`` that estimates it from one gene's
+            values (NaN where missing) and its uncorrected fit.
         name: What results call the loss.
-        nuisance: Start values, by name, of parameters that are fitted together with the curve in the corrected
-            loss. The function gets a dict of them. They are not bounded, so use logs and logits.
+        nuisance: Start values, by name, of parameters that are fitted together with the curve in the corrected loss.
+            The function gets a dict of them. They are not bounded, so use logs and logits. One whose best value is a
+            boundary, such as a share of 0, comes back as a large number with a meaningless standard error, or now and
+            then as a ``runaway``. A Berkson fit that averages the mean leaves the error in time in them, and warns.
         likelihood: The function is minus a log likelihood, scale and all. Under Berkson error it is then integrated
-            over the offset, which is right for a censored or zero-inflated model too.
+            over the offset, at 65 shifts or more, which is right for a censored or zero-inflated model too. Under
+            classical error this changes nothing. ``(y - eta) ** 2`` implies a variance of 1/2, so give the true noise
+            or fit it; a warning follows if the scores' variance is under half or over twice what the loss implies.
+            Weights raise each likelihood to a power, with a mean of 1, which suits precisions with a fitted SD, and not
+            trials.
     """
 
     function: LossFunction
@@ -207,7 +232,12 @@ def poisson() -> Loss:
 
 
 def negative_binomial(dispersion: ArrayLike | None = None) -> Loss:
-    """Counts with variance μ + dispersion μ². Give a number, one a gene, or nothing to estimate it."""
+    """Counts with variance μ + dispersion μ², with a log link.
+
+    Args:
+        dispersion: A number, or one a gene. By default, the method of moments estimates it from each gene's uncorrected
+            fit.
+    """
     parameter = _moment_dispersion if dispersion is None else _positive("dispersion", dispersion)
     return Loss(_negative_binomial, link="log", y_range=(0, math.inf), parameter=parameter, name="negative_binomial")
 
@@ -223,21 +253,38 @@ def logistic() -> Loss:
 
 
 def pseudo_huber(scale: ArrayLike | None = None) -> Loss:
-    """Squared within ``scale`` of the curve and linear beyond. Give a number, one a gene, or nothing."""
+    """A smooth loss that is nearly squared within ``scale`` of the curve, and nearly linear beyond.
+
+    Args:
+        scale: A number, or one a gene. By default, 1.345 robust SDs about each gene's uncorrected fit.
+    """
     parameter = _robust_scale if scale is None else _positive("scale", scale)
     return Loss(_pseudo_huber, link="identity", start=_median, parameter=parameter, name="pseudo_huber")
 
 
 def huber(scale: ArrayLike | None = None) -> Loss:
-    """Huber's loss, which is squared up to ``scale`` from the curve. Give a number, one a gene, or nothing."""
+    """Huber's loss, which is squared within ``scale`` of the curve, and linear beyond.
+
+    Its curvature jumps, so it takes no finite ``order``. It is statsmodels' ``HuberT(t)`` at a fixed scale s, where
+    ``scale`` is t × s.
+
+    Args:
+        scale: A number, or one a gene. By default, 1.345 robust SDs about each gene's uncorrected fit.
+    """
     parameter = _robust_scale if scale is None else _positive("scale", scale)
     return Loss(_huber, link="identity", start=_median, parameter=parameter, name="huber")
 
 
 def quantile(tau: float, bandwidth: ArrayLike | None = None) -> Loss:
-    """The curve below which a share ``tau`` of the values lie: 0.5 is the median.
+    """The curve below which a share ``tau`` of the values lie.
 
-    The loss is smoothed by a normal kernel with the SD ``bandwidth``. Give a number, one a gene, or nothing.
+    The check loss is smoothed by a normal kernel (Fernandes, Guerre and Horta 2021). So it fits the quantile of the
+    noise plus that kernel, which lies a little further out. That moves the mesor, and not the amplitude.
+
+    Args:
+        tau: The share, where 0.5 is the median. A far quantile's loss is sharp, and is steadier with ``max_gain=6``.
+        bandwidth: The kernel's SD: a number, or one a gene. By default it is half a robust SD, or 2 n^(-1/5) of one if
+            that is less. Under a thirtieth of the noise, it can leave a gene ``singular``.
     """
     tau = number_between("tau", tau, 0, 1)
     return Loss(

@@ -1,4 +1,9 @@
-"""The warnings that follow an estimate of offsets."""
+"""The warnings that follow an estimate of offsets.
+
+It takes a clear reading to name a suspect. Of 15 AM-for-PM errors, 13 were found where a sample's time is read to 1 h,
+8 at 1.8 h, and 2 in whole blood, which is read to about 3 h. So above 1.5 h, the summary says that one may go
+unnoticed.
+"""
 
 import numpy as np
 import pandas as pd

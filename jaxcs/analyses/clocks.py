@@ -39,17 +39,39 @@ class Clocks:
     """The offsets of a study's people, as its genes show them. Get one from ``estimate_offsets``.
 
     Attributes:
-        sd, sd_low, sd_high: The spread of the offsets, with its interval, in the unit of time. With ``by``, it is that
-            of all people about their own means.
-        offset: Their distribution, for ``fit``. It carries its own uncertainty. With ``by``, it is a ``BySample``.
-        table: One row a person, in order of first appearance: offset, offset_low, offset_high, n, status.
-        samples: One row a sample, timed or not: its recorded ``time``, the internal ``read_time`` that it shows,
-            ``status``, ``read_time_low`` and ``read_time_high``.
-        effects: How the clocks' "mean", their "log_sd" and the genes' common "log_amplitude" change with each column
-            of ``by``: estimate, low, high, p_value.
-        genes: Those that the time was read from, the most often chosen first.
+        sd: The spread of the offsets, in the unit of time. With ``by``, it is that of all people about their own means.
+        sd_low: The lower end of its interval. With one sample a person, noise that all genes share looks like
+            differences in amplitude, and this is often 0 for a spread of 1 h or less.
+        sd_high: The upper end.
+        offset: The offsets' distribution, for ``fit``. It carries its own uncertainty. With ``by``, it is a
+            ``BySample`` for this study's samples.
+        table: One row a person, in order of first appearance: ``offset``, ``offset_low``, ``offset_high``, ``n`` and
+            ``status``. Noisy offsets are drawn towards the mean, and a known one keeps its value, with an interval of
+            no width. An interval is stretched to hold a far offset that fits too, as when all genes peak at two
+            opposite times of day.
+        samples: One row a sample: its recorded ``time``, the internal ``read_time`` that its genes show, ``status``,
+            ``read_time_low`` and ``read_time_high``. The interval is the shortest that holds the likeliest times, so it
+            holds both if two fit, and its ends may lie outside the cycle.
+        effects: How the clocks' "mean", their "log_sd" and the genes' common "log_amplitude" change with each column of
+            ``by``: ``estimate``, ``low``, ``high`` and ``p_value``. Each is for one unit of a number, or for a level
+            beside the first; with an interaction, at the mean of the other columns.
+        genes: The 50 genes that were chosen most often to read the time from, the most often chosen first.
         settings: How the estimate was made.
         notes: The warnings that it gave.
+
+    Suspects:
+        A sample is ``suspect`` if its genes contradict its recorded time by over 5 h in 24. The spread leaves it out,
+        and its person is ``suspect`` too. So is a person whose clock is over 5 h and three SDs from those of people
+        like them, as after night work. In a study of 18 to 24 samples, offsets are good to about an hour, and swapped
+        samples can hide among wide offsets.
+
+    Untimed samples:
+        A sample whose time is missing is ``untimed``. It is read with the genes of the timed ones, and with its
+        person's baseline. Its interval also takes in the spread of the offsets, so that it holds the wall-clock time
+        too; if known offsets or ``by`` give a mean offset, add ``offset.mean`` to get there. If over a third of the
+        cycle has no timed sample, a warning says so, and a sample from those hours may be misread. The read time is NaN
+        for a sample that has no values, lacks a covariate, or is in a batch with no timed sample. Do not fit on read
+        times, since flat genes can then look rhythmic.
     """
 
     def __init__(
@@ -144,19 +166,46 @@ def estimate_offsets(
 ) -> Clocks:
     """Estimate how far each person's clock is from the wall clock, and the spread of those offsets.
 
-    Each person is read with rhythmic genes that were chosen and fitted on the other people. A panel with too little
-    rhythm raises a ValueError. A sample whose time is missing takes no part, but gets a read time.
+    Each person is read with rhythmic genes that were chosen and fitted on the other people. A sample whose time is
+    missing takes no part, but gets a read time. A sample with no values is left out, with a warning.
 
     Args:
+        expression: Genes × samples, of any kind that ``fit`` takes.
+        time: Each sample's recorded time, as for ``fit``.
         subject: Each sample's person. Without it, each sample is a person.
-        known_offsets: Each sample's own offset, NaN where it is unknown. They fix the mean, which is otherwise 0.
+        covariates: Columns to adjust for, as for ``fit``.
+        known_offsets: Each sample's own offset, or NaN where it is unknown. They fix the mean, which is otherwise 0.
+            Give several, since tissues follow them only in part. A warning names one that the genes contradict by over
+            5 h, or says that all seem to have the wrong sign.
         loss: Only its link and its range count: counts are read as logs, and proportions as logits.
-        genes: Choose among these alone, such as known clock genes.
-        level: Of the intervals.
+        size_factors: Each sample's depth, as for ``fit``.
+        period: The rhythm's period. A wrong one reads as offsets.
+        genes: Choose among these alone, such as known clock genes. Pass the result's ``offset`` to ``fit``.
+        level: The confidence level of the intervals.
         by: A formula over the covariates, as for ``rhythm_by``. The clocks' mean, their log SD and the genes' common
             log amplitude may change with each of its columns, and ``effects`` tests all three.
 
-    The other arguments are those of ``fit``.
+    Returns:
+        The ``Clocks`` of the study.
+
+    Raises:
+        ValueError: If the genes do not tell a sample's recorded time, the spread passes 4 h in 24, or over a quarter of
+            the samples are suspect. If there are under 4 people, under 7 samples besides any one person's (more with
+            covariates), or under 3 genes that vary and have half their values. If the times, given the covariates, are
+            only two, or span under 6 h in 24, or 8 h with under 15 people. Under 10 h gets a warning.
+
+    Limits of the effects:
+        - They are linear in the formula's columns. For a spread that rises and falls, use a spline or groups.
+        - A weaker or noisier rhythm does not read as a spread. But where readings are noisier than the spread,
+          ``log_sd`` leans low, by up to about its standard error.
+        - If only some genes fade, the clearest are mostly the others, and ``log_amplitude`` misses it. Test the genes
+          with ``rhythm_by``.
+        - People of a kind that has no clear rhythm take the others' mean and spread. The effects on ``mean`` and
+          ``log_sd`` that involve them are NaN, with a warning, so make a readable level the first.
+        - One set of genes must read all groups. If large groups lie 6 h apart or more, or most people have no rhythm,
+          the study may be refused; use ``compare``.
+        - A person whose covariate changes has a clock for each of its values, and their row of ``table`` is the mean of
+          those. Errors are still over people.
     """
     limits.number_between("period", period, 0)
     limits.number_between("level", level, 0, 1)

@@ -51,38 +51,71 @@ def fit(
 ) -> Result:
     """Estimate each gene's rhythm on internal time, from recorded times and the offsets' distribution.
 
-    Arguments with one value a sample are matched by label if they are a Series, and otherwise by
-    position. With AnnData they may name a column of ``obs``.
+    An argument with one value a sample is matched by label if it is a Series or an xarray, and otherwise by position.
+    With AnnData it may name a column of ``obs``. A gene that cannot be fitted gets a status, and raises no error. The
+    fit changes none of JAX's settings, and sets aside a mesh or strict promotion while it computes.
 
     Args:
-        expression: Genes × samples: a DataFrame, an array (memory-mapped too), a SciPy sparse matrix or
-            a Dask array; or AnnData, which is samples × genes. NaN is a missing value.
-        time: Each sample's recorded time: numbers in the unit of ``period``, clock times or dates.
-        offset: The distribution of recorded time less internal time. None is the uncorrected fit, and
+        expression: Genes × samples, as a DataFrame of pandas, polars, Arrow or Dask, an xarray, an array (memory-mapped
+            too), a SciPy sparse matrix or a Dask array. A frame with no index may have the genes' names in its first
+            column. AnnData, also backed or lazy, stays samples × genes. NaN and masked values are missing.
+        time: Each sample's recorded time: numbers in the unit of ``period``, or clock times, dates or Timedeltas, which
+            become hours. xarray turns times that have a zone into UTC, so give those as a Series.
+        offset: The distribution of recorded time less internal time, from ``jaxcs.offsets``. None corrects nothing.
             "estimate" reads the distribution from the panel, as ``estimate_offsets`` does, with a spread that may
-            change with the terms of ``rhythm_by``.
-        order: Sum terms 0..order of the series. None is the whole series.
-        error_model: "classical", or "berkson" if a schedule fixed the recorded times. "auto" takes Berkson
-            where those times rule the classical model out.
-        period: Of the rhythm; or several, which are fitted together. The table is then of the first.
-        harmonics: How many multiples of each period's frequency make up the curve.
+            change with the terms of ``rhythm_by``. Tests stay on recorded time then, so they hold their level however
+            genes are correlated.
+        order: The last term of the series to sum, up to 30. None is the whole series.
+        error_model: "classical", or "berkson" if a schedule or clinic hours fixed the recorded times. "auto" takes
+            Berkson where those times rule the classical model out, unless ``order`` is given or the loss states neither
+            a link nor a likelihood. A classical fit warns if the two models would differ by over 15% of the amplitude.
+            "auto" also warns when it takes Berkson, or when the doubt could bring the 95% intervals of clear rhythms
+            under 90% coverage; an explicit choice silences those two.
+        period: The rhythm's period; or up to six, which are fitted together. The table is then of the first. With an
+            offset, a loss other than squared takes at most three unrelated periods, and two make it about ten times
+            slower. A period that divides a longer one costs only what a harmonic does.
+        harmonics: How many multiples of each period's frequency make up the curve, up to 12.
         loss: A name from ``jaxcs.losses``, a ``Loss``, or a function ``(y, eta) -> scalar``.
         subject: Each sample's person, so that each person has a baseline and counts once in tests and intervals.
-        covariates: A DataFrame of numeric and categorical columns, one row a sample.
-        size_factors: For a log link: one number a sample, "total" or "median_ratio".
-        known_offsets: Each sample's own offset, NaN where it is unknown.
+        covariates: A DataFrame or dict of numeric and categorical columns, with one row a sample. They are taken as
+            free of error, so give no sine or cosine of time.
+        size_factors: Each sample's depth, for a loss with a log link: one number a sample, "total" or "median_ratio".
+        known_offsets: Each sample's own offset, or NaN where it is unknown. Numbers are in the unit of time, so for a
+            period of 24, 23.5 and -0.5 are the same. The test puts the other samples at the mean of ``offset``, so
+            moving the origin of all offsets moves the peaks and nothing else.
         solver: "newton", or an optax optimiser.
-        level: Of the intervals.
-        dtype: "float64" or "float32", whatever JAX's own setting is.
-        max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
-        weights: Each sample's weight, or genes × samples of them: precisions, or binomial trials. They
-            multiply the loss, so only their ratios matter. 0 leaves a value out.
-        moderate: Share variances between genes in the test, which finds more rhythms in a small study.
-        noise_by_time: Estimate from the panel how the noise changes with the time of day, and weigh samples by it.
-        rhythm_by: A formula over the covariates, such as "age + sex" or "genotype * tissue". Each of its columns gets
-            waves of its own. The result's ``test``, ``at`` and ``contrast`` then tell how the rhythm changes.
-        curve: A ``Curve`` to fit in the place of the cosinor, or the name of one in ``jaxcs.curves``. The table is
-            then read from its first ``period``, and the test of rhythm is still that of the cosinor's ``harmonics``.
+        level: The confidence level of the intervals.
+        dtype: "float64" or "float32", whatever JAX's own setting is. A gene is ``constant`` if it varies by no more
+            than the rounding of the array's own type, so do not widen float32 values yourself.
+        max_gain: The whole series stops before the first wave whose gain passes this. It is 20 by default, and less for
+            an ``Empirical`` of few people.
+        weights: Precisions or binomial trials: one a sample, a matrix like ``expression``, or the name of a layer of
+            AnnData. A matrix is matched by label if both have labels. Weights multiply the loss, so only their ratios
+            matter, and 0 leaves a value out. Estimates of dispersions, scales, size factors and offsets do not weigh
+            the values. The test allows for overdispersion, so a sample of many trials counts for less than its weight.
+        moderate: Share variances between genes in the test, which finds more rhythms in a small study. It takes at
+            least 10 genes.
+        noise_by_time: Estimate how the noise changes with the time of day, and weigh samples by it. It takes at least
+            10 genes, assumes that they share one pattern, and fits the panel five times. A test over people allows for
+            any noise already, and refuses it.
+        rhythm_by: A formula over the covariates, such as "age + sex". Each of its columns gets a main effect and waves
+            of its own, and the result's ``test``, ``at`` and ``contrast`` tell how the rhythm changes. See below.
+        curve: A ``Curve`` to fit in the place of the cosinor, or the name of one in ``jaxcs.curves``. The table is then
+            read from its first ``period``, and the test of rhythm is still that of the cosinor's ``harmonics``.
+
+    Returns:
+        A ``Result``, whose ``table`` has one row a gene.
+
+    Formulas:
+        ``a * b`` and ``a:b`` both give two terms and their interaction. ``C(dose)`` makes a number a factor. ``bs(age,
+        df=3)``, ``cr(age, df=4)`` and ``poly(age, 2)`` are a B-spline, a natural spline and a polynomial. ``I(age >=
+        60)`` and ``I(weight / height**2)`` do arithmetic. The other functions are ``log``, ``log2``, ``log10``,
+        ``log1p``, ``exp``, ``sqrt``, ``abs``, ``center`` and ``scale``; a formula is data, and can call nothing else.
+        Put a name that has spaces or signs between backticks.
+
+        A formula may make up to 60 columns. A term that the design cannot tell from the others is refused by name. A
+        warning names a term that rests on noisier samples, or in which one level's times cover under a third of the
+        period.
     """
     minimiser, estimating = as_solver(solver, np.zeros(3)), is_to_be_estimated(offset)
     given = None if estimating else cast(Offset | None, offset)

@@ -49,26 +49,31 @@ def simulate_orders(
 ) -> pd.DataFrame:
     """Repeat a study with new offsets and noise, and solve each repeat at each order, starting from the truth.
 
+    ``center``, ``period``, ``args``, ``solver``, ``max_gain``, ``subject`` and ``equation`` are as for ``solve``.
+
     Args:
-        loss: As for ``solve``, whose options the other arguments are.
+        loss: ``loss(theta, x, y, *args)``, as for ``solve``.
         truth: The true theta.
-        draw: ``draw(truth, time, rng)`` returns one study's y, from a NumPy Generator.
+        draw: ``draw(truth, time, rng)`` returns one study's y, from the internal times and a NumPy Generator.
         time: The samples' internal times. Their recorded times are these plus an offset for each person.
         offset: The one that is corrected for. It is also drawn from, unless ``true_offset`` is given.
         orders: By default 0, 1, 2 and 4 and, with a period, 6 and the whole series (None).
         trials: How many repeats. Every order sees the same ones.
         max_steps: 20 for Newton by default, since it starts from the truth.
-        level: Of the intervals whose coverage is counted.
+        level: The confidence level of the intervals whose coverage is counted.
+        seed: The same seed gives the same repeats.
         true_offset: The one that is drawn from, to see what a wrong ``offset`` costs.
         true_error_model: "classical" or "berkson". Under Berkson error, ``time`` holds the recorded times, and the
             internal ones are these less the offsets. The correction is the classical one still.
-        rivals: Any of "simex", which is simulation and extrapolation with the mean and SD of ``offset``, and "oracle",
-            the fit on the true internal times. They see the same repeats, and have rows after those of the orders.
+        rivals: Any of "simex" and "oracle". They see the same repeats, and have rows after those of the orders. The
+            oracle is the uncorrected fit on the true internal times. SIMEX (Cook and Stefanski 1994) takes the mean
+            offset off the times, adds a normal error with λ = 0.5, 1, 1.5 and 2 times the offset's variance, 50 times
+            each, and reads a quadratic through the mean fits at λ = -1.
 
     Returns:
-        A row for each parameter and order: ``truth``, ``bias``, ``bias_se`` (its Monte Carlo error), ``spread``
-        (the estimates' SD), ``se`` (their median standard error), ``coverage`` and ``converged``. Bias and
-        spread are over the trials that converged; one that did not counts as not covering.
+        A row for each parameter and order: ``truth``, ``bias``, ``bias_se`` (its Monte Carlo error), ``spread`` (the
+        estimates' SD), ``se`` (their median standard error), ``coverage`` and ``converged``. Bias and spread are over
+        the trials that converged; one that did not counts as not covering.
     """
     if checked_offset(offset) is None:
         raise ValueError("simulate_orders compares orders of the correction, so it needs an offset.")

@@ -47,24 +47,40 @@ def power(
 ) -> pd.DataFrame:
     """The power of ``fit`` to find a rhythm in a planned study, and the standard errors of its amplitude and peak.
 
+    The forecast is for a Berkson fit of one harmonic under squared loss, with no covariates or moderation. A plan needs
+    four people, or four samples that are each another person. For one person's series, leave out ``subject`` and
+    ``offset``, and give ``baseline_sd=0``.
+
+    In a small study, power comes from 10,000 seeded trials, and another order or origin of the times can move it by
+    0.01. If people's schedules differ, those trials are real fits, and take a few seconds for each size. With over 500
+    people, of whom a few hold most of the information, power is only a rough guide.
+
     Args:
         time: The planned wall-clock time of each sample; with ``people``, those of one person.
         amplitude: One or several, on internal time, in the unit of the noise.
-        noise_sd: Of one sample, apart from baselines and error in time. A pilot's ``Result`` gives its typical gene's.
-        offset: The distribution of recorded time less internal time. None is for offsets that will be measured.
-            A ``BySample`` has a value for each of these times.
+        noise_sd: The SD of one sample, apart from baselines and error in time. A pilot's ``Result`` gives that of its
+            median gene, so filter the pilot to genes like yours, and fit it with an offset and ``subject``. If most of
+            its rhythms are strong, the noise is a small remainder, and gets a warning. For counts it is approximate:
+            that of natural logs at the pilot's depth.
+        offset: The distribution of recorded time less internal time. None is for offsets that will be measured. An
+            ``Empirical`` or estimated one adds its own error, which more samples do not shrink; m people add about SD /
+            √m to the peak's. A ``BySample`` has a value for each of these times, and counts as predicted, with one
+            departure for all of a person's samples.
         subject: Each sample's person. Without it, or ``people``, each sample is another person.
-        alpha: The p-value below which a rhythm counts as found.
+        alpha: The p-value below which a rhythm counts as found. For a panel, 0.001 is a fair start.
         people: So many people are each sampled at all the times. A list gives rows for each number.
         replicates: The whole plan is carried out so many times, with new people. It may be a list too.
-        target: Give the smallest study with this power. One number of people or replicates is then the most allowed.
-        baseline_sd: Of people's baselines: the pilot's, or else 0.
-        peak_time: The internal time of the peak. By default, results are averaged over all.
-        period: Of the rhythm.
+        target: Give the smallest study with this power. One number of people or replicates is then the most allowed;
+            with neither, replicates are added.
+        baseline_sd: The SD of people's baselines: the pilot's, or else 0. They cost nothing if everyone is sampled
+            evenly round the clock.
+        peak_time: The internal time of the peak. By default, results are averaged over all. That can mislead on uneven
+            times: for 30 people at 9, 13 and 17 h, an average power of 0.70 can be 0.23 to 0.98 by peak.
+        period: The rhythm's period.
 
     Returns:
-        A row for each amplitude and size: amplitude, power, amplitude_se, peak_time_se, people, samples and
-        replicates. Its ``attrs`` hold the settings.
+        A row for each amplitude and size: ``amplitude``, ``power``, ``amplitude_se``, ``peak_time_se``, ``people``,
+        ``samples`` and ``replicates``. Its ``attrs`` hold the settings.
     """
     if people is not None and (subject is not None or replicates is not None):
         raise ValueError("people gives everyone the same times. Leave out subject and replicates, or else people.")

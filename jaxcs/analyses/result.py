@@ -30,9 +30,17 @@ from jaxcs.support.times import to_hours
 class Result(Summarised):
     """The rhythms of a panel. Get one from ``fit``.
 
+    It keeps a reference to the expression, for refits and pictures, so do not change that in place.
+
     Attributes:
-        table: One row a gene, in the input's order.
-        settings: How the result was made.
+        table: One row a gene, in the input's order. A p-value never goes below 2.2e-308, and q-values are over the
+            genes that have one. With several harmonics, the amplitude and peak are the whole curve's, the acrophase is
+            the first harmonic's, and a peak's interval stretches over a second peak that may be as high. A gene whose
+            correction fails keeps its test and its naive columns; one that cannot be tested has NaN in every number but
+            ``n``.
+        settings: How the result was made, as plain values. ``error_model`` is the model that was used,
+            ``error_model_from_times`` says whether the times chose it, and ``estimated_offsets`` has the settings of
+            ``clocks``.
         notes: The warnings that the fit gave.
         clocks: The estimate behind ``offset="estimate"``, and otherwise None.
     """
@@ -55,9 +63,15 @@ class Result(Summarised):
 
     @functools.cached_property
     def coefficients(self) -> pd.DataFrame:
-        """intercept, sin1, cos1, ..., then covariates, then the waves of ``rhythm_by``, on the link's scale.
+        """Genes × coefficients, on the link's scale.
 
-        A curve's parameters take the place of the intercept and the waves.
+        They are ``intercept``, ``sin1``, ``cos1`` and so on, then the covariates, then the waves of ``rhythm_by``, such
+        as ``sin1:age``. Those of a further period are named like ``sin1[12.4]``. A curve's parameters take the place of
+        the intercept and the waves.
+
+        A gene that has no value, or only zero counts, in one level of a covariate is fitted without that level, and has
+        NaN for it. If that is the first level, the gene's own first level takes its place. A gene that lacks a level of
+        ``rhythm_by``, or has only zero counts at most of its times, has no fit.
         """
         theta, curve = self._estimates.theta, self._estimates.curve
         return self._by_coefficient(theta, curve and curve.parameters)
@@ -84,18 +98,38 @@ class Result(Summarised):
 
     @functools.cached_property
     def harmonics(self) -> pd.DataFrame:
-        """Each wave's own amplitude, acrophase, first peak, period and test: one row for each gene and wave."""
+        """One row for each gene and wave, with the wave's own amplitude, acrophase, first peak, period and test.
+
+        ``p_value`` is for that wave given the others, and under ``rhythm_by`` for that wave anywhere. q-values are
+        computed within each wave. A fit of a ``Curve`` has no harmonics.
+        """
         if (fit := self._panel_fit).options.curve:
             raise ValueError("A curve has parameters, and no waves to list. See coefficients and standard_errors.")
         return wave_table(self._estimates, self._joint, self._p_value, fit.options, fit.model, fit.panel.genes)
 
     @property
     def terms(self) -> list[str]:
-        """What ``test`` takes: the covariates, "rhythm", and "rhythm:TERM" for each term of ``rhythm_by``."""
+        """The names that ``test`` takes: the covariates, "rhythm", and "rhythm:TERM" for each term of ``rhythm_by``."""
         return self._panel_fit.model.term_names
 
     def test(self, *terms: str | Iterable[str]) -> pd.DataFrame:
-        """Test that these terms are all 0, each at the mean of the others: statistic, p_value, q_value and status."""
+        """Test that these terms are all 0.
+
+        Columns are centred, so each term is tested at the mean of the others, whatever the order of the levels. Without
+        ``subject`` this is an F test. For squared loss and no offset it is that of least squares, or that of limma with
+        ``moderate=True``. With ``subject`` it is over the people that each gene has values for, and a gene that has too
+        few for one term keeps its estimates and its other tests.
+
+        For a fit with covariates and no ``rhythm_by``, the first call of ``test``, ``at`` or ``contrast`` fits the
+        expression again.
+
+        Args:
+            *terms: Names from ``terms``, written as in the formula. "age" is the change in the mesor, "rhythm:age" the
+                change in the rhythm, and "rhythm" the rhythm at the covariates' means.
+
+        Returns:
+            One row a gene, with ``statistic``, ``p_value``, ``q_value`` and ``status``.
+        """
         if not (names := [str(name) for term in terms for name in listed(term)]):
             raise ValueError(f"Name a term to test: {listing(self.terms, 30)}.")
         rows = self._panel_fit.model.picker(names)
@@ -104,9 +138,14 @@ class Result(Summarised):
         return tables.as_table(tested._asdict(), status, self._panel_fit.panel.genes, names)
 
     def at(self, values: Mapping[Any, object]) -> pd.DataFrame:
-        """The columns of ``table`` where covariates have these values. The others stay at their means.
+        """The columns of ``table`` where covariates have these values. ``p_value`` is that of no rhythm there.
 
-        ``p_value`` is that of no rhythm there.
+        The sine and the cosine are linear in a numeric covariate, so the amplitude and the peak need not be.
+
+        Args:
+            values: A value for some covariates, such as ``{"age": 70}``. The others are averaged over the study's
+                samples; for a gene that lacks a batch, over the batches that it has. A value beyond the study's range
+                gets a warning, and a spline ``bs`` refuses it.
         """
         curve = self._curve_at(values)
         table = self._of_every_term.rhythm(curve).table(self._panel_fit.panel.genes)
@@ -116,7 +155,17 @@ class Result(Summarised):
         return table
 
     def contrast(self, first: Mapping[Any, object], second: Mapping[Any, object]) -> pd.DataFrame:
-        """The rhythm at the first values less that at the second, with the columns of a comparison."""
+        """The rhythm at the first values less that at the second.
+
+        If ``rhythm_by`` does not tell the two apart, only their mesors are compared, and a warning says so.
+
+        Args:
+            first: Values of covariates, as for ``at``.
+            second: Those whose rhythm is taken off.
+
+        Returns:
+            The columns of a comparison, without ``group``, ``reference`` and the overall test.
+        """
         other, reference = self._curve_at(first), self._curve_at(second)
         return contrast_table(self._of_every_term, reference, other, self._panel_fit.panel.genes)
 
@@ -170,9 +219,9 @@ class Result(Summarised):
         return pd.DataFrame(values, index=self._panel_fit.panel.genes, columns=names, copy=True)
 
     def predict(self, times: ArrayLike | Sequence[object]) -> pd.DataFrame:
-        """The curves at these internal times, genes × times, on the link's scale with covariates at 0.
+        """The curves at these internal times, as genes × times, on the link's scale.
 
-        Under ``rhythm_by`` they are at their means. Several periods are added up.
+        Covariates are at 0, or at their means under ``rhythm_by``. Several periods are added up.
         """
         options, times = self._panel_fit.options, listed(times)
         hours = to_hours(times, strictest(options.periods))
@@ -184,7 +233,10 @@ class Result(Summarised):
         return pd.DataFrame(curves, index=self._panel_fit.panel.genes, columns=pd.Index(times, name="time"))
 
     def published_statistic(self) -> pd.Series:
-        """Equation (6) of the paper, for squared loss. It is no test: it carries the unit of y squared."""
+        """Equation (6) of the paper, for squared loss. It is no test, since it carries the unit of y squared.
+
+        It gives people no baselines, and is that of the classical fit unless Berkson error was asked for.
+        """
         panel_fit, published = self._panel_fit, self._estimates.published
         if not is_squared(panel_fit.options.loss) or panel_fit.options.curve:
             raise ValueError("The paper defines its statistic for a cosinor under squared loss; fit with that.")
@@ -199,10 +251,17 @@ class Result(Summarised):
         return pd.Series(published, panel_fit.panel.genes, name="published_statistic", copy=True)
 
     def convergence(self, genes: Genes = None, *, max_order: int = 8) -> pd.DataFrame:
-        """Refit at each order from 0 to ``max_order``: one row for each gene and order.
+        """Refit at each order, to see whether the series settles. A warning follows if the typical gene's terms grow.
 
-        ``term_size`` is how far that order's term moves the sin and cos coefficients. One warning
-        follows if the terms grow for the typical gene. These fits are classical, whatever "auto" chose.
+        These fits are classical, whatever "auto" chose.
+
+        Args:
+            genes: One name or several. By default, all.
+            max_order: The orders run from 0 to this.
+
+        Returns:
+            One row for each gene and order, with the estimates and ``term_size``, which is how far that order's term
+            moves the sin and cos coefficients.
         """
         panel_fit, orders = self._panel_fit_for(genes), range(checked_order(max_order) + 1)
         if panel_fit.options.offset is None or (panel_fit.options.berkson and not panel_fit.options.automatic):
@@ -218,9 +277,15 @@ class Result(Summarised):
     def sensitivity(
         self, offsets: Mapping[Any, Offset | None] | Iterable[Offset | None] | None = None, *, genes: Genes = None
     ) -> pd.DataFrame:
-        """Refit under other offsets, by default the 13 published cohorts: one row for each gene and offset.
+        """Refit under other offsets. Under "auto", the error model is chosen anew for each.
 
-        ``amplitude_ratio`` and ``peak_shift`` (later is positive) compare each with this result.
+        Args:
+            offsets: A list of offsets, or a dict of them by name. By default, the 13 published cohorts.
+            genes: One name or several. By default, all.
+
+        Returns:
+            One row for each gene and offset. ``amplitude_ratio`` and ``peak_shift`` (later is positive) compare it with
+            this result.
         """
         if offsets is None:
             offsets = {name: dlmo(name) for name in DLMO_STUDIES}

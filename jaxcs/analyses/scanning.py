@@ -53,9 +53,21 @@ class Scan(Summarised):
     """The periods of a panel. Get one from ``scan_periods``.
 
     Attributes:
-        table: One row a gene, in the input's order.
+        table: One row a gene, in the input's order. ``period`` is the peak of the floating-mean Lomb-Scargle
+            periodogram. ``period_low`` and ``period_high`` take in a second peak that fits about as well, and stop at
+            the ends of the range. ``amplitude`` and ``peak_time`` are corrected, and the peak is the first after time
+            0. ``p_value`` and ``q_value`` are for no rhythm of any period in the range. ``status`` is as in ``fit``, or
+            one of those below.
         settings: How the scan was made.
         notes: The warnings that it gave.
+
+    Statuses:
+        - ``edge``: the best period is an end of the range. Every number is kept, as at that end.
+        - ``side lobe``: a drift, or a rhythm outside the range, explains over five times as much, and may have made
+          this peak. Every number is kept.
+        - ``singular``: the times, a covariate or the offset hide nearly all of a wave of that period. The period and
+          the test are kept.
+        - ``saddle``: the classical loss has no minimum there. The test is kept.
     """
 
     _shown = tuple(_COLUMNS)
@@ -70,6 +82,9 @@ class Scan(Summarised):
         """Genes × periods: the share of the variance, beside covariates and baselines, that a wave explains.
 
         It is on recorded time, and not corrected.
+
+        Args:
+            genes: One name or several. By default, all.
         """
         return self._periodogram(rows_of(self._panel.genes, genes))
 
@@ -108,16 +123,35 @@ def scan_periods(
 ) -> Scan:
     """Find each gene's best period in a range, with its interval, and the corrected amplitude and peak there.
 
-    Args:
-        time: Each sample's recorded time, with its day: hours since a start, or dates.
-        periods: The shortest and the longest to try, in hours, or in the unit of times that are bare numbers.
-        offset: The distribution of recorded time less internal time, or None.
-        error_model: "auto" is "berkson", since the wall clock says when a series starts and ends. "classical" is for
-            samples that followed each person's own clock, and corrects the period too.
-        loss: Only "squared".
-        level: Of the period's interval.
+    Offsets add noise that all genes share, so a panel's median period has an error of its own: about 0.25 h for 48
+    animals over three days, with a spread of 1.5 h.
 
-    The other arguments are those of ``fit``.
+    Args:
+        expression: Genes × samples, of any kind that ``fit`` takes.
+        time: Each sample's recorded time, with its day: hours since a start, or dates. Give ``read_study``
+            ``time="date+time"`` for two columns. Times whose days are in doubt are refused. Dates are read on the wall
+            clock, so across a change to or from summer time, give them in UTC.
+        periods: The shortest and the longest to try, in hours, or in the unit of times that are bare numbers.
+        offset: The distribution of recorded time less internal time, or None. Under ``BySample``, amplitude and peak
+            take each sample's SD, and a classical period takes their mixture.
+        error_model: "auto" is "berkson", since the wall clock says when a series starts and ends. "classical" is for
+            samples that followed each person's own clock. It corrects the period too, which is otherwise too long by a
+            share of about the offsets' variance over that of the times.
+        loss: Only "squared".
+        subject: Each sample's person. The test and the interval are then over people, which takes about six of them. To
+            describe a few people alone, give them as a categorical covariate instead.
+        covariates: Columns to adjust for, as for ``fit``. Give the time itself to remove a drift.
+        level: The confidence level of the period's interval.
+
+    Returns:
+        A ``Scan``, whose ``table`` has one row a gene.
+
+    Checks:
+        The scan warns if the study spans under 1.5 cycles of the longest period; if the times confuse a scanned period
+        with another; if people's series start a period or more apart; if a tenth of the rhythmic genes drift, or have a
+        second harmonic that moves their period; if the noise is autocorrelated; and, under "auto", if the times allow
+        classical error and it would matter. A dozen samples are too few to show a drift, and noise that changes with
+        the time of day is not checked.
     """
     periods, options = scan_options(periods, offset, error_model, loss, level)
     with noting() as notes:

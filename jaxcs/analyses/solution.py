@@ -33,9 +33,13 @@ class _Fields(NamedTuple):
 class Solution(_Fields):
     """The result of ``solve``: a tuple of six fields. With many genes, every field has a leading gene axis.
 
+    Only these fields pass through ``jit`` or ``pickle``. The scores and the methods are computed when asked for, so
+    take them from the ``Solution`` that ``solve`` itself returns.
+
     Attributes:
         theta: The estimate, a pytree like ``theta0``; NaN unless the status is ``OK`` or ``UNIDENTIFIED``.
-        covariance: Its sandwich covariance, in the order of ``jax.flatten_util.ravel_pytree``.
+        covariance: Its sandwich covariance, in the order of ``jax.flatten_util.ravel_pytree``, which sorts a dict by
+            its keys. It is too small in a small study, and takes the offset for exact.
         converged: Whether the corrected score is zero at a minimum that identifies theta.
         status: A ``jaxcs.Status`` code.
         steps: The number of steps taken.
@@ -58,35 +62,71 @@ class Solution(_Fields):
             return scores_at(call.target, False, call.correction, call.inputs, kept(root))
 
     def summary(self, derive: Derive | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each gene and parameter: ``estimate``, ``se``, ``low``, ``high`` and ``status``.
+        """Estimates and intervals, for the parameters or for a function of them.
 
-        The errors are those of ``fit``: a sandwich that allows for each unit's leverage, and Student's t. So they are
-        wider than ``covariance`` implies, in a small study.
+        The errors are those of ``fit``: a sandwich that allows for each unit's leverage, and Student's t. They include
+        the error of an ``Empirical`` or estimated offset, but take a ``BySample`` for exact. On an even schedule they
+        are too wide if ``solve`` had no ``period``, or if the score is not affine in y, as for a robust loss or a
+        fitted scale. A peak's interval means nothing for a gene without a clear rhythm.
 
         Args:
             derive: A function of one gene's theta, written with jax.numpy. The rows are then the numbers that it
                 returns, in any pytree, with errors by the delta method.
-            level: Of the intervals.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A row for each gene and parameter: ``estimate``, ``se``, ``low``, ``high`` and ``status``. Genes keep the
+            labels of a DataFrame. Beyond the gene's own, the status is ``too few people`` or ``too few samples`` if the
+            number rests on units that alone fix a parameter, ``singular`` if it has no slope in theta, and ``not
+            finite`` if it or its gradient is.
+
+        Beside fit:
+            For a cosinor under squared loss, the standard errors are those of ``fit``, with these exceptions.
+
+            - Intervals here are the estimate ± t × se. ``fit`` takes Fieller's for a peak, and stops an amplitude's at
+              0.
+            - ``fit`` gives people random baselines, which is often more precise unless all have one even schedule.
+            - With very few people, ``fit`` describes those people alone, while these errors stay over people.
+            - A number that rests on far fewer units than the waves do takes its own degrees of freedom here.
+
+            For another loss with an offset, ``fit`` takes time scores from working values, and this from the loss
+            itself.
         """
         call, root = self._call_and_root("summary")
         refuse_tracing(root)
         return solve_tables.summary(call, root, derive, number_between("level", level, 0, 1))
 
     def test(self, derive: Derive) -> pd.DataFrame:
-        """That all which ``derive(theta)`` returns is 0. A row a gene: statistic, p_value, q_value and status.
+        """Test that everything which ``derive(theta)`` returns is 0.
 
         It is Wald's test with the errors of ``summary``, as Hotelling's F. Outputs that follow from others count once.
-        A hypothesis for which that is not valid, such as an amplitude of 0 beside a free peak, is an error.
+        Wald's test depends on how a hypothesis is written, so test a difference or a log ratio, and not a ratio less 1.
+
+        Args:
+            derive: A function of one gene's theta, written with jax.numpy.
+
+        Returns:
+            One row a gene: ``statistic``, ``p_value``, ``q_value`` and ``status``, which is as in ``summary``.
+
+        Raises:
+            ValueError: If the test is not valid at the null, as for an amplitude of 0. The peak is not identified
+                there, and the length of two coefficients has a corner. Up to 16 genes are moved to the null to check
+                this.
         """
         call, root = self._call_and_root("test")
         refuse_tracing(root)
         return solve_tables.test(call, root, derive)
 
     def convergence(self, genes: ArrayLike | None = None, *, max_order: int | None = None) -> pd.DataFrame:
-        """Solve again at each order from 0 to ``max_order``: one row for each gene and order.
+        """Solve again at each order, to see whether the series settles. It warns if the typical gene's terms grow.
 
-        ``term_size`` is how far that order's term moves theta. One warning follows if the terms grow for the
-        typical gene. ``genes`` are positions. ``max_order`` is 8 by default, or 4 without a period.
+        Args:
+            genes: One position or several. By default, all.
+            max_order: The orders run from 0 to this, which is 8 by default, or 4 without a period.
+
+        Returns:
+            One row for each gene and order, with the estimates and ``term_size``, which is how far that order's term
+            moves theta.
         """
         call, root = self._call_and_root("convergence")
         max_order = checked_order((4 if call.series.period is None else 8) if max_order is None else max_order)

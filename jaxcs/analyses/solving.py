@@ -53,27 +53,66 @@ def solve(
 ) -> Solution:
     """Find theta at which the corrected score sums to zero over samples.
 
-    A gene has converged when the Hessian is positive definite and the Newton step is a negligible
-    part of each parameter's standard error, so the test depends on no unit. A gene that fails gets
-    NaN and a status. ``offset``, ``order``, ``center``, ``period`` and ``max_gain`` are those of
-    ``corrected_loss``. The offset may also be a ``BySample``, which is matched by position.
+    A gene has converged when the Hessian is positive definite and the Newton step is a negligible part of each
+    parameter's standard error, so the test depends on no unit. A gene that fails gets NaN and a status, and adds
+    nothing to a gradient. Outside ``jit``, many genes are solved in parts, with a progress bar after two seconds, and
+    Ctrl-C stops the run between parts.
 
     Args:
-        loss: ``loss(theta, x, y, *args)``, a scalar for one sample.
+        loss: ``loss(theta, x, y, *args)``, a scalar for one sample. It is read anew at each call, with its custom
+            derivative rules.
         theta0: Start values: any pytree, or a model of Equinox or Flax. Genes share them, but for parts marked with
-            ``ByGene``.
+            ``ByGene``, as in ``{"size": 2.0, "peak": ByGene(peaks)}``.
         x: Recorded times, ``(samples,)`` or the shape of y.
-        y: ``(samples,)`` or ``(genes, samples)``. A NaN in x or y leaves that sample out.
-        args: Further arguments of the loss. An array with y's two-dimensional shape goes by gene and
-            sample, one whose first axis has the length of the samples by sample, one marked with
-            ``ByGene`` by gene, and any other whole.
-        solver: "newton", or an optax optimiser such as ``optax.adam(0.05)`` or ``optax.lbfgs()``.
+        y: ``(samples,)`` or ``(genes, samples)``. A NaN or a mask in x or y leaves that sample out. Everything is
+            matched to y by position. Labels of pandas that are in another order get a warning, or an error in
+            ``subject`` and ``ByGene``.
+        offset: The distribution of ``x - internal time``, or None. The means of a ``BySample`` come off the times
+            exactly, as with ``center``, unless all its samples have the same numbers.
+        order: The last term of the series to sum. None is the whole series, and needs ``period``.
+        center: Expand about the mean offset, which converges much faster when the mean is large.
+        period: The loss's period in x. With it, any order costs the same.
+        args: Further arguments of the loss. An array with y's two-dimensional shape goes by gene and sample, and one
+            whose first axis has the length of the samples goes by sample. One marked with ``ByGene`` goes by gene, and
+            by sample too if its second axis has their length. Any other is passed whole.
+        solver: "newton", or an optax optimiser that steps from a loss and its gradient, such as ``optax.adam(0.05)`` or
+            ``optax.lbfgs()``. One that needs more, such as ``lookahead``, is refused.
         max_steps: 100 for Newton and 10,000 for optax by default.
-        subject: Each sample's person, by position, so that the covariance allows for repeated samples.
-        equation: ``loss`` is an estimating equation, and returns one number for each parameter. Its
-            derivative need only be invertible.
-        error_model: "classical", or "integrated" if a schedule fixed the recorded times. The loss must then be minus
-            a log likelihood, scale and all, and is integrated over the offset. No series is summed.
+        max_gain: The whole series stops before the first wave whose gain passes this, as in ``fit``.
+        subject: Each sample's person, so that the covariance allows for repeated samples.
+        equation: ``loss`` is an estimating equation, and returns one number for each parameter. Its derivative need
+            only be invertible.
+        error_model: "classical", or "integrated" if a schedule fixed the recorded times. The loss must then be minus a
+            log likelihood, scale and all, and finite up to 8 SDs of the offset from each time. ``order``, ``center``
+            and ``max_gain`` have no effect. Very little noise needs 1,025 shifts in place of 129, and under ``jit``
+            gives the status ``UNRESOLVED`` instead.
+
+    Returns:
+        A ``Solution``.
+
+    Checks:
+        A wrong ``period`` is an error, and a kink gets a warning, unless an argument is a ``jax.random.key``. From
+        order 2 up, a warning follows if the next two terms, or the waves that the cap drops, would move a parameter by
+        over 2% and half a standard error in a tenth of the genes. Another follows if the times are scheduled, or so
+        uneven that the error models disagree. Those two cannot be given under ``jit`` or ``vmap``.
+
+    Equinox and Flax:
+        The loss gets the model whole, and ``Solution.theta`` is one too. An Equinox module's parameters are its arrays
+        of floats, and the plain numbers in your own modules whose fields are neither static nor declared ``int``. A
+        Flax ``nnx`` module's are its ``nnx.Param`` variables. For Flax linen, pass ``{"params": ...}`` alone, and close
+        over the rest. The loss must be deterministic, so put dropout and batch norm in inference mode.
+
+    Neural networks:
+        A network's Hessian is singular, so with optax it runs for ``max_steps`` and is judged by its score. That counts
+        as zero where Rao's statistic is at most its degrees of freedom over the directions that are not flat, and
+        within three SDs of them over all. A corrected loss can fall without end for a flexible model, so of such points
+        on the way, the one with the least noisy scores is kept.
+
+        - ``UNIDENTIFIED``: theta is that point, and gives a usable curve. The covariance is NaN.
+        - ``TOO_MANY_STEPS``: there was no such point. Allow more steps, change their size, or scale y to about 1.
+        - ``RUNAWAY``: the curve fits worse than a flat line, so lower the step size; or the network is so small that it
+          needs ever larger weights.
+        - ``SADDLE``: a symmetry holds it back, as when all weights start at 0. Start from random ones.
     """
     if error_model not in ("classical", "integrated"):
         raise ValueError(

@@ -8,6 +8,11 @@ This is the likelihood of ``spread.py``, in which each number is linear in a clo
 The rest is there so that nothing else can pass for a spread. A weaker rhythm leaves a noisier angle, so the noise and v
 may depend on x too. If the genes that peak at one time of day fade more than others, they distort the circle of
 readings, which D undoes. A weak normal prior on each coefficient keeps the estimate finite where the study says little.
+
+Here w is a sample's covariates, and D is symmetric. The slopes of μ, log σ and log ā are the reported effects. The
+prior has an SD of 1 for the log σ of one kind of person beside the typical kind, and the estimate is the posterior
+mode. Its variance is the sandwich over people, or the model's if that is more and each person has one clock. Intervals
+take Student's t, with the design's degrees of freedom.
 """
 
 from typing import NamedTuple

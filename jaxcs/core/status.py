@@ -25,6 +25,7 @@ class Status(IntEnum):
 
     @property
     def label(self) -> str:
+        """The name in lower case, with spaces, as a result table shows it."""
         return self.name.lower().replace("_", " ")
 
     @property

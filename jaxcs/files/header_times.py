@@ -1,4 +1,13 @@
-"""The parts of samples' names, such as 18, ZT4.5, CT0_1_A, T3_Rep1 or ZT2_KO: a time, and columns of the sheet."""
+"""The parts of samples' names, such as 18, ZT4.5, CT0_1_A, T3_Rep1 or ZT2_KO: a time, and columns of the sheet.
+
+- A number that counts something names its column: ZT4_rep2 and 4_2 give ``replicate``, ZT4_mouse2 gives ``mouse``, and
+  ZT4_D2 gives ``day``, which counts towards the time if the period does not divide a day.
+- The words that differ give ``group``, as in WT_ZT4 and KO_ZT4. ZT beside CT does too.
+- In WT1_ZT4, WT2_ZT4, KO1_ZT4 and KO2_ZT4, the group is WT or KO, and ``part1`` is the whole word. In Ctrl_4h, T1_4h
+  and T2_4h, the group keeps its digits, since not every word has them.
+- A last letter counts replicates, as in ZT4_A and ZT4_B. Before a number that does, as in ZT4_a_1, it is the group.
+- In 1_0, 1_4, 1_8 and 2_0, the time is the number that spans the cycle, and the other is the ``subject``.
+"""
 
 import re
 import string

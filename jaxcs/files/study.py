@@ -39,7 +39,7 @@ class Study(_Fields):
     Attributes:
         expression: A DataFrame of genes × samples or, for h5ad, AnnData that stays on disk.
         time: Each sample's time, NaN where it has none.
-        samples: The sample sheet, in the order of the expression.
+        samples: The sample sheet, in the order of the expression, with any parts of the samples' names.
         description: What was read, in a line.
         annotation: What the file says of each gene, such as its symbol, as text.
     """
@@ -66,26 +66,76 @@ def read_study(
     time_unit: str | None = None,
     time_zone: str | None = None,
 ) -> Study:
-    """Read files as the command line does.
+    """Read an expression file, and its sample sheet, as the command line does.
+
+    Every row and column becomes data, names, times or annotation, and one that is dropped gets a warning if it might
+    have mattered. Where a file can be read in two ways, a ValueError names the option that settles it. A byte-order
+    mark, CRLF, decimal commas, titles, comments, empty rows and columns, stray spaces, a trailing separator and a blank
+    or absent corner cell make no difference.
 
     Args:
         expression: CSV or TSV (gzip too), xlsx, Parquet, h5ad, GCT, or GEO's series matrix or SOFT.
-        samples: A sample sheet. Without one, times come from the file itself.
-        time: The column of times, or "date+time" for two columns.
-        where: Keep the samples that have, in each of these columns, the value or one of the values. A key may
-            end in a comparison, as in {"age>=": 60, "batch!=": "c"}.
-        period: Of the rhythm, or several, which decides whether dates matter, and which times are plausible.
-        encoding: The code page of a text file that is not Unicode.
-        decimal: "." or ",", for a file that leaves it unclear.
+        samples: A sample sheet, or a GEO or GCT file whose annotations serve as one. Without it, times come from the
+            expression file. featureCounts' ``bam/s1.bam`` matches the sample ``s1``. Among labels, ``None`` and ``-``
+            are kept, since they may name a treatment.
+        time: The column of times, by name or number, or "date+time" for two columns. For names like ``1_4``, "first" or
+            "second" says which number is the time.
+        where: Keep the samples that have, in each of these columns, the value or one of the values. A key may end in a
+            comparison, as in ``{"age>=": 60, "batch!=": "c"}``, which a missing cell never meets.
+        period: The rhythm's period, or several. It decides whether dates matter, and which times are plausible.
+        encoding: The code page of a text file that is not UTF-8 or UTF-16. By default it is Windows-1252, with a
+            warning.
+        decimal: "." or ",", for a file that leaves it unclear, as with ``1,234``, or ``1.234`` beside ``850``.
         layout: "wide" (genes × samples), "transposed" or "long".
         header_row: The row, from 1, that names the columns.
-        gene_column: The column of gene names.
-        value_column: The columns to fit, by name or by a pattern with *.
-        worksheet: The sheet of a workbook, by name or by number from 1.
+        gene_column: The column of gene names, by name or number.
+        value_column: The columns to fit, by name, by number, or by a pattern such as ``"LFQ *"``.
+        worksheet: The sheet of a workbook, by name or by number from 1. By default, the first visible one that has
+            content.
         samples_worksheet: That of the sample sheet. Without ``samples``, it is in the same workbook.
         layer: The layer of an h5ad file to fit in place of X.
-        time_unit: Of bare numbers: "hours", "minutes", "seconds", "days", "weeks", "hhmm", "hhmmss" or "unix".
-        time_zone: Such as "Europe/Berlin", on whose wall clock to put times that have a zone.
+        time_unit: The unit of bare numbers: "hours", "minutes", "seconds", "days", "weeks", "hhmm", "hhmmss" or "unix".
+            The times, the period and the offset are then in hours.
+        time_zone: The study's zone, such as "Europe/Berlin", for Unix times (by default UTC) and times that have a
+            zone.
+
+    Returns:
+        A ``Study``.
+
+    Formats:
+        - In GCT, -666 is missing. In GEO's files, probes of two platforms share a row only if they have one symbol;
+          ``where={"platform": "GPL1"}`` picks one platform.
+        - In MaxQuant's tables, an intensity of 0 is missing, unless some are negative, as log ratios are.
+        - Parquet has its gene names in the index or the first column. Its checksums are verified, if it has them.
+        - In h5ad, ``obs`` is the sample sheet. A sparse matrix's indices are checked before use, and on POSIX the file
+          is first tried in another process, since damage can crash HDF5.
+
+    Layouts:
+        - In a wide table with a sheet, other numeric columns are skipped with a warning, unless they look like samples.
+        - In a transposed table, columns under one merged name are replicates. Columns of words, and those that an
+          option names, describe the samples.
+        - In a long table, the genes' column may be called ``variable`` or ``id``. Without a column ``sample``, repeats
+          within a gene are replicates, and so are columns ``rep1``, ``rep2``.
+
+    Times:
+        - A column such as ``time (min)`` becomes hours if the period only makes sense in hours, with a warning if both
+          would fit. A cell that is stored as a duration is in its own unit, whatever its column is called.
+        - Dates alone serve a long period. Midnight may be ``24:00``, or a date alone among stamps whose schedule has a
+          place for it. Where the order of ``01/02/2024`` does not matter, the month is taken first.
+        - A column ``Ct``, ``T`` or ``HR`` whose values follow no schedule is a series, if another column has the times
+          or it differs within a sample. Otherwise it is the time, with a warning if all its values are over 5.
+        - A column ``time`` prevails over a name such as ``ZT4_1``, with a warning if they are over 2 h apart, beyond a
+          shift that all share.
+
+    Warnings and errors:
+        An infinite value, or a formula with no stored value, counts as missing, with a warning. Totals, means, HTSeq's
+        and STAR's summary rows, and rows of replicates or units are skipped, with a warning. Labels such as ``P1``
+        beside ``p1`` get one too.
+
+        These are errors: an open quote; two tables side by side whose rows or times differ; half hours written as
+        ``ZT1_5``; a header like ``0, 0.1, 3, 3.1``, which may hold tenths or replicates; one like ``ZT-2, ZT-6``, whose
+        hyphen may be a minus sign; and, without ``time_unit``, times like ``0830``, ``80000``, ``600, 1000, 1400``,
+        seconds since 1970 or a spreadsheet's days.
     """
     listed = [value_column] if isinstance(value_column, str | int) else [] if value_column is None else value_column
     reading = Reading(

@@ -76,7 +76,7 @@ class Offset:
         return namespace(terms).array([term * float(math.factorial(m)) + 0.0 for m, term in enumerate(terms)])
 
     def zero_mean(self) -> "Offset":
-        """The same spread with the mean removed."""
+        """The same spread with the mean removed, so that peaks stay on the wall clock of the average person."""
         centred = self._centred()
         centred._in_hours = self._in_hours
         return centred
@@ -93,10 +93,15 @@ class Offset:
             return Moments(mean, sd, xp.where(sd == 0, 0.0, 6 * third / sd**3)[()])
 
     def sample(self, size: Size, seed: Seed = 0) -> Any:
-        """Independent draws of ξ. ``size`` is a count or a shape.
+        """Independent draws of ξ.
 
-        A number or a NumPy Generator for ``seed`` gives a NumPy array. A JAX key gives a JAX array, and works under
-        ``jit``, ``vmap`` and ``grad``.
+        A published cohort is drawn as the skew-normal nearest to its moments. ``Kappa`` and ``from_mgf`` cannot be
+        drawn from.
+
+        Args:
+            size: A count or a shape.
+            seed: A number or a NumPy Generator gives a NumPy array. A JAX key gives a JAX array, and works under
+                ``jit``, ``vmap`` and ``grad``.
         """
         checked_offset(self)
         return self._draw(size, self._generator(seed))

@@ -30,9 +30,28 @@ class OwnError(NamedTuple):
 class BySample(Offset):
     """Each sample has a normal offset of its own. An SD of 0 is a known offset.
 
+    ``known_offsets`` takes precedence where it has a value. The test of no rhythm is made on recorded time less each
+    sample's mean, and the naive columns stay on recorded time. ``zero_mean()`` takes the average off the means, and
+    keeps their differences. In ``compare`` it needs a value for every sample of the study, even inside a dict by group.
+
     Args:
-        mean: A number, or one value a sample, matched as ``time`` is. Clock times such as "22:30" are hours.
-        sd: The same. A person's samples that have one SD share one departure from their means.
+        mean: A number, or one value a sample, matched as ``time`` is. Clock times such as "22:30" are hours, and are
+            unwrapped about midnight. Numbers are taken as written, so unless the period divides a day, give -1.5 and
+            not 22.5.
+        sd: A number, or one value a sample. Give a person one SD unless it really changes.
+
+    The error model:
+        Means that were measured leave classical error, even on a schedule, because recorded time less the measurement
+        is internal time plus independent noise. "auto" judges the times less their means, and warns either way: means
+        that vary widely hide a schedule, and are then taken as measured. A Berkson fit gives a sample with a very wide
+        SD almost no weight, where a classical fit magnifies it.
+
+    People:
+        A person's samples that have one SD share one departure from their means; SDs whose gains are within 0.5% count
+        as one. Nothing says how samples with different SDs go together. So under classical error, and for an integrated
+        likelihood, each such set is corrected alone and has its own baseline, while tests still count the person once.
+        With about 12 people a group, little noise, and one group's SD near 3 h, tests of a change call 8 to 9.5% of
+        unchanged genes at 5%.
 
     >>> BySample([22.5, 23.0, 21.0], 0.5)
     BySample(3 samples, mean=21 to 23, sd=0.5)

@@ -32,6 +32,7 @@ _TABLE_3: dict[str, tuple[float, ...]] = {
     "combined": (0.7091, 0.1455, -0.0245, -0.01671, -0.00185, 0.0006575, 0.0002297, 6.273e-06),
 }
 DLMO_STUDIES = tuple(name for name in _TABLE_3 if name != "combined")
+"""The names of the 13 published cohorts that ``dlmo`` takes."""
 _TABLE_3["conservative"] = tuple(min(column, key=abs) for column in zip(*_TABLE_3.values(), strict=True))
 
 _RADIANS_AN_HOUR = math.pi / 12
@@ -71,10 +72,18 @@ class Cohort(Kappa):
 
 
 def dlmo(name: str) -> Offset:
-    """A published DLMO distribution, in hours from midnight.
+    """A published distribution of melatonin onset, in hours from midnight.
 
-    ``name`` is one of ``DLMO_STUDIES``, "combined" (their pool) or "conservative" (the paper's choice:
-    the smallest magnitude in each column, which is no real distribution).
+    The 13 cohorts' means run from 0.7 to 4.4 h before midnight, and their SDs from 0.68 to 1.92 h. So a borrowed mean
+    can move every peak by hours, and ``zero_mean()`` is the safer use.
+
+    A cohort has eight published terms, which serve up to twice the 24 h frequency. Beyond that, the whole series uses
+    the skew-normal with the mean, SD and skewness that they imply, and ``fit`` says so if the model's own waves need
+    it.
+
+    Args:
+        name: One of ``DLMO_STUDIES``; "combined" for their pool; or "conservative" for the paper's choice of the
+            smallest magnitude in each column, which is no real distribution.
     """
     key = str(name).strip().lower()
     if key not in _TABLE_3:

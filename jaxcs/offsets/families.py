@@ -236,7 +236,13 @@ def _in_float64(compute: Callable[[], jax.Array]) -> Array:
 
 
 def from_mgf(function: Callable[[jax.Array], jax.Array]) -> Offset:
-    """The offset whose moment generating function is ``t -> E exp(tξ)``, written with jax.numpy."""
+    """The offset with this moment generating function.
+
+    Args:
+        function: ``t -> E exp(tξ)``, written with jax.numpy. JAX must be able to differentiate it at 0, and the whole
+            series also evaluates it at imaginary t. One whose derivatives keep branching, as a Bessel function's do, is
+            slow, and is refused at a high order.
+    """
     if not callable(function):
         raise TypeError("from_mgf takes a function t -> E exp(tξ).")
     return _FromMgf(function)

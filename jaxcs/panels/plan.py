@@ -1,6 +1,17 @@
-"""A planned study, and the formulas for what a fit would give. docs/planning.md writes them out.
+"""A planned study, and the formulas for what a fit would give.
 
-A *unit* is a person, or a sample if each is its own. Its offset turns its curve, so its waves are random.
+A *unit* is a person, or a sample if each is its own. Its offset turns its curve, so its waves are random. They have the
+mean A φ₁ and a covariance A² C, which follows from φ_k = E exp(ikωξ) for k = 1 and 2. With G_u the information in a
+unit's samples, less what its baseline takes, and G = Σ G_u, the naive waves have the covariance
+
+    V = G⁻¹ + A² G⁻¹ (Σ_u G_u C G_u) G⁻¹
+
+Its parts along and across the mean, over |φ₁|², give the standard errors. Under ``BySample`` each unit has its own C,
+and the errors are those of the regression on each sample's own φ₁.
+
+The noncentrality is μ' V⁻¹ μ for the mean μ, on the degrees of freedom of the fit's test: 2 and n - 2 for n people who
+share a schedule. For independent samples it is that of equal noise, with the offsets' mean variance added, on 2 and
+samples - 3.
 """
 
 import functools

@@ -1,5 +1,8 @@
 """A plan's power: from the noncentral F where that holds, and otherwise from seeded trials.
 
+Trials serve up to 60 effective units that are samples or share a schedule, and up to 120 that do not, if the plan has
+at most 500 units.
+
 Where sums are drawn, units come first, so a larger study holds the trials of a smaller one, and power rises smoothly.
 """
 

@@ -87,14 +87,25 @@ def corrected_loss(
 ) -> SampleLoss:
     """A loss on recorded time whose expectation is that of ``loss`` on internal time.
 
+    The new loss gives NaN where it cannot give the right number. The usual cause is a high order with a ``period``,
+    where a sharp loss needs more digits than the precision has: use float64, or leave the period out. Another is a wave
+    over 60 times quicker than the period, if a traced argument hides it. ``solve`` gives the status ``UNRESOLVED`` for
+    both. On plain numbers a warning names the cause. Under ``jit``, ``vmap`` or ``grad`` there is none, so that your
+    compiled code holds no call to the host, and can be cached and exported.
+
     Args:
-        loss: ``loss(theta, x, y, *args)``, a scalar for one sample. ``theta`` is any pytree, or a model of
-            Equinox or Flax.
-        offset: The distribution of ``x - internal time``. None leaves the loss as it is.
-        order: Sum terms 0..order. None is the whole series, and needs ``period``.
+        loss: ``loss(theta, x, y, *args)``, a scalar for one sample. ``theta`` is any pytree, or a model of Equinox or
+            Flax.
+        offset: The distribution of ``x - internal time``. None leaves the loss as it is. In place of a ``BySample``,
+            map a ``Normal`` over the samples with ``jax.vmap``.
+        order: The last term of the series to sum. None is the whole series, and needs ``period``.
         center: Expand about the mean offset, which converges much faster when the mean is large.
         period: The loss's period in x. With it, any order costs the same.
-        max_gain: Where the whole series stops; 20 by default, and less for an Empirical of few people.
+        max_gain: The whole series stops before the first wave whose gain passes this. It is 20 by default, and less for
+            an ``Empirical`` of few people.
+
+    Returns:
+        A function with the signature of ``loss``.
 
     >>> loss = lambda theta, x, y: (y - theta * x) ** 2
     >>> float(corrected_loss(loss, Normal(0.0, 1.0))(2.0, 3.0, 1.0))  # 25 - θ² var(ξ)
@@ -115,8 +126,8 @@ def corrected_score(
 ) -> SampleLoss:
     """The gradient in theta of ``corrected_loss``, with the same arguments.
 
-    With ``equation=True``, ``loss`` is an estimating equation: it returns the score itself, which need be
-    the gradient of nothing.
+    For a model of Equinox or Flax, the score has the form of that library's own gradient. With ``equation=True``,
+    ``loss`` is an estimating equation: it returns the score itself, which need be the gradient of nothing.
     """
     return _corrected(loss, Series(offset, order, center, period, max_gain), True, jax.grad, equation)
 
@@ -130,7 +141,12 @@ def series_terms(
     period: float | None = None,
     equation: bool = False,
 ) -> SampleLoss:
-    """The corrected score's terms: a pytree like theta, each leaf with a first axis for m = 0..order."""
+    """The terms that ``corrected_score`` sums, with the same arguments and a finite order.
+
+    Returns:
+        A function with the signature of ``loss``. It gives a pytree like theta, in which each leaf has a first axis
+        over the terms 0 to ``order``.
+    """
     if order is None:
         raise ValueError("series_terms lists terms 0..order, so it needs a finite order.")
     offset = Normal(0.0, 0.0) if offset is None else offset
