@@ -15,10 +15,10 @@ from jaxcs.support.clock import wrap
 from jaxcs.support.messages import counted, listing, warn
 
 
-def advise_on_suspects(samples: pd.DataFrame, mean: float, period: float) -> None:
+def advise_on_suspects(samples: pd.DataFrame, period: float) -> None:
     if len(suspects := samples[samples["status"] == "suspect"]):
-        gaps = wrap((suspects["read_time"] + mean - suspects["time"]).to_numpy(), period)
-        names = listing((f"{name} ({gap:+.3g})" for name, gap in zip(suspects.index, gaps, strict=True)), 12)
+        offsets = wrap((suspects["time"] - suspects["read_time"]).to_numpy(), period)
+        names = listing((f"{name} (offset {one:+.3g})" for name, one in zip(suspects.index, offsets, strict=True)), 12)
         some = counted(len(suspects), "sample contradicts its recorded time", "samples contradict their recorded times")
         warn(
             f"{some}, as after a swap or an AM for a PM: {names}. The spread leaves out such samples, but a fit uses "

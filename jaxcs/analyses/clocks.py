@@ -301,7 +301,7 @@ def _clocks(
         found, clock = estimate(panel, surveyed, readable, samples, period, link, level), clock_codes(samples)
         placed = anchored(found.spread, 2 * np.pi * samples.known_offset / period, clock)
         clocks = Clocks(found, placed, panel, samples, labels, period, level, readable, untimed)
-        advise_on_suspects(clocks.samples, clocks.settings["mean"], period)
+        advise_on_suspects(clocks.samples, period)
         advise_on_people(found, placed, labels[samples.person[np.unique(clock, return_index=True)[1]]])
         if len(readable) > len(samples):
             advise_on_unsampled_hours(samples.time, period)

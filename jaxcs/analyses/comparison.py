@@ -46,7 +46,9 @@ class Comparison(Summarised):
     """Differences between groups' rhythms. Get one from ``compare``.
 
     Attributes:
-        table: One row for each gene and pair: the column ``group`` less the column ``reference``.
+        table: One row for each gene and pair: the column ``group`` less the column ``reference``. A feature's p-value
+            is under 0.05 just when its 95% interval leaves out 0. ``overall_p_value`` leaves out, with a warning, a
+            group whose fit failed, and is NaN if under two remain.
         groups: One row for each gene and group, with that group's own fit.
         settings: How the comparison was made.
         notes: The warnings that it gave.
@@ -108,7 +110,8 @@ def compare(
 
     Args:
         group: Each sample's group.
-        offset: One for all groups, or a dict with one for each. "estimate" reads a spread from each group.
+        offset: One for all groups, or a dict with one for each. "estimate" reads a spread from each group. A
+            ``BySample`` has a value for every sample of the study.
         reference: The group that the others are compared with. By default the first in sorted order,
             or the first category.
         subject: A person may be in several groups, and is then compared with themselves.

@@ -105,6 +105,9 @@ class Summarised:
 
     def _offset(self, method: str) -> str:
         offset = self.settings["offset"]
+        if offset == "none" and (known := self.settings.get("known_offsets")):
+            others = "" if known == self.settings["samples"] else " The others are uncorrected."
+            return f"Known offsets put {counted(known, 'sample')} on internal time.{others}"
         return "No offset: the fit is uncorrected." if offset == "none" else f"Offset {offset}; {method}."
 
     def _statuses(self) -> str:

@@ -14,7 +14,6 @@ from jaxcs.analyses.summary import listed
 from jaxcs.analyses.views import View
 from jaxcs.inference.errors import Errors
 from jaxcs.inputs.formula import Variable, covariates_of
-from jaxcs.losses import LINKS
 from jaxcs.support.messages import listing
 
 MOST_VIEWS = 8  # of a formula: as many as there are colours that all readers tell apart
@@ -96,12 +95,17 @@ def modifying(result: Result) -> list[str]:
 
 def value_label(view: View) -> str:
     """What ``view.values`` holds."""
-    options, samples, link = view.panel_fit.options, view.panel_fit.samples, view.panel_fit.loss.link
+    options, samples = view.panel_fit.options, view.panel_fit.samples
     words = "count" if options.loss.name in ("poisson", "negative_binomial") else "value"
     adjusted = len(view.point) or options.other_periods
-    if adjusted and link in (LINKS["log"], LINKS["identity"]):
+    if adjusted and view.link in ("log", "identity"):
         return f"adjusted {words}"
     return f"normalised {words}" if samples.log_depth.any() else words
+
+
+def scale_note(view: View) -> str:
+    """What follows the name of a mesor or an amplitude."""
+    return {"log": " (ln)", "logit": " (logit)", "probit": " (probit)"}.get(view.link or "", "")
 
 
 def _modifiers_that_fit(result: Result) -> list[str]:

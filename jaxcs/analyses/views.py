@@ -53,6 +53,11 @@ class View:
         return self.panel_fit.options.corrects or not self.panel_fit.samples.on_recorded_time
 
     @property
+    def link(self) -> str | None:
+        """Its name, if it is built in."""
+        return next((name for name, link in LINKS.items() if link == self.panel_fit.loss.link), None)
+
+    @property
     def recorded_times(self) -> np.ndarray:
         return self._folded(self.panel_fit.samples.time)
 
@@ -112,10 +117,10 @@ class View:
         if (weights := own.dense_weights()) is not None:
             values[~(weights[:, samples.columns] > 0)] = np.nan
         values[np.isinf(values)] = np.nan
-        if (link := self.panel_fit.loss.link) == LINKS["log"]:
+        if self.link == "log":
             with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
                 return values / np.exp(self._beside_the_curve(rows) + samples.log_depth)
-        return values - self._beside_the_curve(rows) if link == LINKS["identity"] else values
+        return values - self._beside_the_curve(rows) if self.link == "identity" else values
 
     def _beside_the_curve(self, rows: np.ndarray) -> np.ndarray:
         """What the model gives each member, less what this view's curve gives at its time."""

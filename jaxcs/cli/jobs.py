@@ -1,19 +1,24 @@
 """One run of ``jaxcs fit``, ``compare``, ``offsets`` or ``scan``: check the outputs, read, fit, write."""
 
 import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
 import click
+import numpy as np
 import pandas as pd
 
 import jaxcs
+from jaxcs.analyses.clocks import Clocks
+from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.curves import TABLE_POINTS, curve_table
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.scanning import scan_options
 from jaxcs.analyses.summary import Summarised
+from jaxcs.analyses.viewing import views_at, views_of
 from jaxcs.cli import offset_spec, pictures, questions
 from jaxcs.cli.reading_options import ReadingOptions
 from jaxcs.files import writing
@@ -143,9 +148,7 @@ class Job(ReadingOptions):
         if self.waves:
             self._write_beside(_annotated(result.harmonics, _annotation(study)), result, self.waves)
         if self.report:
-            from jaxcs.cli.report import render
-
-            self._write_report(render(result, study.description))
+            self._write_report(result, study, table, {None: result.clocks} if result.clocks else {})
         return result
 
     def compare(self) -> None:
@@ -160,6 +163,10 @@ class Job(ReadingOptions):
         self._write(comparison, study, last=("reference", "change"))
         if self.group_fits:
             self._write_beside(_annotated(comparison.groups, _annotation(study)), comparison, self.group_fits)
+        if self.curves:
+            self._write_beside(curve_table(comparison), comparison, self.curves)
+        if self.report:
+            self._write_report(comparison, study, comparison.table, comparison.clocks)
 
     def offsets(self) -> None:
         with noting() as notes:
@@ -177,9 +184,11 @@ class Job(ReadingOptions):
                 writing.write_table(table, self._record(settings, notes), path, str(table.index.name))
                 click.echo(f"Wrote {path}", err=True)
         if self.report:
-            from jaxcs.cli.report import render_clocks
-
-            self._write_report(render_clocks(clocks, study.description, settings, notes))
+            with noting() as more:
+                more += notes
+                result = _genes_behind(clocks, study, options)
+            table = result.table.assign(read=np.where(result.table.index.isin(clocks.genes), "yes", "no"))
+            self._write_report(result, study, table, {None: clocks}, lines)
 
     def scan(self) -> None:
         assert self.periods is not None
@@ -195,6 +204,7 @@ class Job(ReadingOptions):
     def _read(self) -> tuple[Study, Sheet]:
         study, matrix = read_files(self.expression, self.samples, self._reading)
         self._time_column = matrix.time or self.time
+        self._sheet = matrix.sheet
         return study, matrix.sheet
 
     def _about_samples(self, study: Study, sheet: Sheet) -> dict[str, Any]:
@@ -234,7 +244,12 @@ class Job(ReadingOptions):
         about_samples, genes = self._about_samples(study, sheet), len(_annotation(study))
         groups = sheet.labels(self.group).nunique() if self.group else 2
         pairs = math.comb(groups, 2) if self.pairs == "all" else groups - 1
-        rows = {self.out: pairs, self.curves: TABLE_POINTS, self.waves: self._waves, self.group_fits: groups}
+        rows = {
+            self.out: pairs,
+            self.curves: TABLE_POINTS * (groups if self.group else 1),
+            self.waves: self._waves,
+            self.group_fits: groups,
+        }
         for path in filter(None, rows):
             writing.check_room(path, genes * rows[path])
         return self._options | about_samples | {"offset": self._offsets(sheet), "weights": self._weights(study, sheet)}
@@ -288,8 +303,10 @@ class Job(ReadingOptions):
         """The ``last`` columns follow the annotation, which keeps the places that it was released with."""
         table = _annotated(result.table if table is None else table, _annotation(study))
         table = table[[*(name for name in table if name not in last), *last]] if last else table
-        lines = [study.description, *result._headlines(), *questions.described(self.at, self.versus)]
-        self._write_table(table, lines, result.settings, list(result.notes))
+        self._write_table(table, self._lines(result, study), result.settings, list(result.notes))
+
+    def _lines(self, result: Summarised, study: Study) -> list[str]:
+        return [study.description, *result._headlines(), *questions.described(self.at, self.versus)]
 
     def _write_beside(self, table: pd.DataFrame, result: Summarised, path: Path) -> None:
         writing.write_table(table, self._record(result.settings, list(result.notes)), path)
@@ -307,11 +324,46 @@ class Job(ReadingOptions):
         asked = {"at": list(self.at), "versus": list(self.versus)} if self.at else {}
         return settings | {"input": self.expression.name, "where": list(self.where), "notes": notes} | asked
 
-    def _write_report(self, page: str) -> None:
+    def _write_report(
+        self,
+        result: Result | Comparison,
+        study: Study,
+        table: pd.DataFrame,
+        clocks: Mapping[Hashable, Clocks],
+        of_people: list[str] | None = None,
+    ) -> None:
+        """``of_people`` holds the first lines of a report whose subject is the clocks."""
+        from jaxcs.cli.report.page import Report
+
         assert self.report is not None
+        with noting() as notes:
+            notes += result.notes
+            chosen = isinstance(result, Result) and questions.choices(result, self._at, self._versus)
+            views = views_at(result, chosen) if isinstance(result, Result) and chosen else views_of(result)
+        annotated = _annotated(table, _annotation(study))
+        report = Report(
+            lines=of_people or self._lines(result, study),
+            notes=notes,
+            settings=self._record(result.settings, notes),
+            table=annotated,
+            annotation=list(annotated.columns[table.shape[1] :]),
+            views=views,
+            clocks=clocks,
+            subject=self._sheet.labels(self.subject) if self.subject else None,
+            size_factors=self.size_factors,
+            of_people=of_people is not None,
+        )
         with atomically(self.report) as (stream,):
-            stream.write(page.encode())
+            stream.write(report.page().encode(errors="replace"))
         click.echo(f"Wrote {self.report}", err=True)
+
+
+def _genes_behind(clocks: Clocks, study: Study, options: dict[str, Any]) -> Result:
+    try:
+        return jaxcs.fit(study.expression, study.time, offset=clocks.offset, **options)
+    except ValueError as fault:
+        warn(f"The report shows the genes uncorrected, since a fit refuses these offsets: {fault}")
+        return jaxcs.fit(study.expression, study.time, offset=None, **options)
 
 
 def _trend(study: Study) -> pd.Series:

@@ -1,6 +1,5 @@
-"""One picture, as bytes or as a file."""
+"""The picture of ``--plot``."""
 
-import io
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -23,20 +22,12 @@ def _format_of(path: Path) -> str:
     return ending
 
 
-def drawn(
-    draw: Callable[..., object], ending: str, size: tuple[float, float] = (6.4, 4.2), projection: str | None = None
-) -> bytes:
+def write_plot(path: Path, draw: Callable[..., object]) -> None:
     from matplotlib.figure import Figure
 
-    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot(projection=projection))
-    with warnings.catch_warnings():
+    figure = Figure(figsize=(4.8, 3.6), layout="constrained")
+    draw(figure.add_subplot())
+    with atomically(path) as (stream,), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a gene's name may be in a script that the font lacks
-        figure.savefig(image, format=ending, dpi=130)
-    return image.getvalue()
-
-
-def write_plot(path: Path, draw: Callable[..., object]) -> None:
-    with atomically(path) as (stream,):
-        stream.write(drawn(draw, _format_of(path)))
+        figure.savefig(stream, format=_format_of(path), dpi=200)
     click.echo(f"Wrote {path}", err=True)

@@ -20,11 +20,16 @@ def values_of(flag: str, given: Iterable[str]) -> dict[str, str]:
     return values
 
 
-def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.DataFrame:
+def choices(result: Result, at: dict[str, str], versus: dict[str, str]) -> list[dict[str, str]]:
+    """Those that were given, with the covariates spelt as the fit has them."""
     coding = result._panel_fit.samples.coding
     names = {folded(name): name for name in (coding.variables if coding else ())}
-    first, second = ({names.get(folded(name), name): value for name, value in one.items()} for one in (at, versus))
-    table = result.contrast(first, second) if versus else result.at(first) if at else result.table
+    return [{names.get(folded(name), name): value for name, value in one.items()} for one in (at, versus) if one]
+
+
+def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.DataFrame:
+    chosen = choices(result, at, versus)
+    table = result.contrast(*chosen) if versus else result.at(*chosen) if at else result.table
     tests = {term.name: result.test(term.name) for term in result._panel_fit.model.rhythms[1:]}
     shown = "p_value", "q_value", "status"
     added = {f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in shown}

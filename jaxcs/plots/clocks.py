@@ -34,9 +34,10 @@ def offset(offset: Offset, ax: "Axes | None" = None) -> "Axes":
         points = np.linspace(mean - 4.5 * sd, mean + 4.5 * sd, 401)
         ax.fill_between(points, _density(offset, points), color=CORRECTED, alpha=0.7, lw=0)
         ax.set(ylabel="density", ylim=(0, None))
-    ax.axvline(float(mean), color=NAIVE)
+    ax.axvline(float(mean), color=NAIVE, label="mean")
     ax.set(xlabel="recorded time − internal time")
-    title(ax, f"Offset: mean {round(float(mean), 2) + 0.0:.3g}, SD {sd:.3g}")
+    title(ax, f"Offset: mean {round(float(mean), 1) + 0.0:g}, SD {float(f'{sd:.2g}'):g}".replace("-", "−"))
+    legend(ax)
     return ax
 
 

@@ -9,9 +9,8 @@ import pandas as pd
 from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import rows_of
-from jaxcs.analyses.viewing import modifying, rhythm_at, value_label, variable, views_of
+from jaxcs.analyses.viewing import modifying, rhythm_at, scale_note, value_label, variable, views_of
 from jaxcs.analyses.views import View
-from jaxcs.losses import LINKS
 from jaxcs.panels.curve_fits import shown_times
 from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, time_ticks, title
 from jaxcs.support.display import time_label, time_unit, with_interval
@@ -40,10 +39,14 @@ def gene(
     views = views_of(result, by)
     rows, options = rows_of(views[0].table.index, [name])[:1], views[0].panel_fit.options
     ax, times = axes(ax, 3.0 + 0.1 * len(views)), np.linspace(*shown_times(views[0].panel_fit), _CURVE_POINTS)
-    alone, crowded, entries = not views[0].label, sum(view.members.sum() for view in views) > 200, []
+    alone, crowded, entries = (
+        not views[0].label,
+        sum(view.members.sum() for view in views) > 200,
+        list[tuple[Any, str]](),
+    )
     for place, view in enumerate(views):
         (colour, marker), (value, low, high, naive) = look(place), (line[0] for line in view.curves(rows, times))
-        dots = {"marker": marker, "s": 4 if crowded else 10, "alpha": 0.35 if crowded else 0.7, "lw": 0}
+        dots: dict[str, Any] = {"marker": marker, "s": 4 if crowded else 10, "alpha": 0.35 if crowded else 0.7, "lw": 0}
         points = ax.scatter(view.recorded_times, view.values(rows)[0], color=GREY if alone else colour, **dots)
         if view.is_corrected:
             (dashes,) = ax.plot(times, naive, "--", lw=1, color=NAIVE if alone else colour)
@@ -88,18 +91,13 @@ def _in_words(row: pd.Series, view: View) -> list[str]:
     period, (amplitude, peak) = view.panel_fit.options.period, (_interval(row, it) for it in ("amplitude", "peak_time"))
     clear = peak[2] - peak[1] < period * (1 - 1e-9)
     return [
-        f"{_scaled('amplitude', view)} {with_interval(*amplitude)}",
+        f"amplitude{scale_note(view)} {with_interval(*amplitude)}",
         f"peak at {with_interval(*peak, time_unit(period))}" if clear else "no clear peak",
     ]
 
 
 def _interval(table: Any, name: str) -> tuple[Any, Any, Any]:
     return table[name], table[f"{name}_low"], table[f"{name}_high"]
-
-
-def _scaled(words: str, view: View) -> str:
-    link = next((name for name, link in LINKS.items() if link == view.panel_fit.loss.link), "identity")
-    return words if link == "identity" else f"{words} ({'ln' if link == 'log' else link})"
 
 
 def trend(
@@ -113,7 +111,8 @@ def trend(
 ) -> "Axes":
     """How a gene's rhythm changes with a covariate: a line with its band for a number, and points for a category.
 
-    The numbers are those of ``result.at``.
+    The numbers are those of ``result.at``. The sine and the cosine are linear in a number, so a peak that moves far
+    makes the amplitude dip in the middle of the range. That dip is the model's, and a spline in ``rhythm_by`` frees it.
 
     Args:
         result: From ``fit`` with ``rhythm_by``.
@@ -169,7 +168,7 @@ def _clear_and_unwrapped(peak: np.ndarray, low: np.ndarray, high: np.ndarray, pe
 
 def _finish_trend(ax: "Axes", what: str, view: View) -> None:
     period = view.panel_fit.options.period
-    ax.set_ylabel(time_label("peak time", period) if what == "peak_time" else _scaled(what, view))
+    ax.set_ylabel(time_label("peak time", period) if what == "peak_time" else what + scale_note(view))
     if what == "peak_time":
         time_ticks(ax.yaxis, period, folded=True)
     elif what == "amplitude":

@@ -1,7 +1,7 @@
 """The heatmap: genes by their peaks, and samples by their times."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import Genes, rows_of
 from jaxcs.analyses.viewing import views_of
 from jaxcs.analyses.views import View
-from jaxcs.losses import LINKS
 from jaxcs.plots.style import MOST_POINTS, axes
 from jaxcs.support.display import time_label, time_step
 from jaxcs.support.messages import counted
@@ -19,7 +18,7 @@ from jaxcs.support.messages import counted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMES, _MOST_TICKS, _DEEPEST = 30, 16, 2.5
+_MOST_NAMES, _MOST_TICKS, _MOST_BANDS, _DEEPEST = 30, 16, 500, 2.5
 
 
 def heatmap(
@@ -33,7 +32,8 @@ def heatmap(
     """Rhythmic genes in the order of their peaks, against samples in the order of time, with groups side by side.
 
     Values are adjusted as in ``gene``, and those of a log link are logged. Each gene is centred within each group, and
-    divided by one SD for all groups, so that a lost rhythm looks pale. A missing value is grey.
+    divided by one SD for all groups, so that a lost rhythm looks pale. A missing value is grey. Over 500 genes are
+    averaged into 500 rows.
 
     Args:
         result: From ``fit`` or ``compare``.
@@ -52,7 +52,7 @@ def heatmap(
     gap, start, ticks, middles = sum(map(len, orders)) / 50, 0.0, dict[float, str](), []
     for view, order, block in zip(views, orders, blocks, strict=True):
         extent = start, start + len(order), len(rows) - 0.5, -0.5
-        image = ax.imshow(block, "RdBu_r", vmin=-_DEEPEST, vmax=_DEEPEST, aspect="auto", extent=extent)
+        image = ax.imshow(_in_bands(block), "RdBu_r", vmin=-_DEEPEST, vmax=_DEEPEST, aspect="auto", extent=extent)
         image.set(cmap=image.get_cmap().with_extremes(bad="#999999"), interpolation="none")
         own = _ticks(view.internal_times[order], period, max(2, _MOST_TICKS // max(len(views), 2)))
         for place, label in own.items():
@@ -71,13 +71,13 @@ def heatmap(
             view.label.replace(", ", "\n"),
             max(len(word) for one in views for word in one.label.split(", ")) * len(views) > 44,
         )
-        place = {
+        above: dict[str, Any] = {
             "xy": (middle, 1),
             "xycoords": ax.get_xaxis_transform(),
             "xytext": (0, 3),
             "textcoords": "offset points",
         }
-        ax.annotate(label, ha="center", va="bottom", fontsize="x-small", rotation=90 * steep, parse_math=False, **place)
+        ax.annotate(label, ha="center", va="bottom", fontsize="x-small", rotation=90 * steep, parse_math=False, **above)
     bar = ax.figure.colorbar(
         image, ax=ax, shrink=0.5 if len(rows) > 12 else 0.9, aspect=15, pad=0.03, ticks=[-2, 0, 2], extend="both"
     )
@@ -109,7 +109,7 @@ def _peaks(views: list[View], rows: np.ndarray, q: float) -> np.ndarray:
 
 def _on_link_scale(view: View, rows: np.ndarray) -> np.ndarray:
     values = view.values(rows)
-    if view.panel_fit.loss.link != LINKS["log"]:
+    if view.link != "log":
         return values
     # Zeros stand at half of the gene's least other value, whatever its unit.
     least = np.where(values > 0, values, np.inf).min(axis=1, keepdims=True)
@@ -120,6 +120,12 @@ def _standardised(blocks: list[np.ndarray]) -> list[np.ndarray]:
     blocks = [block - pd.DataFrame(block).mean(axis=1).to_numpy()[:, None] for block in blocks]
     sd = np.sqrt(pd.DataFrame(np.hstack(blocks) ** 2).mean(axis=1).to_numpy())[:, None]
     return [block / np.where(sd > 0, sd, 1.0) for block in blocks]
+
+
+def _in_bands(block: np.ndarray) -> np.ndarray:
+    """Neighbours are averaged, where a screen or a printer would show some and drop the rest."""
+    bands = np.arange(len(block)) * min(_MOST_BANDS, len(block)) // len(block)
+    return pd.DataFrame(block).groupby(bands).mean().to_numpy()
 
 
 def _ticks(times: np.ndarray, period: float, most: int) -> dict[float, str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.result import Result
+from jaxcs.analyses.viewing import scale_note
 from jaxcs.inference import features
 from jaxcs.plots.style import CORRECTED, GREY, MOST_POINTS, axes, legend, look, time_ticks, title
 from jaxcs.support.display import time_label, time_step
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WITH_INTERVALS = 12
+_PALE = 0.35
 _CHANGES = ("changed", "loss", "gain")
 
 
@@ -100,26 +102,31 @@ def shifts(
         kinds += [(name, table[table["change"] == name], look(at)) for at, name in enumerate(_CHANGES)]
     ax.axhline(0, color=GREY, lw=0.6, zorder=0)
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
-    entries = [
-        (
-            _draw_shifts(ax, rows, style, period, few, table.index.nunique() > 1),
-            name if few else f"{name} ({len(rows):,})",
-        )
-        for name, rows, style in kinds
-        if len(rows)
-    ]
+    entries, named = [], table.index.nunique() > 1
+    for name, rows, (colour, marker) in (kind for kind in kinds if len(kind[1])):
+        for changed, some in rows.groupby(rows["change"].isin(_CHANGES).to_numpy()):
+            pale = len(pairs) > 1 and not changed
+            _draw_shifts(ax, some, (colour, marker, _PALE if pale else 1 if few else 0.7), period, few, named)
+        handle = ax.scatter([], [], s=18, marker=marker, color=colour, lw=0)
+        entries.append((handle, name if few else f"{name} ({len(rows):,})"))
     if not _is_clear(pd.concat([rows for _, rows, _ in kinds]), period).all():
         entries.append((ax.scatter([], [], s=12, fc="none", ec=GREY, lw=0.6), "hollow: shift unclear"))
+    if few and len(pairs) > 1 and not differs.all():
+        entries.append((ax.scatter([], [], s=18, color=GREY, alpha=_PALE, lw=0), "pale: no clear change"))
     reach = min(np.abs(ax.get_xlim()).max(), period * 0.52)
     ax.set(
         xlim=(-reach, reach),
         xlabel=time_label("peak shift", period) + ", later to the right",
-        ylabel="amplitude difference",
+        ylabel="amplitude difference" + _scale_of(comparison),
     )
     time_ticks(ax.xaxis, period)
     title(ax, str(table.index[0]) if table.index.nunique() == 1 else "", pairs[0] if len(pairs) == 1 else "")
     legend(ax, entries)
     return ax
+
+
+def _scale_of(comparison: Comparison | pd.DataFrame) -> str:
+    return scale_note(comparison._views[0]) if isinstance(comparison, Comparison) and comparison._views else ""
 
 
 def _narrowed(table: pd.DataFrame, column: str, name: Hashable) -> pd.DataFrame:
@@ -147,19 +154,25 @@ def _is_clear(table: pd.DataFrame, period: float) -> np.ndarray:
 
 
 def _draw_shifts(
-    ax: "Axes", table: pd.DataFrame, style: tuple[str, str], period: float, few: bool, named: bool
-) -> object:
-    """Returns the handle for the legend."""
-    (colour, marker), clear, x, y = style, _is_clear(table, period), table["peak_shift"], table["amplitude_difference"]
-    dots: dict[str, Any] = {"s": 18 if few else 7, "marker": marker, "alpha": 1 if few else 0.7, "lw": 0.5}
+    ax: "Axes", table: pd.DataFrame, style: tuple[str, str, float], period: float, few: bool, named: bool
+) -> None:
+    (colour, marker, alpha), clear = style, _is_clear(table, period)
+    x, y = table["peak_shift"], table["amplitude_difference"]
+    dots: dict[str, Any] = {
+        "s": 18 if few else 14 if len(table) < 100 else 6,
+        "marker": marker,
+        "alpha": alpha,
+        "lw": 0.5,
+    }
     ax.scatter(x[clear], y[clear], color=colour, **dots)
     ax.scatter(x[~clear], y[~clear], ec=colour, fc="none", **dots)
     if few:
-        ax.hlines(y[clear], table["peak_shift_low"][clear], table["peak_shift_high"][clear], colour, lw=0.8)
-        ax.vlines(x, table["amplitude_difference_low"], table["amplitude_difference_high"], colour, lw=0.8)
+        ax.hlines(
+            y[clear], table["peak_shift_low"][clear], table["peak_shift_high"][clear], colour, lw=0.8, alpha=alpha
+        )
+        ax.vlines(x, table["amplitude_difference_low"], table["amplitude_difference_high"], colour, lw=0.8, alpha=alpha)
     for name, place in zip(table.index, zip(x, y, strict=True), strict=True) if few and named else ():
         ax.annotate(str(name), place, (3, 3), textcoords="offset points", fontsize="xx-small", parse_math=False)
-    return ax.scatter([], [], s=18, marker=marker, color=colour, lw=0)
 
 
 def convergence(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":

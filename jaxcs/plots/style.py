@@ -48,7 +48,12 @@ def legend(ax: "Axes", entries: list[tuple[Any, str]] | None = None) -> None:
     under = offset_copy(
         ax.transAxes, ax.figure.figure, y=-3.2 * ax.xaxis.label.get_fontproperties().get_size(), units="points"
     )
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under, "ncols": columns}
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": under,
+        "ncols": columns,
+    }
     texts = ax.legend(
         handles, [""] * len(labels), fontsize="x-small", frameon=False, columnspacing=1, markerscale=1.3, **place
     ).get_texts()

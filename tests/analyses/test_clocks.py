@@ -1,4 +1,5 @@
 import json
+import re
 
 import anndata
 import dask.array as da
@@ -133,6 +134,15 @@ def test_swapped_samples_are_named_and_kept_out_of_the_spread(rng, subject):
     assert clocks.sd == pytest.approx(clean.sd, rel=0.1)
 
 
+@pytest.mark.parametrize("hours", [8, -8])
+def test_a_suspects_offset_has_the_same_sign_in_the_warning_and_in_the_table(rng, hours):
+    y, time, own = study(rng, 0.7)
+    with pytest.warns(JaxcsWarning, match="4 samples contradict") as caught:
+        clocks = estimate_offsets(y, time + hours * (SUBJECT == 2), subject=SUBJECT)
+    named = np.array(re.findall(r"offset ([-+][\d.]+)", str(caught[0].message)), float)
+    assert [*named, clocks.table["offset"][2]] == pytest.approx([own[2] + hours] * 5, abs=1.5)
+
+
 def test_people_whom_the_spread_leaves_out_are_named(rng):
     y, time, _ = study(rng, 0.7)
     with pytest.warns(JaxcsWarning, match="8 samples contradict.*shifted clock"):
@@ -216,7 +226,7 @@ def test_the_commands_write_the_table_and_the_pictures(rng, run, tmp_path):
         pd.read_csv(tmp_path / "people.csv", index_col=0), clocks.table, check_index_type=False
     )
     assert json.loads((tmp_path / "people.csv.json").read_text())["sd"] == pytest.approx(clocks.sd)
-    assert (tmp_path / "people.html").read_text(encoding="utf-8").count("<img") == 2
+    assert (tmp_path / "people.html").read_text(encoding="utf-8").count("<section") == 2
     assert "Give --subject subject" in run("offsets", *given[:3])[2]
     assert run("fit", *given, "--offset", "estimate", "--out", tmp_path / "fit.xlsx")[0] == 0
     settings = pd.read_excel(tmp_path / "fit.xlsx", "settings", index_col=0)["value"]

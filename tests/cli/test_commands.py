@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -101,8 +102,9 @@ def test_a_report_is_self_contained_and_escapes_names(run, study):
     code, _, err = run(*f"fit {FILES} --where group=a --offset dlmo:martin --report report.html".split())
     page = Path("report.html").read_text(encoding="utf-8")
     assert code == 0 and err.count("repeats an earlier gene name") == 1
-    assert "<td>&lt;b&gt;$x^$</td>" in page and "zero_mean()" in page
-    assert page.count("<img") == page.count('src="data:image/png') == 9 and "href" not in page
+    assert "<b>$x^$" not in page and "zero_mean()" in page
+    markup = re.sub(r"<script.*?</script>", "", page, flags=re.DOTALL)
+    assert set(re.findall(r'(?:href|src)="(.)', markup)) == {"#", "d"}  # anchors, and data:
 
 
 @pytest.mark.parametrize(

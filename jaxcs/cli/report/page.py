@@ -1,0 +1,88 @@
+"""Put a run's words, numbers and scripts together as one page."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import jinja2
+import pandas as pd
+from plotly.offline import get_plotlyjs
+
+from jaxcs.analyses.clocks import Clocks
+from jaxcs.analyses.summary import Settings
+from jaxcs.analyses.views import View
+from jaxcs.cli.report import methods
+from jaxcs.cli.report.genes import genes_section
+from jaxcs.cli.report.people import people_section
+from jaxcs.core.status import Status
+from jaxcs.offsets.base import mean_of
+from jaxcs.support.display import COLOURS, time_step, time_unit
+
+USUAL_SIZE = 14_800_000  # bytes, which leaves the words room under 15 MB
+_SCRIPTS = ("unpack.js", "numbers.js", "table.js", "charts.js", "genes.js", "people.js", "start.js")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    lines: list[str]  # what was read, and what was found
+    notes: list[str]
+    settings: Settings
+    table: pd.DataFrame  # as it was written, with the annotation
+    annotation: Collection[str]
+    views: list[View]
+    clocks: Mapping[Hashable, Clocks]  # by group, or under the key None
+    subject: pd.Series | None
+    size_factors: str | None
+    of_people: bool = False  # they come first, and the genes follow
+
+    def page(self) -> str:
+        period, counts = self.settings["period"], self.table["status"].value_counts()
+        scripts = [get_plotlyjs(), "\n".join(map(_asset, _SCRIPTS))]
+        people = people_section(self.clocks, self.subject) if self.clocks else None
+        room = USUAL_SIZE - sum(map(len, [*scripts, json.dumps(people)]))
+        data: dict[str, Any] = {
+            "colours": COLOURS,
+            "period": period,
+            "unit": time_unit(period),
+            "tick": time_step(period, period),
+            "genes": genes_section(self.table, self.annotation, self.views, room),
+            "people": people,
+        }
+        return jinja2.Template(_asset("page.html"), autoescape=True).render(
+            title=self._title(),
+            report=self,
+            methods=methods.paragraph(self.settings, self.views, self.clocks, self.size_factors),
+            failures=[(status, counts[status.label]) for status in Status if status and status.label in counts],
+            corrected=any(view.is_corrected for view in self.views),
+            data=data,
+            style=_asset("page.css"),
+            scripts=scripts,
+            # The browser runs these two scripts and no other, whatever a name holds.
+            hashes=[base64.b64encode(hashlib.sha256(_as_parsed(one).encode()).digest()).decode() for one in scripts],
+        )
+
+    def _title(self) -> str:
+        if self.of_people:
+            return "People's offsets"
+        fits = [view.panel_fit for view in self.views]
+        offsets = [fit.options.offset for fit in fits if fit.options.offset is not None and fit.options.corrects]
+        if not all(fit.samples.on_recorded_time for fit in fits) or any(
+            abs(float(mean_of(one))) > 1e-9 for one in offsets
+        ):
+            clock = "internal time"
+        else:
+            clock = "the average person's wall clock" if offsets else "recorded time"
+        return f"Rhythms {'compared ' * ('change' in self.table and 'peak_shift' in self.table)}on {clock}"
+
+
+def _asset(name: str) -> str:
+    return resources.files("jaxcs.cli.report").joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def _as_parsed(script: str) -> str:
+    """A browser hashes a script after it has read the page."""
+    return script.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "\ufffd")
