@@ -81,7 +81,7 @@ def main() -> None:
         raise SystemExit("Set JAXCS_DATA to the folder of real data.")
     with tempfile.TemporaryDirectory() as folder:
         rows = [{"job": name, **measured(job, data / "fat-counts", Path(folder))} for name, job in JOBS.items()]
-    common.save(pd.DataFrame(rows), out, "report")
+    common.save(pd.DataFrame(rows), out, "report.csv")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
+from scipy import special
 
 from jaxcs import compare, fit, offsets, plots, power, scan_periods
 from jaxcs.support.display import time_step, with_interval
@@ -88,7 +89,7 @@ def test_a_comparisons_gene_has_each_groups_samples_and_curves(groups):
     y, comparison = groups
     ax = plots.gene(comparison, "g0", new_axes())
     ax.figure.draw_without_rendering()  # names that would be bad mathematics
-    assert legend_of(ax) == ["$\\a$", "_b", "naive"]
+    assert legend_of(ax) == ["$\\a$", "_b", "95% band", "naive"]
     np.testing.assert_allclose(np.vstack(points_of(ax)), np.column_stack([np.tile(helpers.schedule(), 2), y.loc["g0"]]))
     for row, naive, corrected in zip(
         comparison.groups.loc["g0"].itertuples(), ax.lines[::2], ax.lines[1::2], strict=True
@@ -168,13 +169,42 @@ def test_a_gene_with_terms_has_the_curves_and_partial_residuals_of_least_squares
         )
 
     residuals = {}
-    for label, line, points in zip(legend_of(ax), ax.lines, points_of(ax), strict=True):
+    for label, line, points in zip(legend_of(ax)[:-1], ax.lines, points_of(ax), strict=True):
         np.testing.assert_allclose(line.get_ydata(), expected(label, line.get_xdata()), atol=1e-9)
         residuals |= dict(zip(points[:, 0], points[:, 1] - expected(label, points[:, 0]), strict=True))
     assert len(ax.lines) == 4
     np.testing.assert_allclose(pd.Series(residuals).sort_index(), ols.resid, atol=1e-9)
-    assert legend_of(plots.gene(result, "g0", new_axes(), by="batch")) == ["a", "b"]
+    assert legend_of(plots.gene(result, "g0", new_axes(), by="batch")) == ["a", "b", "95% band"]
     assert "peak at" in plots.gene(result, "g0", new_axes(), by=[]).get_title()
+
+
+def test_a_band_under_terms_holds_the_error_of_the_level(terms):
+    result, sheet, ols = terms
+    ax = plots.gene(result, "g0", new_axes(), at={"age": 75, "sex": "F", "batch": "b"})
+    assert len(points_of(ax)[0]) == len(sheet.query("sex == 'F' and batch == 'b'"))
+    time, edge = ax.collections[-1].get_paths()[0].vertices.T
+    at = pd.DataFrame({"time": time, "age": 75, "sex": "F", "batch": "b"})
+    robust = ols.get_robustcov_results("HC2").get_prediction(at)
+    # The two allow for a small sample in different ways.
+    assert np.median(abs(edge - robust.predicted_mean) / robust.se_mean) == pytest.approx(2, rel=0.2)
+
+
+def test_a_threshold_is_drawn_as_its_two_levels(terms):
+    sheet, data = terms[1], terms[2].model.data.frame
+    result = fit(data[["y"]].T, data["time"], offset=None, covariates=sheet, rhythm_by="I(age >= 70)")
+    ax, old = plots.gene(result, "y", new_axes()), sheet["age"][sheet["age"] >= 70]
+    assert legend_of(ax)[1] == f"age {old.min():.3g} to {old.max():.3g}"
+    assert list(map(len, points_of(ax))) == [96 - len(old), len(old)]
+    assert "averaged over sex" in plots.gene(terms[0], "g0", new_axes(), by="age").get_title()
+
+
+def test_proportions_are_adjusted_on_the_scale_of_their_link(rng):
+    time, batch = helpers.times(rng), np.tile([-1.0, 1.0], SAMPLES // 2)
+    eta = waves(time) + rng.normal(0, 0.02, (4, SAMPLES))
+    result = fit(special.expit(eta + 2 * batch), time, offset=None, loss="logistic", covariates={"batch": batch})
+    ax = plots.gene(result, 0, new_axes())
+    np.testing.assert_allclose(points_of(ax)[0][:, 1], special.expit(eta[0]), atol=0.005)
+    assert legend_of(ax)[-1] == "95% band of the rhythm"
 
 
 def test_a_trend_is_the_fit_at_each_value_and_crosses_midnight_whole(terms):
@@ -214,6 +244,7 @@ def test_a_wrong_request_says_what_to_do(terms, groups, draw, message):
         ((0.52345, 0.41, 0.637), "0.52 (0.41 to 0.64)"),
         ((12345.6, 11900.0, 12800.0), "12300 (11900 to 12800)"),
         ((-0.001, -0.5, 0.5), "0.0 (−0.5 to 0.5)"),
+        ((1.0634e-7, 9.71e-8, 1.152e-7), "1.06e−7 (9.7e−8 to 1.15e−7)"),
         ((1.23456, np.nan, np.nan), "1.23"),
     ],
 )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxcs.inference import features
 from jaxcs.inference.errors import errors_in
@@ -20,6 +21,14 @@ from jaxcs.panels.few_people import Described
 from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.panels.tables import Estimates
 from jaxcs.support.arrays import float64_on_cpu, staged
+
+# The links again, so that no sample waits for JAX to compile.
+_ON_HOST: dict[str, tuple[np.ufunc, np.ufunc]] = {
+    "identity": (np.positive, np.positive),
+    "log": (np.log, np.exp),
+    "logit": (special.logit, special.expit),
+    "probit": (special.ndtri, special.ndtr),
+}
 
 
 class Lines(NamedTuple):
@@ -47,6 +56,8 @@ class View:
     table: pd.DataFrame  # with the columns of a result's
     point: np.ndarray  # where the covariates' columns are held
     members: np.ndarray  # which of the fit's samples belong to it
+    band_omits_level: bool = False  # since the errors hold the level at covariates of 0, and not at the point
+    averaged: tuple[str, ...] = ()  # the covariates that change the rhythm, and are held at their means
 
     @property
     def is_corrected(self) -> bool:
@@ -91,7 +102,7 @@ class View:
             (corrected, gradients), errors = linearised(options, fit.curve.parameters, times), fit.curve.errors
             corrected, curve = corrected + level[:, None], linearised(options, fit.naive_curve, times)[0]
             naive = np.where(np.isnan(fit.naive_curve[:, :1]), naive, curve + naive_level[:, None])
-        if len(self.point):  # the level's error is that at covariates of 0, so the band shows the rhythm's alone
+        if self.band_omits_level:
             gradients -= gradients.mean(axis=1, keepdims=True) if fit.curve else np.eye(1, basis.shape[1])
         reporting = Described.of(options, self.panel_fit.samples).options.reporting
         with np.errstate(invalid="ignore"):
@@ -109,18 +120,19 @@ class View:
     def values(self, rows: np.ndarray) -> np.ndarray:
         """Genes × members, on the data's scale, and NaN where a value was not fitted.
 
-        Under a log or an identity link, each is moved to where it would lie at the point, with a size factor of 1 and
-        no other period.
+        Under a built-in link, each is moved along the link's scale to where it would lie at the point, with a size
+        factor of 1 and no other period. So a count of 0 stays, and a proportion of 0 or 1.
         """
         samples, own = self.panel_fit.samples.subset(self.members), self.panel_fit.panel.subset(rows)
         values = own.dense()[:, samples.columns].astype(float)
         if (weights := own.dense_weights()) is not None:
             values[~(weights[:, samples.columns] > 0)] = np.nan
         values[np.isinf(values)] = np.nan
-        if self.link == "log":
-            with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-                return values / np.exp(self._beside_the_curve(rows) + samples.log_depth)
-        return values - self._beside_the_curve(rows) if self.link == "identity" else values
+        if self.link is None:
+            return values
+        (of_mean, mean), moved = _ON_HOST[self.link], self._beside_the_curve(rows) + samples.log_depth
+        with np.errstate(all="ignore"):
+            return np.where(moved == 0, values, mean(of_mean(values) - moved))
 
     def _beside_the_curve(self, rows: np.ndarray) -> np.ndarray:
         """What the model gives each member, less what this view's curve gives at its time."""

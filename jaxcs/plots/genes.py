@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcs.analyses.comparison import Comparison
+from jaxcs.analyses.levels import Covariate
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import rows_of
-from jaxcs.analyses.viewing import modifying, rhythm_at, scale_note, value_label, variable, views_of
-from jaxcs.analyses.views import View
+from jaxcs.analyses.viewing import modifying, rhythm_at, scale_note, value_label, views_of
+from jaxcs.analyses.views import Curves, View
 from jaxcs.panels.curve_fits import shown_times
-from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, time_ticks, title
+from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, shortened, time_ticks, title
 from jaxcs.support.display import time_label, time_unit, with_interval
+from jaxcs.support.messages import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,12 +24,17 @@ _CURVE_POINTS, _TREND_POINTS = 241, 21
 
 
 def gene(
-    result: Result | Comparison, name: Hashable, ax: "Axes | None" = None, *, by: str | Sequence[str] | None = None
+    result: Result | Comparison,
+    name: Hashable,
+    ax: "Axes | None" = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
 ) -> "Axes":
-    """A gene's samples at their recorded times, its naive curve, and the corrected one with its band.
+    """A gene's samples at their recorded times, its naive curve, and the corrected one with its pointwise band.
 
-    Samples are adjusted for size factors, covariates and any other period. With covariates, the band is that of the
-    rhythm alone.
+    Samples are adjusted for size factors, covariates and any other period, if the loss has a built-in link. Where the
+    band leaves out the error of the mesor, the legend says "of the rhythm".
 
     Args:
         result: From ``fit``, with any curve, or from ``compare``, whose groups each get a colour.
@@ -35,34 +42,25 @@ def gene(
         ax: The axes to draw on.
         by: Covariates of a fit, to draw a curve for each of their levels, and for two or three values of a number.
             By default they are those of ``rhythm_by``, up to 8 curves. ``[]`` draws one, at the means.
+        at: Values at which to hold other covariates. ``{"tissue": "liver"}`` draws that tissue's samples alone.
     """
-    views = views_of(result, by)
+    views = views_of(result, by, at)
     rows, options = rows_of(views[0].table.index, [name])[:1], views[0].panel_fit.options
-    ax, times = axes(ax, 3.0 + 0.1 * len(views)), np.linspace(*shown_times(views[0].panel_fit), _CURVE_POINTS)
-    alone, crowded, entries = (
-        not views[0].label,
-        sum(view.members.sum() for view in views) > 200,
-        list[tuple[Any, str]](),
-    )
-    for place, view in enumerate(views):
-        (colour, marker), (value, low, high, naive) = look(place), (line[0] for line in view.curves(rows, times))
-        dots: dict[str, Any] = {"marker": marker, "s": 4 if crowded else 10, "alpha": 0.35 if crowded else 0.7, "lw": 0}
-        points = ax.scatter(view.recorded_times, view.values(rows)[0], color=GREY if alone else colour, **dots)
-        if view.is_corrected:
-            (dashes,) = ax.plot(times, naive, "--", lw=1, color=NAIVE if alone else colour)
-        (line,) = ax.plot(times, value, color=colour)
-        if alone:
-            entries += [(points, "samples"), (line, "corrected" if view.is_corrected else "fit")]
-            entries += [(dashes, "naive")] if view.is_corrected else []
-        else:
-            entries.append(((line, points), _with_status(view.label, view.table.iloc[rows[0]])))
-        _band(ax, times, low, high, colour)
-    if not alone and any(view.is_corrected for view in views):
+    ax, times = axes(ax, 3.1 + 0.1 * len(views)), np.linspace(*shown_times(views[0].panel_fit), _CURVE_POINTS)
+    curves = [Curves(*(line[0] for line in view.curves(rows, times))) for view in views]
+    entries = [
+        entry for place in range(len(views)) for entry in _draw_view(ax, views, place, rows, times, curves[place])
+    ]
+    entries += _draw_bands(ax, views[0], times, curves)
+    if views[1:] and any(view.is_corrected for view in views):
         from matplotlib.lines import Line2D
 
         entries.append((Line2D([], [], ls="--", lw=1, color=GREY), "naive"))
     own, margin = views[0].table.iloc[rows[0]], (times[-1] - times[0]) / 60
-    title(ax, *((_with_status(str(own.name), own), *_in_words(own, views[0])) if alone else [str(own.name)]))
+    lines = (
+        [str(own.name)] if views[1:] else [_with_status(str(own.name), own), views[0].label, *_in_words(own, views[0])]
+    )
+    title(ax, *lines, f"averaged over {listing(views[0].averaged)}" if views[0].averaged else "")
     ax.set(xlabel=time_label("time", options.period), ylabel=value_label(views[0]))
     ax.set_xlim(times[0] - margin, times[-1] + margin)
     time_ticks(ax.xaxis, options.period)
@@ -70,15 +68,47 @@ def gene(
     return ax
 
 
-def _band(ax: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str) -> None:
-    """It widens the axes by at most half of what the rest takes, so that a vague one cannot flatten the samples."""
-    (bottom, top), band = ax.dataLim.intervaly, ax.fill_between(x, low, high, color=colour, alpha=0.18, lw=0)
+def _draw_view(
+    ax: "Axes", views: list[View], place: int, rows: np.ndarray, times: np.ndarray, curves: Curves
+) -> list[tuple[Any, str]]:
+    """Returns its entries of the legend."""
+    view, alone, (colour, marker) = views[place], len(views) == 1, look(place)
+    size, alpha = (6, 0.45) if sum(one.members.sum() for one in views) > 200 else (10, 0.7)
+    values = view.values(rows)[0]
+    points = ax.scatter(view.recorded_times, values, size, GREY if alone else colour, marker=marker, alpha=alpha, lw=0)
+    dashes = ax.plot(times, curves.naive, "--", lw=1, color=NAIVE if alone else colour) if view.is_corrected else []
+    # Open markers along a curve tell it from the others in grey too.
+    third = len(times) // 3
+    marks: dict[str, Any] = (
+        {}
+        if alone
+        else {
+            "marker": marker,
+            "ms": 4,
+            "mfc": "white",
+            "markevery": (third * (2 * place + 1) // (2 * len(views)), third),
+        }
+    )
+    (line,) = ax.plot(times, curves.value, color=colour, **marks)
+    if not alone:
+        return [(line, _with_status(view.label, view.table.iloc[rows[0]]))]
+    drawn = [(points, "samples", values), (line, "corrected" if view.is_corrected else "fit", curves.value)]
+    drawn += [(one, "naive", curves.naive) for one in dashes]
+    return [(handle, label) for handle, label, numbers in drawn if np.isfinite(numbers).any()]
+
+
+def _draw_bands(ax: "Axes", view: View, times: np.ndarray, curves: list[Curves]) -> list[tuple[Any, str]]:
+    """They widen the axes by at most half of what the rest takes, so that a vague one cannot flatten the samples."""
+    from matplotlib.patches import Patch
+
+    bottom, top = ax.dataLim.intervaly
+    for place, one in enumerate(curves):
+        ax.fill_between(times, one.low, one.high, color=look(place)[0], alpha=0.18, lw=0, zorder=0)
     if np.isfinite([bottom, top]).all() and top > bottom:
-        lines = np.concatenate([[bottom, top], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
-        ax.dataLim.intervaly = ax.dataLim.intervaly.clip(
-            bottom - (reach := np.ptp(lines[np.isfinite(lines)]) / 2), top + reach
-        )
-    band.set_zorder(0)
+        ax.dataLim.intervaly = ax.dataLim.intervaly.clip(bottom - (top - bottom) / 2, top + (top - bottom) / 2)
+    words = f"{100 * view.panel_fit.options.level:g}% band" + " of the rhythm" * view.band_omits_level
+    patch = Patch(color=GREY if curves[1:] else look(0)[0], alpha=0.18, lw=0)
+    return [(patch, words)] if any(np.isfinite(one.low).any() for one in curves) else []
 
 
 def _with_status(words: str, row: pd.Series) -> str:
@@ -126,14 +156,14 @@ def trend(
         raise TypeError("Pass what fit returns, with rhythm_by. For a comparison, use plots.gene or plots.shifts.")
     if what not in ("amplitude", "peak_time", "mesor"):
         raise ValueError(f"what must be 'amplitude', 'peak_time' or 'mesor', not {what!r}.")
-    row, values, others = result._rows([gene])[0], variable(result, covariate), dict(at or {})
+    row, along, others = result._rows([gene])[0], Covariate.of(result._panel_fit.samples, covariate), dict(at or {})
     if what != "mesor" and covariate not in modifying(result):
         raise ValueError(f"This fit holds the rhythm the same at every {covariate}. Fit with rhythm_by={covariate!r}.")
     if covariate in others:
         raise ValueError(f"The trend runs over {covariate}, so at cannot hold it fixed.")
-    distinct = values.categories if isinstance(values, pd.Categorical) else np.unique(values)
-    as_points = isinstance(values, pd.Categorical) or len(distinct) == 2 or f"C({covariate})" in result.terms
-    chosen = distinct if as_points else np.linspace(distinct[0], distinct[-1], _TREND_POINTS)
+    chosen = (
+        np.linspace(min(along.values), max(along.values), _TREND_POINTS) if along.is_continuous else along.shown(True)
+    )
     table = pd.DataFrame([rhythm_at(result, others | {covariate: one}).iloc[row] for one in chosen])
     period, (middle, low, high) = result.settings["period"], (part.to_numpy(float) for part in _interval(table, what))
     if what == "peak_time":
@@ -141,16 +171,17 @@ def trend(
     ax, label = axes(ax), ", ".join(f"{name} {value}" for name, value in others.items())
     place = sum(line.get_gid() == "trend" for line in ax.lines)
     colour, marker = look(place)
-    if as_points:
+    if not along.is_continuous:
         x = np.arange(len(chosen)) + 0.1 * place
         ax.plot(x, middle, marker, color=colour, ms=4, label=label, gid="trend")
         ax.vlines(x, low, high, colour)
-        names = [f"{one:g}" if isinstance(one, float) else str(one) for one in chosen]
+        names = [shortened(along.in_words(one).removeprefix(f"{covariate} "), 18) for one in chosen]
         ax.set_xticks(range(len(chosen)), names, rotation=90 * (len("  ".join(names)) > 40), parse_math=False)
         ax.set_xlim(-0.5, len(chosen) - 0.5)
     else:
         ax.plot(chosen, middle, color=colour, marker=marker, ms=3 * bool(others), markevery=5, label=label, gid="trend")
         ax.fill_between(chosen, low, high, color=colour, alpha=0.18, lw=0)
+        distinct = np.unique(along.values)
         ax.scatter(distinct, np.zeros(len(distinct)), 30, GREY, marker=2, lw=0.5, transform=ax.get_xaxis_transform())
     _finish_trend(ax, what, views_of(result, [])[0])
     ax.set_xlabel(covariate)

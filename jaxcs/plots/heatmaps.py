@@ -1,6 +1,6 @@
 """The heatmap: genes by their peaks, and samples by their times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import Genes, rows_of
 from jaxcs.analyses.viewing import views_of
 from jaxcs.analyses.views import View
-from jaxcs.plots.style import MOST_POINTS, axes
+from jaxcs.plots.style import MOST_POINTS, axes, shortened
 from jaxcs.support.display import time_label, time_step
 from jaxcs.support.messages import counted
 
@@ -28,12 +28,13 @@ def heatmap(
     genes: Genes = None,
     q: float = 0.05,
     by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
 ) -> "Axes":
     """Rhythmic genes in the order of their peaks, against samples in the order of time, with groups side by side.
 
-    Values are adjusted as in ``gene``, and those of a log link are logged. Each gene is centred within each group, and
-    divided by one SD for all groups, so that a lost rhythm looks pale. A missing value is grey. Over 500 genes are
-    averaged into 500 rows.
+    Samples are ordered by their expected internal times. Values are adjusted as in ``gene``, and those of a log link
+    are logged. Each gene is centred within each group, and divided by one SD for all groups, so that a lost rhythm
+    looks pale. A missing value is grey. Over 500 genes are averaged into 500 rows.
 
     Args:
         result: From ``fit`` or ``compare``.
@@ -42,9 +43,12 @@ def heatmap(
             stands at its peak in the first group where it is rhythmic.
         q: The q-value below which a gene is rhythmic.
         by: Covariates of a fit that split the samples into groups, as in ``gene``.
+        at: Values at which to hold other covariates, as in ``gene``.
     """
-    views = views_of(result, by)
-    rows, words = _chosen(views if isinstance(result, Comparison) else views_of(result, []), genes, q)
+    views = views_of(result, by, at)
+    if not any(view.members.any() for view in views):
+        raise ValueError(f"No sample has the levels {at}.")
+    rows, words = _chosen(views if isinstance(result, Comparison) or at else views_of(result, []), genes, q)
     rows = rows[np.argsort(_peaks(views, rows, q), kind="stable")]
     orders = [np.argsort(view.internal_times, kind="stable") for view in views]
     blocks = _standardised([_on_link_scale(view, rows)[:, order] for view, order in zip(views, orders, strict=True)])
@@ -63,27 +67,36 @@ def heatmap(
     moved = any((view.internal_times != view.recorded_times).any() for view in views)
     ax.set(xlim=(0, start - gap), xlabel=time_label(f"samples by {'internal ' * moved}time", period), ylabel=words)
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize="x-small" if len(views) < 3 else "xx-small")
-    names = [str(name) for name in views[0].table.index[rows]] if len(rows) <= _MOST_NAMES else []
+    names = [shortened(str(name), 18) for name in views[0].table.index[rows]] if len(rows) <= _MOST_NAMES else []
     ax.set_yticks(range(len(names)), names, fontsize="x-small", parse_math=False)
     ax.spines[:].set_visible(False)
-    for view, middle in zip(views, middles, strict=True):
-        label, steep = (
-            view.label.replace(", ", "\n"),
-            max(len(word) for one in views for word in one.label.split(", ")) * len(views) > 44,
-        )
-        above: dict[str, Any] = {
-            "xy": (middle, 1),
-            "xycoords": ax.get_xaxis_transform(),
-            "xytext": (0, 3),
-            "textcoords": "offset points",
-        }
-        ax.annotate(label, ha="center", va="bottom", fontsize="x-small", rotation=90 * steep, parse_math=False, **above)
+    letters = (50 - 1.3 * max(map(len, names), default=0)) / start  # that fit over one sample
+    _head_groups(ax, [view.label for view in views], middles, letters * min(map(len, orders)))
     bar = ax.figure.colorbar(
         image, ax=ax, shrink=0.5 if len(rows) > 12 else 0.9, aspect=15, pad=0.03, ticks=[-2, 0, 2], extend="both"
     )
     bar.set_label("SDs from the mean", fontsize="x-small")
     bar.ax.tick_params(labelsize="x-small")
     return ax
+
+
+def _head_groups(ax: "Axes", labels: list[str], middles: list[float], room: float) -> None:
+    """Headings stand upright if a word has more letters than there is room for."""
+    parts = [[shortened(part, 18) for part in label.split(", ")] for label in labels]
+    upright = max(len(part) for own in parts for part in own) > room
+    above: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "xytext": (0, 3), "textcoords": "offset points"}
+    for own, middle in zip(parts, middles, strict=True):
+        heading = (", " if upright and room < 3.5 * len(own) else "\n").join(own)
+        ax.annotate(
+            heading,
+            (middle, 1),
+            ha="center",
+            va="bottom",
+            fontsize="x-small",
+            rotation=90 * upright,
+            parse_math=False,
+            **above,
+        )
 
 
 def _chosen(views: list[View], genes: Genes, q: float) -> tuple[np.ndarray, str]:

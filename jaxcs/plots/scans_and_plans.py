@@ -10,7 +10,7 @@ from jaxcs.analyses.scanning import Scan
 from jaxcs.analyses.summary import rows_of
 from jaxcs.plots.style import CORRECTED, GREY, MOST_POINTS, NAIVE, axes, legend, look, title
 from jaxcs.support.arrays import spread_over
-from jaxcs.support.display import with_interval
+from jaxcs.support.display import time_label, with_interval
 from jaxcs.support.messages import counted
 
 if TYPE_CHECKING:
@@ -43,7 +43,12 @@ def periodogram(scan: Scan, name: Hashable = None, ax: "Axes | None" = None, *, 
             ax.axvline(own["period"], color=NAIVE, label=label)
             ax.axvspan(own["period_low"], own["period_high"], color=NAIVE, alpha=0.15, lw=0)
         title(ax, f"{own.name}" + ("" if own["status"] == "ok" else f" ({own['status']})"))
-    ax.set(xlabel="period", ylabel="share of variance explained", xlim=scan.settings["periods"], ylim=(0, None))
+    ax.set(
+        xlabel=time_label("period", float(np.mean(scan.settings["periods"]))),
+        ylabel="share of variance explained",
+        xlim=scan.settings["periods"],
+        ylim=(0, None),
+    )
     legend(ax)
     return ax
 
@@ -61,7 +66,7 @@ def power(table: pd.DataFrame, ax: "Axes | None" = None, *, what: str = "power")
     offset = "" if (given := table.attrs.get("offset", "none")) == "none" else f", {given}"
     for amplitude, rows in table.sort_values(size).groupby("amplitude"):
         colour, marker = look(sum(line.get_marker() != "None" for line in ax.lines))
-        ax.plot(rows[size], rows[what], color=colour, marker=marker, ms=3, label=f"amplitude {amplitude:g}{offset}")
+        ax.plot(rows[size], rows[what], color=colour, marker=marker, ms=3, label=f"amplitude {amplitude:.3g}{offset}")
     level = f" to find p < {table.attrs['alpha']:g}" if what == "power" and "alpha" in table.attrs else ""
     if what == "power" and table.attrs.get("target"):
         ax.axhline(table.attrs["target"], color=GREY, lw=0.8)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 CORRECTED, NAIVE, GREY = COLOURS[0], COLOURS[1], "#707070"
 MOST_POINTS, MOST_NAMES = 5000, 24
 _MARKERS = "os^Dv<>P"
-_COLUMN, _DOTS_AN_INCH, _LETTERS_A_LINE = 3.5, 200, 44
+_COLUMN, _DOTS_AN_INCH, _LETTERS_A_LINE = 3.5, 200, 40
 
 
 def axes(ax: "Axes | None", height: float = 2.9, **options: str) -> "Axes":
@@ -31,14 +31,25 @@ def axes(ax: "Axes | None", height: float = 2.9, **options: str) -> "Axes":
     return ax
 
 
+def shortened(name: str, most: int) -> str:
+    """Names differ at either end, so the middle goes."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
+
+
 def title(ax: "Axes", *lines: str) -> None:
     """A user's names are never read as mathematics."""
-    wrapped = (textwrap.fill(line, _LETTERS_A_LINE, max_lines=3, placeholder="…") for line in lines if line)
+    wrapped = (
+        textwrap.fill(
+            " ".join(shortened(word, 30) for word in line.split(" ")), _LETTERS_A_LINE, max_lines=3, placeholder="…"
+        )
+        for line in lines
+        if line
+    )
     ax.set_title("\n".join(wrapped), fontsize="small", parse_math=False)
 
 
 def legend(ax: "Axes", entries: list[tuple[Any, str]] | None = None) -> None:
-    """It stands under the axes, where it hides no data."""
+    """It stands under the axes, where it hides no data, if the figure has a layout that will make room for it."""
     from matplotlib.transforms import offset_copy
 
     handles, labels = zip(*entries, strict=True) if entries else ax.get_legend_handles_labels()
@@ -54,11 +65,13 @@ def legend(ax: "Axes", entries: list[tuple[Any, str]] | None = None) -> None:
         "bbox_transform": under,
         "ncols": columns,
     }
+    if ax.figure.figure.get_layout_engine() is None:
+        place = {"loc": "best"}
     texts = ax.legend(
         handles, [""] * len(labels), fontsize="x-small", frameon=False, columnspacing=1, markerscale=1.3, **place
     ).get_texts()
     for text, label in zip(texts, labels, strict=True):  # set here, or a name that starts with _ would be dropped
-        text.set(text=textwrap.fill(label, 56), parse_math=False)
+        text.set(text=shortened(label, 56), parse_math=False)
 
 
 def look(place: int) -> tuple[str, str]:

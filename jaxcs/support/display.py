@@ -33,5 +33,12 @@ def with_interval(value: float, low: float, high: float, unit: str = "") -> str:
     if not 1e-9 * abs(value) < (margin := (high - low) / 2) < math.inf:
         return f"{value:.3g}{unit}"
     decimals = -math.floor(math.log10(margin / 3))
-    shown = [f"{round(number, decimals) + 0.0:.{max(decimals, 0)}f}" for number in (value, low, high)]
+    shown = [_rounded(number, decimals) for number in (value, low, high)]
     return "{0}{3} ({1} to {2})".format(*shown, unit).replace("-", "−")
+
+
+def _rounded(number: float, decimals: int) -> str:
+    number = round(number, decimals) + 0.0
+    if not number or -4 <= (power := math.floor(math.log10(abs(number)))) < 6:
+        return f"{number:.{max(decimals, 0) * (bool(number) or decimals < 5)}f}"
+    return f"{number / 10**power:.{max(power + decimals, 0)}f}e{power}"

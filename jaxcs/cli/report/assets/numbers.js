@@ -34,7 +34,9 @@ function rounded(value, decimals) {
   if (decimals === null) return significant(value, 3);
   const held = Math.min(decimals, 5 - Math.floor(Math.log10(Math.abs(value))), 100);
   const nearest = held < 0 ? Math.round(value / 10 ** -held) * 10 ** -held : Number(value.toFixed(held));
-  return withMinus((nearest + 0).toFixed(Math.max(held, 0)));
+  const power = Math.floor(Math.log10(Math.abs(nearest)));
+  if (nearest && (power < -4 || power >= 6)) return `${(nearest / 10 ** power).toFixed(Math.max(power + held, 0))}e${power}`.replaceAll("-", "−");
+  return withMinus((nearest + 0).toFixed(nearest || held < 5 ? Math.max(held, 0) : 0));
 }
 
 function withInterval(value, low, high, period) {
