@@ -333,6 +333,7 @@ class Job(ReadingOptions):
         of_people: list[str] | None = None,
     ) -> None:
         """``of_people`` holds the first lines of a report whose subject is the clocks."""
+        from jaxcs.cli.report.methods import Flags
         from jaxcs.cli.report.page import Report
 
         assert self.report is not None
@@ -350,7 +351,7 @@ class Job(ReadingOptions):
             views=views,
             clocks=clocks,
             subject=self._sheet.labels(self.subject) if self.subject else None,
-            size_factors=self.size_factors,
+            flags=Flags(self.size_factors, _listed(self.genes)),
             of_people=of_people is not None,
         )
         with atomically(self.report) as (stream,):

@@ -1,6 +1,7 @@
-"""How times and estimates are shown, in pictures and in the report."""
+"""How times, estimates and names are shown, in pictures and in the report."""
 
 import math
+from collections.abc import Iterable
 
 # Okabe and Ito's, which colour-blind readers can tell apart. Their yellow is too pale for a line, and is made darker.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#a39b00")
@@ -21,6 +22,12 @@ def time_unit(period: float) -> str:
 
 def time_label(words: str, period: float) -> str:
     return f"{words} (h)" if time_unit(period) else words
+
+
+def joined(names: Iterable[object]) -> str:
+    """As "a, b and c"."""
+    *first, last = map(str, names)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def with_interval(value: float, low: float, high: float, unit: str = "") -> str:

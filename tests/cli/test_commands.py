@@ -155,3 +155,38 @@ def test_the_demo_repairs_its_study_and_leaves_templates(run, tmp_path):
 
     (tmp_path / "samples.csv").write_text("mine")
     assert "would be lost" in run("demo", "--out", tmp_path)[2] and (tmp_path / "samples.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("command", "said", "unsaid"),
+    [
+        (
+            "fit --where group=a --offset dlmo:martin --zero-mean",
+            ["chosen by group=a", "“martin”, centred on 0"],
+            ["dlmo("],
+        ),
+        ("fit --where subject=0 --where subject=1 --offset normal:0,1", ["fixed baseline", "own mean"], ["Berkson"]),
+        (
+            "fit --where group=a --offset normal:dlmo,0.5 --zero-mean",
+            ["SD of 0.5 h", "less the average", "wall clock</h1>"],
+            [],
+        ),
+        (
+            "fit --where group=a --offset none --known-offsets dlmo",
+            ["put 48 samples on internal time"],
+            ["uncorrected", "exact"],
+        ),
+        (
+            "compare --group group --offset none",
+            ["random baseline", "Each other group and a", "taken as exact"],
+            ["corrected score"],
+        ),
+    ],
+)
+def test_the_methods_say_what_was_done(run, study, command, said, unsaid):
+    study[1].assign(dlmo=study[1]["dlmo"].map(lambda hour: round((hour + 12) % 24 - 12, 2))).to_csv("sheet.csv")
+    code, _, messages = run(*f"{command} {FILES} --subject subject --report report.html".split())
+    assert code == 0, messages
+    page = Path("report.html").read_text(encoding="utf-8")
+    words = re.search("<h1>.*?</h1>", page)[0] + re.search('id="methods">(.*?)</p>', page)[1]
+    assert [part for part in said if part not in words] == [] == [part for part in unsaid if part in words]

@@ -62,9 +62,15 @@ def study(rng, tmp_path, monkeypatch):
     rhythms = helpers.waves(time - rng.normal(0, 1, 24)[person], rng.uniform(0, 24, GENES))
     rhythms[:5, SAMPLES:] = rhythms[30:] = 0
     y = helpers.labelled(5 + rhythms + rng.normal(0, 0.3, rhythms.shape))
-    y = y.rename(index={"g1": HOSTILE, "g2": "=1+1", "g7": "Per1", "g8": "Per10"}, columns={"s0": HOSTILE})
+    y = y.rename(
+        index={"g1": HOSTILE, "g2": "=1+1", "g6": "HLA A", "g7": "Per1", "g8": "Per10"}, columns={"s0": HOSTILE}
+    )
     y.loc["g39"], y.iloc[7, 3] = 2.0, np.nan
-    columns = {"time": time, "group": np.repeat(["a", f"b{HOSTILE}"], SAMPLES), "age": rng.uniform(20, 80, 24)[person]}
+    columns = {
+        "time": time,
+        "group": np.repeat(["a", f"b%{{x}}{HOSTILE}"], SAMPLES),
+        "age": rng.uniform(20, 80, 24)[person],
+    }
     sheet = pd.DataFrame(
         {**columns, "subject": [f"p{at}" if at else HOSTILE for at in person]}, y.columns.rename("sample")
     )
@@ -135,6 +141,13 @@ def test_the_report_of_a_fit(study, opened):
     find(tab, "g39")
     assert not drawn(tab, "curve") and "constant" in tab.inner_text("#genes .about-chosen")
 
+    with tab.expect_download() as picture:
+        tab.locator("#genes .detail [data-title='Save as SVG']").click(force=True)
+    assert picture.value.suggested_filename == "g39.svg" and ">g39<" in Path(picture.value.path()).read_text("utf-8")
+
+    for listed in ('c("per10", "G3")', "Per10\nHLA A\n"):
+        tab.fill("#genes .search", listed)
+        assert len(column(tab, "gene")) == 2
     tab.fill("#genes .search", "per10, G3, Bmal1")
     assert sorted(column(tab, "gene")) == ["Per10", "g3"] and tab.inner_text("#genes .not-found") == "Not found: Bmal1."
     tab.check("#genes [aria-label='Tick g3']")
@@ -146,7 +159,7 @@ def test_the_report_of_a_fit(study, opened):
     np.testing.assert_allclose(everything.loc[table.index, numbers], table[numbers], rtol=1e-5)
 
     assert_sorts_and_filters(tab, table.rename({"'=1+1": "=1+1"}), "amplitude")
-    tab.fill("#genes [data-filter='peak_time']", "20..4")
+    tab.fill("#genes [data-filter='peak_time']", "-4..4")
     tab.fill("#genes [data-filter='q_value']", "0.05")
     assert set(saved(tab, "save-matching").index) == set(table.query("not 4 < peak_time < 20 and q_value < 0.05").index)
 
@@ -187,7 +200,7 @@ def test_the_report_of_a_comparison_of_counts(study, opened, rng):
         assert np.ptp(np.log(curve)) / 2 == pytest.approx(amplitude, rel=1e-3)
     depth = counts.sum() / np.exp(np.log(counts.sum()).mean())
     np.testing.assert_allclose(np.hstack(drawn(tab, "samples"))[1], counts.loc[HOSTILE] / depth, rtol=2e-4)
-    assert tab.locator("#genes .detail .legendtext").all_text_contents() == ["a", f"b{HOSTILE}"]
+    assert tab.locator("#genes .detail .legendtext").all_text_contents() == ["a", f"b%{{x}}{HOSTILE}", "naive"]
     assert in_words(own.iloc[0], "amplitude") in tab.inner_text("#genes .about-chosen")
     assert column(tab, "amplitude_difference") == [in_words(table.loc[HOSTILE], "amplitude_difference")]
     tab.click("#genes .reset")

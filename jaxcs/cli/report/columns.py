@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcs.cli.report.packing import Fields, Numbers
 
 _LEFT_TO_THE_FILE = ("acrophase", "statistic", "mesor_se", "amplitude_se", "peak_time_se")
-_CHOICES = ("group", "reference", "change", "status", "read")
+_CHOICES = ("group", "reference", "change", "status", "read", "given")
 _LONGEST_ANNOTATION = 80
 
 
@@ -33,7 +33,10 @@ class Columns(NamedTuple):
     def _field(self, name: str, column: pd.Series) -> Numbers | list[str]:
         if self.is_number(name):
             return Numbers(column.to_numpy(float))
-        cells = [str(cell) for cell in column.astype(object).where(column.notna(), "").tolist()]
+        cells = [
+            f"{cell:.10g}" if isinstance(cell, float) else str(cell)
+            for cell in column.astype(object).where(column.notna(), "").tolist()
+        ]
         if name in self.annotation:
             return [cell if len(cell) <= _LONGEST_ANNOTATION else cell[:_LONGEST_ANNOTATION] + "…" for cell in cells]
         return cells
@@ -43,7 +46,8 @@ class Columns(NamedTuple):
         numbers = [name for name in self.table if self.is_number(name)]
         inside = {f"{name}_{end}" for name in numbers for end in ("low", "high", "se")} & set(numbers)
         symbols = [name for name in self.annotation if "symbol" in name.lower() or name.lower().endswith("name")]
-        first = [self.table.columns[0], *symbols[:1], *(name for name in _CHOICES[:3] if name in self.table)]
+        own = set(self.table) - set(self.annotation)
+        first = [self.table.columns[0], *symbols[:1], *(name for name in _CHOICES[:3] if name in own)]
         ahead = ("q_value", "amplitude", "peak_time", "amplitude_difference", "peak_shift")
         first += [name for name in ahead if name in numbers] + [name for name in numbers if name.endswith("_q_value")]
         names = dict.fromkeys([*first, *(name for name in self.table if name not in inside)])

@@ -1,19 +1,18 @@
-"""A paragraph of methods that a paper could use, from the settings of a run."""
+"""A paragraph of methods that a paper could use, from the settings of a run. ``methods_offsets.py`` has their part."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcs.analyses.clocks import Clocks
 from jaxcs.analyses.summary import Settings
 from jaxcs.analyses.views import View
-from jaxcs.offsets import Empirical, Normal
-from jaxcs.offsets.by_sample import Mixture
-from jaxcs.panels.few_people import Described, are_few
-from jaxcs.support.display import time_unit, with_interval
+from jaxcs.cli.report.methods_offsets import of_estimates, of_the_correction
+from jaxcs.panels.few_people import are_few
+from jaxcs.support.display import joined, time_unit
 from jaxcs.support.messages import counted
 
-_PAPER = "Gorczyca, McDonald and Sefas, arXiv 2401.01998"
 _LOSSES = {
     "squared": "by least squares",
     "poisson": "by Poisson regression with a log link",
@@ -23,136 +22,117 @@ _LOSSES = {
     "huber": "by robust regression with Huber's loss",
     "pseudo_huber": "by robust regression with the pseudo-Huber loss",
 }
+_CURVES = {"damped": "a damped cosine with a period of its own", "sigmoid": "Marler's sigmoidally transformed cosine"}
 _SIZE_FACTORS = {"median_ratio": "median-of-ratios size factors", "total": "size factors from total counts"}
 
 
-def paragraph(made: Settings, views: list[View], clocks: Mapping[Hashable, Clocks], size_factors: str | None) -> str:
+class Flags(NamedTuple):
+    """What a run's settings do not record."""
+
+    size_factors: str | None
+    genes: list[str]  # among which an estimate of offsets had to choose
+
+
+def paragraph(made: Settings, flags: Flags, views: list[View], clocks: Mapping[Hashable, Clocks]) -> str:
     groups = views if "reference" in made else views[:1]
     sentences = [
-        *_of_the_model(made, groups, size_factors),
-        *(_of_an_estimate(one, group) for group, one in clocks.items()),
-        *_of_the_offset(made, groups, clocks),
+        *_of_the_data(made, flags, groups),
+        *_of_the_model(made, groups),
+        *of_estimates(clocks, flags.genes),
+        *of_the_correction(made, groups, is_estimated=bool(clocks)),
         *_of_inference(made, groups),
     ]
     return " ".join(sentences)
 
 
-def _and(names: Iterable[object]) -> str:
-    *first, last = map(str, names)
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def _of_the_model(made: Settings, groups: list[View], size_factors: str | None) -> Iterable[str]:
-    fit, unit = groups[0].panel_fit, time_unit(made["period"])
+def _of_the_data(made: Settings, flags: Flags, groups: list[View]) -> Iterator[str]:
     people = f" from {counted(made['subjects'], 'individual')}" if made["subjects"] else ""
-    periods = _and(f"{period:g}" for period in made["periods"]) + unit
+    chosen = f", chosen by {joined(made['where'])}," if made["where"] else ""
+    samples = counted(made["samples"], "sample") + people + chosen
+    yield f"We analysed {counted(made['genes'], 'gene')} in {samples} with jaxcs {made['version']}."
+    used = np.sum([one.table["n"] for one in groups], axis=0)
+    if (used := used[used > 0]).min(initial=made["samples"]) < made["samples"]:
+        span = " to ".join(f"{one:,}" for one in np.unique([used.min(), used.max()]))
+        lacking = "were missing or had no weight" if made["weights"] else "were missing"
+        yield f"Values that {lacking} were left out, so a gene had {span} samples."
+    if how := flags.size_factors:
+        yield f"Values were normalised with {_SIZE_FACTORS.get(how, f'the size factors in the column {how}')}."
+    if made["weights"]:
+        yield f"Each {'value' if made['weights'] == 'by value' else 'sample'} was weighted."
+    if made["noise_by_time"]:
+        yield "Weights allowed for how the noise changes with the time of day."
+
+
+def _of_the_model(made: Settings, groups: list[View]) -> Iterator[str]:
+    fit, several = groups[0].panel_fit, bool(made["periods"][1:])
+    unit = max(map(time_unit, made["periods"]))
+    periods = joined(f"{period:g}" for period in made["periods"]) + unit
     harmonics = f" and {made['harmonics']} harmonics" if made["harmonics"] > 1 else ""
-    cosinor = f"a cosinor with {'periods' if made['periods'][1:] else 'a period'} of {periods}{harmonics}"
-    model = f"the curve '{made['curve']}'" if made["curve"] else cosinor
+    cosinor = f"a cosinor with {'periods' if several else 'a period'} of {periods}{harmonics}"
     apart = f", separately in each group ({', '.join(view.label for view in groups)})" if groups[1:] else ""
-    yield (
-        f"We analysed {counted(made['genes'], 'gene')} in {counted(made['samples'], 'sample')}{people} with jaxcs "
-        f"{made['version']}. Each gene was fitted with {model} {_LOSSES[str(fit.options.loss.name)]}{apart}."
-    )
+    model, loss = _CURVES.get(made["curve"], cosinor), _LOSSES[str(fit.options.loss.name)]
+    yield f"Each gene was fitted with {model}, {loss}{apart}."
     if made["curve"]:
         yield f"The curve was started from, and tested by, {cosinor}."
-    if size_factors:
-        yield f"Counts were normalised with {_SIZE_FACTORS.get(size_factors, f'the size factors in {size_factors}')}."
+    if several:
+        yield f"The amplitudes, peaks and tests that are listed describe the period of {made['period']:g}{unit}."
     if fit.samples.coding and fit.samples.coding.variables:
-        yield f"The mean level was adjusted for {_and(fit.samples.coding.variables)}."
-    if made["rhythm_by"]:
-        yield f"The rhythm was allowed to change with {made['rhythm_by']}."
-    if made["noise_by_time"]:
-        yield "Samples were weighted by how the noise changes with the time of day."
-    elif made["weights"]:
-        yield f"Each {'value' if made['weights'] == 'by value' else 'sample'} had a given weight."
-
-
-def _of_an_estimate(clocks: Clocks, group: Hashable) -> str:
-    made, unit = clocks.settings, time_unit(clocks.settings["period"])
-    origin = (
-        f"Known offsets put their mean at {made['mean']:.2g}{unit}"
-        if made["known_offsets"]
-        else "Their mean was set to 0"
-    )
-    by = (
-        f" Their mean and spread, and the genes' common amplitude, were regressed on {made['by']}."
-        if made["by"]
-        else ""
-    )
-    return (
-        f"{'The' if group is None else f'In {group}, the'} offsets of individuals' clocks were estimated from "
-        f"{counted(len(clocks.genes), 'rhythmic gene')}, each individual being read with genes that were chosen on the "
-        f"others. Their SD, with its {100 * made['level']:g}% interval, was "
-        f"{with_interval(clocks.sd, clocks.sd_low, clocks.sd_high, unit)}. {origin}.{by}"
-    )
-
-
-def _of_the_offset(made: Settings, groups: list[View], clocks: Mapping[Hashable, Clocks]) -> Iterable[str]:
-    if made["known_offsets"]:
-        yield f"Known offsets put {counted(made['known_offsets'], 'sample')} on internal time."
-    corrected = [one for one in groups if one.panel_fit.options.corrects and one.panel_fit.samples.unknown.any()]
-    if not corrected:
-        exact = not any(one.panel_fit.samples.unknown.any() for one in groups)
-        if not exact or not made["known_offsets"]:
-            others = "Other recorded" if made["known_offsets"] else "Recorded"
-            yield "Each sample's offset was taken off its time." if exact else f"{others} times were taken as exact."
-        return
-    if not clocks:
-        each = [_distribution(one) + (f" in {one.label}" if groups[1:] else "") for one in corrected]
-        alike = len(set(map(_distribution, corrected))) == 1 and len(corrected) == len(groups)
-        given = _distribution(corrected[0]) if alike else "; ".join(each)
-        yield f"The offset, or recorded less internal time, had {given}."
-    if Described.of(corrected[0].panel_fit.options, corrected[0].panel_fit.samples).options.berkson:
+        yield f"The mean level was adjusted for {joined(fit.samples.coding.variables)}."
+    if _has_people(made) and not all(_few(groups)):
+        yield "Each individual had a random baseline for each gene."
+    if any(_few(groups)):
+        where = "As" if all(_few(groups)) else "Where"
         yield (
-            "Recorded times were treated as set by a schedule (Berkson error), so amplitudes and peak times were "
-            f"corrected by averaging the model over the offset's distribution (extending {_PAPER})."
+            f"{where} individuals were too few for a test over them, each had a fixed baseline, and the results "
+            "describe them alone."
         )
-    else:
-        cut = (
-            f"summed to order {made['order']}"
-            if made["order"] is not None
-            else f"with gains of up to {made['max_gain']:.3g}"
-        )
-        yield f"Amplitudes and peak times were corrected for classical error by the corrected score ({_PAPER}), {cut}."
+    if made["rhythm_by"]:
+        yield f"The rhythm was allowed to change with each term of the formula “{made['rhythm_by']}”."
+    if made.get("versus"):
+        yield f"We report the rhythm at {joined(made['at'])}, less that at {joined(made['versus'])}."
+    elif made.get("at"):
+        yield f"We report the rhythm at {joined(made['at'])}."
+    elif made["rhythm_by"]:
+        yield "Amplitudes and peaks are given at the covariates' means."
 
 
-def _distribution(view: View) -> str:
-    offset, samples, unit = (
-        view.panel_fit.options.offset,
-        view.panel_fit.samples,
-        time_unit(view.panel_fit.options.period),
+def _has_people(made: Settings) -> bool:
+    return bool(made["subjects"]) and made["subjects"] < made["samples"]
+
+
+def _few(groups: list[View]) -> list[bool]:
+    return [are_few(one.panel_fit.options, one.panel_fit.samples) for one in groups]
+
+
+def _of_inference(made: Settings, groups: list[View]) -> Iterator[str]:
+    over_people = _has_people(made) and not all(_few(groups))
+    tested = (
+        "Rhythms, terms and contrasts"
+        if made.get("versus")
+        else "Rhythms and terms"
+        if made["rhythm_by"]
+        else "Rhythms"
     )
-    assert offset is not None
-    if isinstance(offset, Mixture):
-        low, high = (f"{end(np.asarray(offset.sd)[samples.unknown]):.3g}" for end in (np.min, np.max))
-        sds = low if low == high else f"{low} to {high}"
-        return f"a normal distribution given for each sample, with an SD of {sds}{unit}"
-    mean, sd, _ = map(float, offset.moments())
-    kind = "a normal distribution" if isinstance(offset, Normal) else f"the distribution {offset!r}"
-    kind = f"the distribution measured in {offset.people} individuals" if isinstance(offset, Empirical) else kind
-    return f"{kind}, with a mean of {round(mean, 2) + 0.0:g}{unit} and an SD of {sd:.3g}{unit}"
-
-
-def _of_inference(made: Settings, groups: list[View]) -> Iterable[str]:
-    few = any(are_few(one.panel_fit.options, one.panel_fit.samples) for one in groups)
-    repeated = bool(made["subjects"]) and made["subjects"] < made["samples"]
-    if few:
-        yield "Where individuals were too few for a test over them, each had a fixed baseline."
-    over = " over individuals" if repeated and not few else ""
-    shared = ", with variances moderated between genes by empirical Bayes" if made["moderate"] else ""
-    tested = "Rhythms and their terms were" if made["rhythm_by"] else "Rhythms were"
-    yield f"{tested} tested with F tests{over}{shared}."
+    test = "Hotelling's test over individuals" if over_people else "F tests"
+    yield f"{tested} were tested with {test}."
     if groups[1:]:
         pairs = (
-            "Each pair of groups was"
-            if made["pairs"] == "all"
-            else f"Each group was compared with {made['reference']}, and"
+            "All pairs of groups were" if made["pairs"] == "all" else f"Each other group and {made['reference']} were"
         )
-        yield f"{pairs} tested for equal sine and cosine coefficients, with unequal variances."
-    within = " within each pair" if groups[2:] else ""
-    yield (
-        f"P-values were adjusted by the method of Benjamini and Hochberg{within}. The {100 * made['level']:g}% "
-        f"intervals rest on sandwich standard errors{', clustered by individual and' * bool(over)} "
-        "corrected for small samples."
-    )
+        yield f"{pairs} tested for equal sine and cosine coefficients, by a test of Hotelling's or Welch's kind."
+        if _has_people(made) and sum(one.panel_fit.samples.people for one in groups) > made["subjects"]:
+            yield "Individuals who were in several groups were compared with themselves."
+    if groups[2:]:
+        yield "An overall test asked whether all groups share one rhythm."
+    if made["moderate"]:
+        moderated = "tests, and for the intervals of differences" if groups[1:] else "tests"
+        yield f"Variances were moderated between genes by empirical Bayes, for the {moderated}."
+    yield f"P-values were adjusted by the method of Benjamini and Hochberg{' within each pair' * bool(groups[2:])}."
+    if groups[1:] or made.get("versus"):
+        yield (
+            f"A rhythm was called changed if the adjusted p-value of the difference was under {1 - made['level']:.3g}, "
+            "and gained or lost if, besides, only one side was rhythmic and the amplitudes differed accordingly."
+        )
+    clustered = ", clustered by individual and" * over_people
+    level = f"{100 * made['level']:g}%"
+    yield f"The {level} intervals rest on sandwich standard errors{clustered} corrected for small samples."

@@ -9,6 +9,7 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from plotly.offline import get_plotlyjs
 
@@ -20,9 +21,12 @@ from jaxcs.cli.report.genes import genes_section
 from jaxcs.cli.report.people import people_section
 from jaxcs.core.status import Status
 from jaxcs.offsets.base import mean_of
+from jaxcs.offsets.by_sample import Mixture
+from jaxcs.panels.panel_fit import PanelFit
 from jaxcs.support.display import COLOURS, time_step, time_unit
 
 USUAL_SIZE = 14_800_000  # bytes, which leaves the words room under 15 MB
+_INTERNAL, _AVERAGE, _RECORDED = "internal time", "the average person's wall clock", "recorded time"
 _SCRIPTS = ("unpack.js", "numbers.js", "table.js", "charts.js", "genes.js", "people.js", "start.js")
 
 
@@ -36,7 +40,7 @@ class Report:
     views: list[View]
     clocks: Mapping[Hashable, Clocks]  # by group, or under the key None
     subject: pd.Series | None
-    size_factors: str | None
+    flags: methods.Flags
     of_people: bool = False  # they come first, and the genes follow
 
     def page(self) -> str:
@@ -47,6 +51,7 @@ class Report:
         data: dict[str, Any] = {
             "colours": COLOURS,
             "period": period,
+            "compares": self._compares,
             "unit": time_unit(period),
             "tick": time_step(period, period),
             "genes": genes_section(self.table, self.annotation, self.views, room),
@@ -55,7 +60,7 @@ class Report:
         return jinja2.Template(_asset("page.html"), autoescape=True).render(
             title=self._title(),
             report=self,
-            methods=methods.paragraph(self.settings, self.views, self.clocks, self.size_factors),
+            methods=methods.paragraph(self.settings, self.flags, self.views, self.clocks),
             failures=[(status, counts[status.label]) for status in Status if status and status.label in counts],
             corrected=any(view.is_corrected for view in self.views),
             data=data,
@@ -68,15 +73,22 @@ class Report:
     def _title(self) -> str:
         if self.of_people:
             return "People's offsets"
-        fits = [view.panel_fit for view in self.views]
-        offsets = [fit.options.offset for fit in fits if fit.options.offset is not None and fit.options.corrects]
-        if not all(fit.samples.on_recorded_time for fit in fits) or any(
-            abs(float(mean_of(one))) > 1e-9 for one in offsets
-        ):
-            clock = "internal time"
-        else:
-            clock = "the average person's wall clock" if offsets else "recorded time"
-        return f"Rhythms {'compared ' * ('change' in self.table and 'peak_shift' in self.table)}on {clock}"
+        clocks = {_clock_of(view.panel_fit) for view in self.views}
+        clock = next(name for name in (_INTERNAL, _AVERAGE, _RECORDED) if name in clocks)
+        return f"Rhythms {'compared ' * self._compares}on {clock}"
+
+    @property
+    def _compares(self) -> bool:
+        return "reference" in self.settings or bool(self.settings.get("versus"))
+
+
+def _clock_of(fit: PanelFit) -> str:
+    offset = fit.options.offset if fit.options.corrects else None
+    if isinstance(offset, Mixture) and offset.source.mean_removed and np.isnan(fit.samples.known_offset).all():
+        return _AVERAGE
+    if not fit.samples.on_recorded_time or (offset is not None and abs(float(mean_of(offset))) > 1e-9):
+        return _INTERNAL
+    return _RECORDED if offset is None else _AVERAGE
 
 
 def _asset(name: str) -> str:

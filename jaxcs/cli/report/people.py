@@ -16,6 +16,7 @@ def people_section(clocks: Mapping[Hashable, Clocks], subject: pd.Series | None)
     """``clocks`` is by group, or has the one key None. Without a ``subject``, each sample is a person."""
     person_of = {} if subject is None else dict(zip(subject.index.map(str), subject.map(str), strict=True))
     people, samples = list[pd.DataFrame](), list[pd.DataFrame]()
+    known = any(one.settings["known_offsets"] for one in clocks.values())
     for group, one in clocks.items():
         first, period = sum(map(len, people)), one.settings["period"]
         rows = {str(name): first + at for at, name in enumerate(one.table.index)}
@@ -28,7 +29,10 @@ def people_section(clocks: Mapping[Hashable, Clocks], subject: pd.Series | None)
             "x": time % period,
             "y": expected + wrap(read - expected, period),
         }
-        people.append(one.table if group is None else one.table.assign(group=str(group)))
+        own = one.table if group is None else one.table.assign(group=str(group))
+        people.append(
+            own.assign(given=np.where(own["offset_low"] == own["offset_high"], "yes", "no")) if known else own
+        )
         samples.append(one.samples.assign(**added))
     of_people, of_samples = Columns.of(pd.concat(people), "person"), Columns.of(pd.concat(samples), "sample")
     return {

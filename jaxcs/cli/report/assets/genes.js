@@ -1,12 +1,13 @@
 /** The genes: an overview of the table's rows, and the chosen gene's samples and curves. */
 
+const MOST_GROUPS = 4; // of more, only the chosen row's pair is drawn
 const MEANS = { identity: (eta) => eta, log: Math.exp, logit: (eta) => 1 / (1 + Math.exp(-eta)) };
 
 async function exploreGenes(section, data) {
   const { columns, parts, rowsEach, counts, drawings } = data.genes;
   const find = (selector) => section.querySelector(selector);
   const values = await unpackTable(parts);
-  const compared = values.has("peak_shift");
+  const compared = data.compares;
   const opened = new Map();
   const table = new Table(section, columns, values, data.period, { choose: drawGene, filtered: later(drawOverview) });
   const [across, up] = (compared ? ["peak_shift", "amplitude_difference"] : ["peak_time", "amplitude"]).map(axisChooser);
@@ -59,12 +60,12 @@ async function exploreGenes(section, data) {
         marker: { size: rows.length > 200 ? 5 : 9, opacity: 0.7, color: at ? data.colours[at - 1] : "#b5b5b5", symbol: SYMBOLS[Math.max(at - 1, 0)] },
       };
     });
-    find(".about-overview").textContent =
+    find(".about-overview").textContent = !rows.length ? "No row passes the filters and has both numbers." :
       (placed.length > rows.length ? `The ${counted(rows.length)} clearest of the ${counted(placed.length)} rows` : `All ${counted(rows.length)} rows`) +
       " that pass the filters and have both numbers." +
       (compared ? " A shift means little where the table calls it unclear." : "");
     markChosen();
-    return chart(find(".overview"), traces, { xaxis: axisOf(across), yaxis: axisOf(up) }, (row) => table.reveal(row));
+    return chart(find(".overview"), "Overview", traces, { xaxis: axisOf(across), yaxis: axisOf(up) }, (row) => table.reveal(row));
   }
 
   /** With its symbol, if the table has one, and its pair of groups, if there are several. */
@@ -87,14 +88,18 @@ async function exploreGenes(section, data) {
       const width = field?.length / inPart;
       return field?.slice((gene % drawings.step) * width, ((gene % drawings.step) + 1) * width);
     };
-    const views = part ? drawings.views.map((view, at) => drawn(view, (name) => own(`${at}.${name}`), own("level")?.[0] ?? 0)) : [];
+    const everyView = part ? drawings.views.map((view, at) => drawn(view, (name) => own(`${at}.${name}`), own("level")?.[0] ?? 0)) : [];
+    const inPair = ({ label }) => label === values.get("group")[row] || label === values.get("reference")[row];
+    const views = rowsEach > 1 && everyView.length > MOST_GROUPS ? everyView.filter(inPair) : everyView;
     const margin = (drawings.times.at(-1) - drawings.times[0]) / 60;
     const layout = {
       xaxis: timeAxis("time", { ...data, tick: drawings.tick }, { range: [drawings.times[0] - margin, drawings.times.at(-1) + margin] }),
       yaxis: axis(drawings.label, rangeOf(views)),
       annotations: part ? [] : [{ text: "To keep the page small, this gene carries no samples.<br>jaxcs.plots.gene draws any gene.", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 }],
     };
-    await chart(find(".detail"), views.flatMap(tracesOf), layout);
+    const dashes = { x: [null], y: [null], name: "naive", mode: "lines", line: { color: GREY, dash: "dash", width: 1.5 } };
+    const key = views[0]?.label && views.some((view) => view.corrected) ? [dashes] : [];
+    await chart(find(".detail"), nameOf(row), [...views.flatMap(tracesOf), ...key], layout);
     find(".chosen").textContent = nameOf(row);
     find(".about-chosen").replaceChildren(rhythmsOf(views[0]?.label ? views : [{ label: "", of: table.valuesOf(row) }]));
     markChosen();

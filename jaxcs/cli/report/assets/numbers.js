@@ -19,7 +19,7 @@ function significant(value, digits) {
   if (Number.isNaN(value)) return "";
   if (Number.isInteger(value) && Math.abs(value) < 1e9) return withMinus(String(value));
   const rounded = Number(value.toPrecision(digits));
-  return withMinus(Math.abs(rounded) < 1e-3 ? rounded.toExponential(digits - 1) : String(rounded));
+  return withMinus(Math.abs(rounded) < 1e-3 || Math.abs(rounded) >= 1e6 ? rounded.toExponential(digits - 1).replace("+", "") : String(rounded));
 }
 
 /** The rule of with_interval in support/display.py: a margin keeps two digits if it starts with 1 or 2, and else one. */
@@ -32,8 +32,8 @@ function decimalsFor(margin, value) {
 function rounded(value, decimals) {
   if (Number.isNaN(value)) return "";
   if (decimals === null) return significant(value, 3);
-  const held = Math.min(decimals, 5 - Math.floor(Math.log10(Math.abs(value))), 100);
-  const nearest = held < 0 ? Math.round(value / 10 ** -held) * 10 ** -held : Number(value.toFixed(held));
+  const held = Math.min(decimals, 5 - Math.floor(Math.log10(Math.abs(value))));
+  const nearest = held < 0 || held > 100 ? Math.round(value / 10 ** -held) * 10 ** -held : Number(value.toFixed(held));
   const power = Math.floor(Math.log10(Math.abs(nearest)));
   if (nearest && (power < -4 || power >= 6)) return `${(nearest / 10 ** power).toFixed(Math.max(power + held, 0))}e${power}`.replaceAll("-", "−");
   return withMinus((nearest + 0).toFixed(nearest || held < 5 ? Math.max(held, 0) : 0));
@@ -43,6 +43,7 @@ function withInterval(value, low, high, period) {
   const decimals = decimalsFor((high - low) / 2, value);
   const shown = element("span", {}, rounded(value, decimals));
   if (Number.isNaN(value + low + high)) return shown;
+  if (rounded(low, decimals) === rounded(high, decimals)) return shown; // narrower than the digits that the page holds
   const whole = period && high - low > period * (1 - 1e-4);
   shown.append(" ", element("small", {}, whole ? "(unclear)" : `(${rounded(low, decimals)} to ${rounded(high, decimals)})`));
   return shown;

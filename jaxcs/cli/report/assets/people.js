@@ -41,7 +41,7 @@ async function explorePeople(section, data) {
     find(".about-overview").textContent = ranked.length > MOST_POINTS ? `At most ${counted(MOST_POINTS)} of each kind are drawn, evenly spread.` : "";
     markChosen();
     const layout = { xaxis: timeAxis("offset", { ...data, tick: null }, { zeroline: true }), yaxis: axis("people, from early to late", { showticklabels: false, ticks: "" }) };
-    return chart(find(".overview"), traces, layout, (row) => table.reveal(row));
+    return chart(find(".overview"), "Offsets", traces, layout, (row) => table.reveal(row));
   }
 
   async function drawPerson(row) {
@@ -64,7 +64,7 @@ async function explorePeople(section, data) {
     const ticks = Array.from({ length: 17 }, (_, at) => ((at - 6) * data.period) / 4);
     const ticktext = ticks.map((time) => significant((time + 2 * data.period) % data.period, 3));
     const layout = { xaxis: timeAxis("recorded time", data), yaxis: timeAxis("read time", { ...data, tick: null }, { tickvals: ticks, ticktext }) };
-    await chart(find(".detail"), traces, layout, (other) => table.reveal(other));
+    await chart(find(".detail"), table.names[row], traces, layout, (other) => table.reveal(other));
     find(".chosen").textContent = table.names[row] + (values.has("group") ? `, ${values.get("group")[row]}` : "");
     find(".about-chosen").replaceChildren(listed(samplesOf[row]));
     markChosen();

@@ -3,13 +3,15 @@
 const PAGE = 12;
 const NUMBER = String.raw`[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?`;
 
-/** A test of numbers from "<0.05", ">=1", "6..12" or "3"; or null if the text is none of these. */
-function numberFilter(text, isChance) {
+/** A test of numbers from "<0.05", ">=1", "6..12" or "3"; or null. With a period, a range runs forwards round the clock. */
+function numberFilter(text, isChance, period) {
   const plain = text.replaceAll("−", "-").replaceAll(",", ".").replace("≤", "<=").replace("≥", ">=").replaceAll(" ", "").toLowerCase();
   const range = plain.match(new RegExp(`^(${NUMBER})(?:\\.\\.|to)(${NUMBER})$`));
   if (range) {
     const [low, high] = range.slice(1).map(Number);
-    return low <= high ? (value) => value >= low && value <= high : (value) => value >= low || value <= high;
+    if (!period) return (value) => value >= Math.min(low, high) && value <= Math.max(low, high);
+    const after = (time) => (((time - low) % period) + period) % period;
+    return (value) => after(value) <= (high - low >= period ? period : after(high));
   }
   const single = plain.match(new RegExp(`^(<=|>=|<|>|=)?(${NUMBER})$`));
   if (!single) return null;
@@ -21,6 +23,13 @@ function numberFilter(text, isChance) {
     ">=": (value) => value >= limit,
     "=": (value) => value === limit,
   }[single[1] ?? (isChance ? "<" : "=")];
+}
+
+/** A list as a spreadsheet, R or a person writes it. Spaces part its names only if nothing else does. */
+function namesIn(text) {
+  const bare = text.replace(/^(?:c\(|\[)(.*)[)\]]$/s, "$1");
+  const parts = bare.split([/[\n\t]/, /[,;]/, /\s/].find((mark) => mark.test(bare)) ?? "\n");
+  return parts.flatMap((part) => (/["'],\s*["']/.test(part) ? part.split(",") : part)).map((name) => name.replace(/^[\s"']+|[\s"',]+$/g, "")).filter(Boolean);
 }
 
 const folded = (text) => text.normalize("NFC").toLowerCase();
@@ -65,7 +74,7 @@ class Table {
       : element("input", { ...attributes, placeholder: kind === "chance" ? "below" : "filter" });
     field.oninput = () => {
       const text = field.value.trim();
-      const test = !text ? null : choices ? (value) => value === choices[text] : numberFilter(text, kind === "chance");
+      const test = !text ? null : choices ? (value) => value === choices[text] : numberFilter(text, kind === "chance", TIMES.has(name) && this.period);
       field.setCustomValidity(text && !test ? "Write <0.05, >1 or 6..12" : "");
       test ? this.filters.set(name, test) : this.filters.delete(name);
       this.filter();
@@ -77,13 +86,7 @@ class Table {
   listen() {
     const search = this.find(".search");
     search.oninput = () => this.search(true);
-    search.onpaste = (event) => {
-      const lines = event.clipboardData.getData("text").trim().split(/\s*[\r\n\t]+\s*/);
-      if (lines.length < 2) return;
-      event.preventDefault(); // a box of one line would run them together
-      search.value = lines.join(", ");
-      this.search(true);
-    };
+    search.onkeydown = (event) => void (event.key === "Enter" && event.preventDefault());
     this.find(".reset").onclick = () => this.reset();
     this.find(".previous").onclick = () => this.show(this.page - 1);
     this.find(".next").onclick = () => this.show(this.page + 1);
@@ -130,7 +133,7 @@ class Table {
     let absent = [];
     let found = text ? this.order.filter(holds) : this.order;
     if (text && !found.length) {
-      const typed = this.find(".search").value.split(/[,;]/.test(text) ? /[,;]/ : /\s/).map((name) => name.trim()).filter(Boolean);
+      const typed = namesIn(this.find(".search").value.trim());
       const wanted = new Set(typed.map(folded));
       const spellings = (row) => names(row).flatMap((name) => [name, name.replace(/(?<=^ens\w+)\.\d+$/, "")]); // Ensembl's versions
       found = this.order.filter((row) => spellings(row).some((name) => wanted.has(name)));
@@ -179,13 +182,19 @@ class Table {
     const line = element("tr", { tabindex: 0, "data-row": row, "aria-selected": row === this.chosen }, element("td", {}, box), ...cells);
     line.onclick = () => this.choose(row);
     line.onkeydown = (event) => {
-      const next = { Enter: line, ArrowDown: line.nextSibling, ArrowUp: line.previousSibling }[event.key];
-      if (!next) return;
+      const step = { Enter: 0, ArrowDown: 1, ArrowUp: -1 }[event.key];
+      if (event.key === " " && event.target === line) box.click();
+      else if (step !== undefined) this.step(row, step);
+      else return;
       event.preventDefault();
-      next.focus();
-      next.click();
     };
     return line;
+  }
+
+  step(row, by) {
+    const next = this.matching[this.matching.indexOf(row) + by] ?? row;
+    this.reveal(next);
+    this.find(`tr[data-row="${next}"]`).focus();
   }
 
   choose(row) {
@@ -208,7 +217,7 @@ class Table {
   /** As CSV. An apostrophe keeps a spreadsheet from running a name, as in the command's own tables. */
   save(rows) {
     const quoted = (text) => {
-      const safe = /^[=+\-@\t\r]/.test(text) ? `'${text}` : text;
+      const safe = /^[=+\-@\t\r]/.test(text) && !new RegExp(`^${NUMBER}$`).test(text) ? `'${text}` : text;
       return /[",\r\n]/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
     };
     const cell = (value) => (typeof value === "string" ? quoted(value) : Number.isNaN(value) ? "" : Number(value.toPrecision(6)));
