@@ -3,7 +3,8 @@
     python -m experiments.report --out results
 
 Each time is the median of five. The command is timed on its later runs, when it is quickest, in turn with and without
-``--report``. A search lasts from the keystroke to the next frame, which shows its rows.
+``--report``. The page is open once its table and both pictures are drawn. A search lasts from the keystroke to the
+next frame, which shows its rows.
 """
 
 import os

@@ -29,7 +29,11 @@ def packed(fields: Fields) -> str:
     }
     text = json.dumps(header, separators=(",", ":")).encode()
     whole = b"".join([len(text).to_bytes(4, "big"), text, *(_planes(*field) for field in arrays.values())])
-    return base64.b64encode(zlib.compress(whole, 2)).decode()
+    return deflated(whole)
+
+
+def deflated(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data, 2)).decode()
 
 
 def _planes(values: np.ndarray, size: int) -> bytes:

@@ -18,6 +18,7 @@ from jaxcs.analyses.summary import Settings
 from jaxcs.analyses.views import View
 from jaxcs.cli.report import methods
 from jaxcs.cli.report.genes import genes_section
+from jaxcs.cli.report.packing import deflated
 from jaxcs.cli.report.people import people_section
 from jaxcs.core.status import Status
 from jaxcs.offsets.base import mean_of
@@ -45,9 +46,10 @@ class Report:
 
     def page(self) -> str:
         period, counts = self.settings["period"], self.table["status"].value_counts()
-        scripts = [get_plotlyjs(), "\n".join(map(_asset, _SCRIPTS))]
+        library, script = get_plotlyjs(), "\n".join(map(_asset, _SCRIPTS))
+        plotly = deflated(library.encode())
         people = people_section(self.clocks, self.subject) if self.clocks else None
-        room = USUAL_SIZE - sum(map(len, [*scripts, json.dumps(people)]))
+        room = USUAL_SIZE - sum(map(len, [plotly, script, json.dumps(people)]))
         data: dict[str, Any] = {
             "colours": COLOURS,
             "period": period,
@@ -65,9 +67,11 @@ class Report:
             corrected=any(view.is_corrected for view in self.views),
             data=data,
             style=_asset("page.css"),
-            scripts=scripts,
-            # The browser runs these two scripts and no other, whatever a name holds.
-            hashes=[base64.b64encode(hashlib.sha256(_as_parsed(one).encode()).digest()).decode() for one in scripts],
+            plotly=plotly,
+            notice=library[: library.index("*/")].replace("* ", "").strip("/*\n "),
+            script=script,
+            # The browser runs this script and what it loads, and no other, whatever a name holds.
+            hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
 
     def _title(self) -> str:
@@ -93,8 +97,3 @@ def _clock_of(fit: PanelFit) -> str:
 
 def _asset(name: str) -> str:
     return resources.files("jaxcs.cli.report").joinpath("assets", name).read_text(encoding="utf-8")
-
-
-def _as_parsed(script: str) -> str:
-    """A browser hashes a script after it has read the page."""
-    return script.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "\ufffd")

@@ -2,7 +2,7 @@
 
 const GREY = "#8a8a8a";
 const SYMBOLS = ["circle", "square", "triangle-up", "diamond", "triangle-down", "triangle-left", "triangle-right", "cross"];
-const MOST_POINTS = 2000;
+const MOST_POINTS = 1000; // each is an element, and drawing them is much of the time that the page takes to open
 
 /** Plotly reads some tags and templates in its labels. */
 const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;");
@@ -23,10 +23,9 @@ function savePicture(place) {
   Plotly.downloadImage(figure, { format: "svg", width: 600, height: 420, filename: name.replace(/[^\p{L}\p{N}.-]+/gu, "_").slice(0, 80) });
 }
 
-const CAMERA = { name: "save", title: "Save as SVG", icon: Plotly.Icons.camera, click: savePicture };
-
 /** `onPoint` hears the row of a point that is clicked. */
 async function chart(place, name, traces, layout, onPoint) {
+  await plotlyReady;
   const common = {
     margin: { l: 50, r: 10, t: 28, b: 40 },
     font: { family: "system-ui, sans-serif", size: 12 },
@@ -39,7 +38,7 @@ async function chart(place, name, traces, layout, onPoint) {
     responsive: true,
     displaylogo: false,
     typesetMath: false,
-    modeBarButtons: [[CAMERA, "zoom2d", "pan2d", "resetScale2d"]],
+    modeBarButtons: [[{ name: "save", title: "Save as SVG", icon: Plotly.Icons.camera, click: savePicture }, "zoom2d", "pan2d", "resetScale2d"]],
   };
   place.dataset.name = name;
   await Plotly.react(place, traces, { ...common, ...layout }, config);

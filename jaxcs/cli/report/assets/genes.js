@@ -1,6 +1,7 @@
 /** The genes: an overview of the table's rows, and the chosen gene's samples and curves. */
 
 const MOST_GROUPS = 4; // of more, only the chosen row's pair is drawn
+const FIXED_MARGIN = { l: 70, r: 10, t: 30, b: 50, autoexpand: false }; // one that grows has every point drawn twice
 const MEANS = { identity: (eta) => eta, log: Math.exp, logit: (eta) => 1 / (1 + Math.exp(-eta)) };
 
 async function exploreGenes(section, data) {
@@ -65,7 +66,7 @@ async function exploreGenes(section, data) {
       " that pass the filters and have both numbers." +
       (compared ? " A shift means little where the table calls it unclear." : "");
     markChosen();
-    return chart(find(".overview"), "Overview", traces, { xaxis: axisOf(across), yaxis: axisOf(up) }, (row) => table.reveal(row));
+    return chart(find(".overview"), "Overview", traces, { xaxis: axisOf(across), yaxis: axisOf(up), margin: FIXED_MARGIN }, (row) => table.reveal(row));
   }
 
   /** With its symbol, if the table has one, and its pair of groups, if there are several. */

@@ -1,6 +1,8 @@
-(async () => {
+const plotlyReady = loadPlotly();
+
+document.addEventListener("DOMContentLoaded", async () => {
   const data = JSON.parse(document.getElementById("data").textContent);
-  await exploreGenes(document.getElementById("genes"), data);
-  if (data.people) await explorePeople(document.getElementById("people"), data);
+  const section = (id) => document.getElementById(id);
+  await Promise.all([exploreGenes(section("genes"), data), data.people && explorePeople(section("people"), data)]);
   document.getElementById("waiting").remove();
-})();
+});

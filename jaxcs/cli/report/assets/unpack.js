@@ -1,12 +1,23 @@
 "use strict";
 
-/** The fields of a part that packing.py made, by name. */
-async function unpack(part) {
+function inflated(part) {
   const text = atob(part);
   const packed = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) packed[at] = text.charCodeAt(at);
-  const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
-  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  return new Response(new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate")));
+}
+
+/** Plotly takes longest of all to start. As a file of its own, it is compiled on another thread while the table is made. */
+async function loadPlotly() {
+  const code = await inflated(document.getElementById("plotly").textContent).arrayBuffer();
+  const script = document.createElement("script");
+  script.src = URL.createObjectURL(new Blob([code], { type: "text/javascript; charset=utf-8" }));
+  await new Promise((onload, onerror) => document.head.append(Object.assign(script, { onload, onerror })));
+}
+
+/** The fields of a part that packing.py made, by name. */
+async function unpack(part) {
+  const bytes = new Uint8Array(await inflated(part).arrayBuffer());
   let start = 4 + new DataView(bytes.buffer).getUint32(0);
   const header = JSON.parse(new TextDecoder().decode(bytes.subarray(4, start)));
   const fields = new Map(header.text);
