@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jaxcs import compare, fit, offsets, plots, power, scan_periods
+from jaxcs.plots.style import shortened_apart
 from jaxcs.support.display import time_step, with_interval
 from tests import helpers
 from tests.helpers import OFFSET, SAMPLES, waves
@@ -250,6 +251,11 @@ def test_a_wrong_request_says_what_to_do(terms, groups, draw, message):
 )
 def test_an_estimate_has_no_more_digits_than_its_error_allows(numbers, words):
     assert with_interval(*numbers) == words
+
+
+def test_shortened_names_stay_different():
+    lipids = [f"1-palmitoyl-2-{acid}-GPC (16:0/18:2)" for acid in ("oleoyl", "linoleoyl", "linolenoyl")]
+    assert len(set(shortened_apart(lipids, 18))) == 3 and len(shortened_apart(lipids[:1], 18)[0]) == 18
 
 
 def test_ticks_suit_the_period():

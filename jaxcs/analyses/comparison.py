@@ -21,7 +21,7 @@ from jaxcs.kernels.arrays import GeneFit
 from jaxcs.losses import LossLike, as_loss
 from jaxcs.offsets import BySample, Offset
 from jaxcs.panels import tables
-from jaxcs.panels.advice import advise
+from jaxcs.panels.advice import advise, advise_on_mesors
 from jaxcs.panels.between_groups import between, end_of, overall_p_value
 from jaxcs.panels.block_fitter import BlockFitter
 from jaxcs.panels.collecting import collect
@@ -161,6 +161,7 @@ def compare(
         for one in groups:
             advise(one.panel_fit.options, one.panel_fit.samples)
             screen_fit(one.panel_fit)
+        advise_on_mesors([(one.panel_fit.options, one.panel_fit.samples) for one in groups])
         if size_factors is None:
             screen_depth(whole)
         table = _table(compared, groups, places, panel.genes)

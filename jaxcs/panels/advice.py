@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcs.core.people import warn_if_few
+from jaxcs.inputs.covariates import constant_within
 from jaxcs.inputs.samples import Samples
 from jaxcs.offsets.base import Centred, mean_of
 from jaxcs.offsets.cohorts import TABLE_REACH, Cohort, cohort_means
@@ -22,6 +23,7 @@ from jaxcs.support.messages import counted, warn
 # The share of the amplitude by which the classical and Berkson answers may differ without a warning.
 _TOLERATED_BIAS = 0.15
 _LEAST_COVERED = 0.34  # of a period
+_PEOPLE_FOR_MESORS = 16  # from here on, at most 7% of equal mesors are called different
 
 _ANSWERS_DISAGREE = (
     "The sampling times, or each person's, are so uneven that the classical and Berkson corrections disagree. "
@@ -168,3 +170,19 @@ def answers_disagree(options: Options, samples: Samples) -> bool:
     except ValueError:
         return False  # this offset serves a finite order only
     return error is None or bool(np.linalg.norm(error.bias, 2) > _TOLERATED_BIAS)
+
+
+def advise_on_mesors(groups: list[tuple[Options, Samples]]) -> None:
+    """A group's sandwich takes the leverage of its waves, which a covariate between people does not raise."""
+    for options, samples in groups:
+        small = samples.people < min(_PEOPLE_FOR_MESORS, len(samples)) and not are_few(options, samples)
+        if (
+            small
+            and samples.covariates.shape[1]
+            and constant_within(samples.covariates.to_numpy(), samples.person).any()
+        ):
+            warn(
+                f"A group has under {_PEOPLE_FOR_MESORS} people, and a covariate that differs only between people. The "
+                "intervals and tests of mesors are then too sure, and so are a picture's bands; those of rhythms "
+                "hold. To compare mesors, use fit with the group in rhythm_by (--rhythm-by)."
+            )

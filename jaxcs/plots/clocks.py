@@ -9,7 +9,7 @@ from jaxcs.analyses.clocks import Clocks
 from jaxcs.offsets import BySample, Empirical, Offset
 from jaxcs.offsets.base import Centred, checked_offset, mean_of
 from jaxcs.offsets.families import Laplace, Uniform, skew_normal_like
-from jaxcs.plots.style import CORRECTED, GREY, MOST_NAMES, NAIVE, axes, legend, shortened, time_ticks, title
+from jaxcs.plots.style import CORRECTED, GREY, MOST_NAMES, NAIVE, axes, legend, shortened_apart, time_ticks, title
 from jaxcs.support.clock import wrap
 from jaxcs.support.display import time_label, time_unit, with_interval
 
@@ -78,7 +78,7 @@ def people(clocks: Clocks, ax: "Axes | None" = None) -> "Axes":
     named = len(table) <= MOST_NAMES
     ax.set_yticks(
         places if named else [],
-        [shortened(str(name), 18) for name in table.index] if named else [],
+        shortened_apart(table.index, 18) if named else [],
         fontsize="x-small",
         parse_math=False,
     )

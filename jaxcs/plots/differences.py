@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.viewing import scale_note
-from jaxcs.plots.style import GREY, axes, legend, look, shortened, time_ticks, title
+from jaxcs.plots.style import GREY, axes, legend, look, shortened_apart, time_ticks, title
 from jaxcs.support.display import COLOURS, time_label
 from jaxcs.support.messages import listing
 
@@ -76,7 +76,9 @@ def shifts(
     ax.set_ylabel(f"amplitude difference{scale}")
     time_ticks(ax.xaxis, period if np.isfinite(period) else 24)
     if few and table.index.nunique() > 1:
-        _name_points(ax, table)
+        _name_points(ax, table, shortened_apart(table.index, 18))
+    elif few and len(table) > 1 and not by_pair:
+        _name_points(ax, table, shortened_apart(table["pair"], 24))
     of_pairs = "" if by_pair or not pairs else pairs[0] if len(pairs) == 1 else f"{len(pairs)} pairs of groups"
     title(ax, str(table.index[0]) if table.index.nunique() == 1 else "", of_pairs if len(table) else "No gene differs.")
     legend(ax, entries)
@@ -125,26 +127,24 @@ def _draw(ax: "Axes", kind: _Kind, alpha: float, with_intervals: bool) -> None:
         ax.vlines(x, rows["amplitude_difference_low"], rows["amplitude_difference_high"], **bars)
 
 
-def _name_points(ax: "Axes", table: pd.DataFrame) -> None:
-    """Each name leans to the roomier side, and is lifted clear of the names below it."""
-    points = table[["peak_shift", "amplitude_difference"]].to_numpy()
+def _name_points(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
+    """Names stand by their points or, if two would meet, all in a column: on an empty side, or beside the axes."""
+    points, widths = table[["peak_shift", "amplitude_difference"]].to_numpy(), 0.024 * np.array(list(map(len, names)))
     ax.set_ylim(ax.get_ylim())
-    shares, taken = ax.transLimits.transform(points), list[tuple[float, float, float]]()
-    for at in np.argsort(shares[:, 1]):
-        name, (x, y) = shortened(str(table.index[at]), 18), shares[at] + 0.015
-        width = 0.022 * len(name)
-        left = x if x + width < 1 else x - width - 0.03
-        for start, end, height in sorted(taken, key=lambda box: box[2]):
-            y = height + 0.055 if left < end and start < left + width and abs(y - height) < 0.0549 else y
-        taken.append((left, left + width, y))
-        line = {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0} if y > shares[at, 1] + 0.03 else None
-        ax.annotate(
-            name,
-            points[at],
-            (left if left == x else left + width, y),
-            ha="left" if left == x else "right",
-            textcoords="axes fraction",
-            arrowprops=line,
-            fontsize="x-small",
-            parse_math=False,
-        )
+    x, y = ax.transLimits.transform(points).T
+    leftwards = x + widths > 0.98
+    middles = x + np.where(leftwards, -widths, widths) / 2
+    meet = (abs(middles - middles[:, None]) < (widths + widths[:, None]) / 2 + 0.04) & (abs(y - y[:, None]) < 0.06)
+    lettering: dict[str, Any] = {"textcoords": "axes fraction", "fontsize": "x-small", "parse_math": False}
+    if meet.sum() == len(names):
+        for name, point, across, up, left in zip(names, points, x, y, leftwards, strict=True):
+            place = across + (-0.02 if left else 0.02), up + 0.015
+            ax.annotate(name, point, place, ha="right" if left else "left", **lettering)
+        return
+    on_left, room = x.min() > 1 - x.max(), max(x.min(), 1 - x.max()) > widths.max() + 0.1
+    across = 1.03 if not room else 0.02 + widths.max() if on_left else 0.98 - widths.max()
+    on_left, middle = on_left and room, np.clip(y.mean(), 0.04 * len(y), 1 - 0.04 * len(y))
+    lettering["arrowprops"] = {"arrowstyle": "-", "lw": 0.3, "color": GREY, "relpos": (float(on_left), 0.5)}
+    for rank, at in enumerate(np.argsort(y)):
+        place = across, middle + 0.08 * (rank - (len(y) - 1) / 2)
+        ax.annotate(names[at], points[at], place, ha="right" if on_left else "left", va="center", **lettering)

@@ -13,7 +13,7 @@ from jaxcs.analyses.summary import rows_of
 from jaxcs.analyses.viewing import modifying, rhythm_at, scale_note, value_label, views_of
 from jaxcs.analyses.views import Curves, View
 from jaxcs.panels.curve_fits import shown_times
-from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, shortened, time_ticks, title
+from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, shortened_apart, time_ticks, title
 from jaxcs.support.display import time_label, time_unit, with_interval
 from jaxcs.support.messages import listing
 
@@ -175,7 +175,7 @@ def trend(
         x = np.arange(len(chosen)) + 0.1 * place
         ax.plot(x, middle, marker, color=colour, ms=4, label=label, gid="trend")
         ax.vlines(x, low, high, colour)
-        names = [shortened(along.in_words(one).removeprefix(f"{covariate} "), 18) for one in chosen]
+        names = shortened_apart((along.in_words(one).removeprefix(f"{covariate} ") for one in chosen), 18)
         ax.set_xticks(range(len(chosen)), names, rotation=90 * (len("  ".join(names)) > 40), parse_math=False)
         ax.set_xlim(-0.5, len(chosen) - 0.5)
     else:

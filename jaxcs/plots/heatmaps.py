@@ -11,7 +11,7 @@ from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import Genes, rows_of
 from jaxcs.analyses.viewing import views_of
 from jaxcs.analyses.views import View
-from jaxcs.plots.style import MOST_POINTS, axes, shortened
+from jaxcs.plots.style import MOST_POINTS, axes, shortened, shortened_apart
 from jaxcs.support.display import time_label, time_step
 from jaxcs.support.messages import counted
 
@@ -67,7 +67,7 @@ def heatmap(
     moved = any((view.internal_times != view.recorded_times).any() for view in views)
     ax.set(xlim=(0, start - gap), xlabel=time_label(f"samples by {'internal ' * moved}time", period), ylabel=words)
     ax.set_xticks(list(ticks), list(ticks.values()), fontsize="x-small" if len(views) < 3 else "xx-small")
-    names = [shortened(str(name), 18) for name in views[0].table.index[rows]] if len(rows) <= _MOST_NAMES else []
+    names = shortened_apart(views[0].table.index[rows], 18) if len(rows) <= _MOST_NAMES else []
     ax.set_yticks(range(len(names)), names, fontsize="x-small", parse_math=False)
     ax.spines[:].set_visible(False)
     letters = (50 - 1.3 * max(map(len, names), default=0)) / start  # that fit over one sample

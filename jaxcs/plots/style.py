@@ -1,6 +1,7 @@
 """What all pictures share: their size, colours, lettering and ticks."""
 
 import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from jaxcs.support.display import COLOURS, time_step
@@ -34,6 +35,14 @@ def axes(ax: "Axes | None", height: float = 2.9, **options: str) -> "Axes":
 def shortened(name: str, most: int) -> str:
     """Names differ at either end, so the middle goes."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
+
+
+def shortened_apart(names: Iterable[object], most: int) -> list[str]:
+    """Longer than ``most``, if it takes that to keep different names different."""
+    whole = [str(name) for name in names]
+    while len(set(short := [shortened(name, most) for name in whole])) < len(set(whole)):
+        most += 2
+    return short
 
 
 def title(ax: "Axes", *lines: str) -> None:

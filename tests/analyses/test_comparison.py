@@ -156,3 +156,14 @@ def test_a_gene_that_is_constant_in_one_group_is_compared_in_the_others(rng):
         pair = compare(y[:, kept], time[kept], group[kept], offset=None).table
         assert overall[gene] == pytest.approx(pair["p_value"].iloc[gene])
     assert np.isnan(overall[2])
+
+
+@pytest.mark.slow
+def test_few_people_with_a_covariate_between_them_get_a_warning_whose_remedy_holds_the_level(rng):
+    subject, time = np.arange(96) // 8, np.arange(96) % 8 * 3.0
+    group, age = np.array(["a", "b"])[subject % 2], rng.uniform(30, 60, 12)[subject]
+    y = 0.03 * age + helpers.waves(time, [0]) + rng.normal(0, 0.3, (2000, 96)) + rng.normal(size=(2000, 12))[:, subject]
+    with pytest.warns(JaxcsWarning, match="tests of mesors are then too sure"):
+        compare(y, time, group, offset=None, subject=subject, covariates={"age": age})
+    result = fit(y, time, offset=None, subject=subject, covariates={"age": age, "group": group}, rhythm_by="group")
+    assert 0.02 < (result.contrast({"group": "b"}, {"group": "a"})["mesor_difference_p_value"] < 0.05).mean() < 0.065

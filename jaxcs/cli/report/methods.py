@@ -23,6 +23,7 @@ _LOSSES = {
     "pseudo_huber": "by robust regression with the pseudo-Huber loss",
 }
 _CURVES = {"damped": "a damped cosine with a period of its own", "sigmoid": "Marler's sigmoidally transformed cosine"}
+_OTHERS = ", with any covariate that is not named at its mean"
 _SIZE_FACTORS = {"median_ratio": "median-of-ratios size factors", "total": "size factors from total counts"}
 
 
@@ -58,7 +59,7 @@ def _of_the_data(made: Settings, flags: Flags, groups: list[View]) -> Iterator[s
     if how := flags.size_factors:
         yield f"Values were normalised with {_SIZE_FACTORS.get(how, f'the size factors in the column {how}')}."
     if made["weights"]:
-        yield f"Each {'value' if made['weights'] == 'by value' else 'sample'} was weighted."
+        yield f"Each {made['weights'].removeprefix('by ')} was weighted, and any with a weight of 0 left out."
     if made["noise_by_time"]:
         yield "Weights allowed for how the noise changes with the time of day."
 
@@ -79,7 +80,8 @@ def _of_the_model(made: Settings, groups: list[View]) -> Iterator[str]:
     if fit.samples.coding and fit.samples.coding.variables:
         yield f"The mean level was adjusted for {joined(fit.samples.coding.variables)}."
     if _has_people(made) and not all(_few(groups)):
-        yield "Each individual had a random baseline for each gene."
+        each = "In the larger groups, each" if any(_few(groups)) else "Each"
+        yield f"{each} individual had a random baseline for each gene."
     if any(_few(groups)):
         where = "As" if all(_few(groups)) else "Where"
         yield (
@@ -89,9 +91,9 @@ def _of_the_model(made: Settings, groups: list[View]) -> Iterator[str]:
     if made["rhythm_by"]:
         yield f"The rhythm was allowed to change with each term of the formula “{made['rhythm_by']}”."
     if made.get("versus"):
-        yield f"We report the rhythm at {joined(made['at'])}, less that at {joined(made['versus'])}."
+        yield f"We report the rhythm at {joined(made['at'])}, less that at {joined(made['versus'])}{_OTHERS}."
     elif made.get("at"):
-        yield f"We report the rhythm at {joined(made['at'])}."
+        yield f"We report the rhythm at {joined(made['at'])}{_OTHERS}."
     elif made["rhythm_by"]:
         yield "Amplitudes and peaks are given at the covariates' means."
 

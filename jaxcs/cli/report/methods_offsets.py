@@ -61,7 +61,10 @@ def of_the_correction(made: Settings, groups: list[View], is_estimated: bool) ->
     fits = [one.panel_fit for one in corrected if one.panel_fit.samples.unknown.any()]
     few = [fit for fit in fits if are_few(fit.options, fit.samples)]
     if any(fit.samples.people > 1 for fit in few):
-        yield "With fixed baselines, only the individuals' spread about their own mean offset was corrected for."
+        yield (
+            "With fixed baselines, only the individuals' spread about their own mean offset was corrected for "
+            f"(extending {_PAPER})."
+        )
     elif few:
         yield "One individual's offset only moves the peaks, so amplitudes were not corrected."
     if len(few) < len(fits):

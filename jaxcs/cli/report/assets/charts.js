@@ -4,8 +4,8 @@ const GREY = "#8a8a8a";
 const SYMBOLS = ["circle", "square", "triangle-up", "diamond", "triangle-down", "triangle-left", "triangle-right", "cross"];
 const MOST_POINTS = 1000; // each is an element, and drawing them is much of the time that the page takes to open
 
-/** Plotly reads some tags and templates in its labels. */
-const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;");
+/** Plotly reads some tags, templates and mathematics in its labels. */
+const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;").replaceAll("$", "&#36;");
 
 function axis(title, more = {}) {
   return { title: { text: asText(title), standoff: 6 }, zeroline: false, showline: true, gridcolor: "#eef0f3", ticks: "outside", automargin: true, exponentformat: "e", minexponent: 6, ...more };

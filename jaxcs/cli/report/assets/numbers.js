@@ -17,7 +17,7 @@ const counted = (count) => count.toLocaleString("en");
 
 function significant(value, digits) {
   if (Number.isNaN(value)) return "";
-  if (Number.isInteger(value) && Math.abs(value) < 1e9) return withMinus(String(value));
+  if (Number.isInteger(value) && Math.abs(value) < 1e6) return withMinus(String(value));
   const rounded = Number(value.toPrecision(digits));
   return withMinus(Math.abs(rounded) < 1e-3 || Math.abs(rounded) >= 1e6 ? rounded.toExponential(digits - 1).replace("+", "") : String(rounded));
 }

@@ -27,7 +27,7 @@ function numberFilter(text, isChance, period) {
 
 /** A list as a spreadsheet, R or a person writes it. Spaces part its names only if nothing else does. */
 function namesIn(text) {
-  const bare = text.replace(/^(?:c\(|\[)(.*)[)\]]$/s, "$1");
+  const bare = text.replace(/[“”]/g, '"').replace(/"\s+"/g, '","').replace(/^(?:c\(|\[)(.*)[)\]]$/s, "$1");
   const parts = bare.split([/[\n\t]/, /[,;]/, /\s/].find((mark) => mark.test(bare)) ?? "\n");
   return parts.flatMap((part) => (/["'],\s*["']/.test(part) ? part.split(",") : part)).map((name) => name.replace(/^[\s"']+|[\s"',]+$/g, "")).filter(Boolean);
 }
