@@ -159,6 +159,7 @@ def test_a_gene_that_is_constant_in_one_group_is_compared_in_the_others(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With only 6 people")
 def test_few_people_with_a_covariate_between_them_get_a_warning_whose_remedy_holds_the_level(rng):
     subject, time = np.arange(96) // 8, np.arange(96) % 8 * 3.0
     group, age = np.array(["a", "b"])[subject % 2], rng.uniform(30, 60, 12)[subject]
