@@ -247,7 +247,7 @@ def test_the_new_model_is_corrected_for_an_offset(follow, rng):
 
 @pytest.mark.parametrize("page", studies.PAGES)
 def test_links_lead_somewhere_and_pictures_are_small(page):
-    for target in re.findall(r"\]\(([^)]*)\)", text_of(page)):
+    for target in re.findall(r"\]\(([^)#]+)", text_of(page)):
         assert (studies.GUIDE / target).is_file(), target
     assert (studies.GUIDE / f"{page}.png").stat().st_size < 120_000
 
