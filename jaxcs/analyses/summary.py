@@ -117,11 +117,9 @@ class Summarised:
     def _about_the_offset(self) -> list[str]:
         return []
 
-    def _top_rows(self, count: int) -> np.ndarray:
-        return np.argsort(self.table["p_value"].to_numpy(), kind="stable")[: min(count, self.settings["tests"])]
-
     def _top(self, count: int = 5) -> pd.DataFrame:
-        return self.table.iloc[self._top_rows(count)][list(self._shown)]
+        rows = np.argsort(self.table["p_value"].to_numpy(), kind="stable")[: min(count, self.settings["tests"])]
+        return self.table.iloc[rows][list(self._shown)]
 
     def __repr__(self) -> str:
         top = [self._top().to_string(float_format="{:.4g}".format)] if self.settings["tests"] else []

@@ -16,6 +16,7 @@ from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import listed
 from jaxcs.analyses.views import View
 from jaxcs.inputs.formula import covariates_of
+from jaxcs.panels.screening import FOR_COUNTS
 
 MOST_VIEWS = 8  # of a formula: as many as there are colours that all readers tell apart
 _MOST_KEPT = 32
@@ -106,7 +107,7 @@ def modifying(result: Result) -> list[str]:
 def value_label(view: View) -> str:
     """What ``view.values`` holds."""
     options, samples = view.panel_fit.options, view.panel_fit.samples
-    words = "count" if options.loss.name in ("poisson", "negative_binomial") else "value"
+    words = "count" if options.loss.name in FOR_COUNTS else "value"
     adjusted = len(view.point) or options.other_periods
     if adjusted and view.link:
         return f"adjusted {words}"

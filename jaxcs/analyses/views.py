@@ -14,6 +14,7 @@ from scipy import special
 
 from jaxcs.inference import features
 from jaxcs.inference.errors import errors_in
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import LINKS
 from jaxcs.offsets.base import mean_of
 from jaxcs.panels.curve_fits import linearised
@@ -123,20 +124,17 @@ class View:
         Under a built-in link, each is moved along the link's scale to where it would lie at the point, with a size
         factor of 1 and no other period. So a count of 0 stays, and a proportion of 0 or 1.
         """
-        samples, own = self.panel_fit.samples.subset(self.members), self.panel_fit.panel.subset(rows)
-        values = own.dense()[:, samples.columns].astype(float)
-        if (weights := own.dense_weights()) is not None:
-            values[~(weights[:, samples.columns] > 0)] = np.nan
-        values[np.isinf(values)] = np.nan
+        samples = self.panel_fit.samples.subset(self.members)
+        values = self.panel_fit.panel.subset(rows).usable(samples.columns)
         if self.link is None:
             return values
-        (of_mean, mean), moved = _ON_HOST[self.link], self._beside_the_curve(rows) + samples.log_depth
+        (of_mean, mean), moved = _ON_HOST[self.link], self._beside_the_curve(rows, samples) + samples.log_depth
         with np.errstate(all="ignore"):
             return np.where(moved == 0, values, mean(of_mean(values) - moved))
 
-    def _beside_the_curve(self, rows: np.ndarray) -> np.ndarray:
+    def _beside_the_curve(self, rows: np.ndarray, samples: Samples) -> np.ndarray:
         """What the model gives each member, less what this view's curve gives at its time."""
-        samples, model = self.panel_fit.samples.subset(self.members), self.panel_fit.model
+        model = self.panel_fit.model
         theta, naive, waves = self.estimates.theta[rows], self.estimates.naive[rows], model.waves
         basis = model.curve_basis(samples.best_time, samples.covariates[list(samples.modifiers)].to_numpy().T)
         other_waves = basis[:, waves.rows] - basis[:, waves.first] @ self._own_rows[1:, waves.rows]

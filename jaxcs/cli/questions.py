@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from jaxcs.analyses.result import Result
+from jaxcs.analyses.viewing import rhythm_at
 from jaxcs.support.cells import folded
 
 
@@ -29,7 +30,7 @@ def choices(result: Result, at: dict[str, str], versus: dict[str, str]) -> list[
 
 def table_of(result: Result, at: dict[str, str], versus: dict[str, str]) -> pd.DataFrame:
     chosen = choices(result, at, versus)
-    table = result.contrast(*chosen) if versus else result.at(*chosen) if at else result.table
+    table = result.contrast(*chosen) if versus else rhythm_at(result, *chosen) if at else result.table
     tests = {term.name: result.test(term.name) for term in result._panel_fit.model.rhythms[1:]}
     shown = "p_value", "q_value", "status"
     added = {f"{term}_{name}": test[name].to_numpy() for term, test in tests.items() for name in shown}

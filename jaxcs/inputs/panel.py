@@ -95,6 +95,13 @@ class Panel:
     def dense_weights(self) -> np.ndarray | None:
         return None if self.weights is None else jax.device_get(_dense(_part(self.weights, slice(None))))
 
+    def usable(self, columns: np.ndarray) -> np.ndarray:
+        """These samples' values as floats, with NaN for one that a fit leaves out: not finite, or with no weight."""
+        values = self.dense()[:, columns].astype(float)
+        if (weights := self.dense_weights()) is not None:
+            values[~(weights[:, columns] > 0)] = np.nan
+        return np.where(np.isfinite(values), values, np.nan)
+
     def slabs(
         self,
         function: SlabFunction[T],

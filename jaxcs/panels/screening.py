@@ -26,7 +26,7 @@ from jaxcs.support.messages import warn
 
 _VALUES_SEEN, _MOST_GENES = 2**17, 2000
 _FEWEST_GENES_FOR_DEPTH, _UNEVEN_DEPTH = 20, 1.25
-_FOR_COUNTS = ("poisson", "negative_binomial")
+FOR_COUNTS = ("poisson", "negative_binomial")
 _GENES_FOR_SERIES, _FEWEST_TIMES, _FEWEST_CHANGES, NOTABLE_SHARE = 64, 24, 6, 0.1
 
 Prepared = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -35,11 +35,7 @@ Prepared = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def _first_genes(panel: Panel, samples: Samples) -> np.ndarray:
     """NaN where a value is not fitted."""
     count = min(len(panel.genes), _MOST_GENES, max(_VALUES_SEEN // panel.width, _FEWEST_GENES_FOR_DEPTH))
-    first, columns = panel.subset(np.arange(count)), samples.columns
-    values = first.dense()[:, columns].astype(float)
-    if (weights := first.dense_weights()) is not None:
-        values[~(weights[:, columns] > 0)] = np.nan
-    return np.where(np.isfinite(values), values, np.nan)
+    return panel.subset(np.arange(count)).usable(samples.columns)
 
 
 def screen_depth(panel_fit: PanelFit) -> None:
@@ -49,7 +45,7 @@ def screen_depth(panel_fit: PanelFit) -> None:
     counts = np.ma.masked_invalid(_first_genes(panel_fit.panel, panel_fit.samples))
     counts = counts[(counts.mean(axis=1) >= 0.5).filled(False)]
     # salmon and RSEM share reads among genes, so a loss for counts may get fractions.
-    are_counts = panel_fit.options.loss.name in _FOR_COUNTS or not (counts != counts.round()).any()
+    are_counts = panel_fit.options.loss.name in FOR_COUNTS or not (counts != counts.round()).any()
     if len(counts) < _FEWEST_GENES_FOR_DEPTH or not are_counts:
         return
     ratios = counts / counts.mean(axis=1, keepdims=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.viewing import scale_note
 from jaxcs.plots.style import GREY, axes, legend, look, shortened_apart, time_ticks, title
-from jaxcs.support.display import COLOURS, time_label
+from jaxcs.support.display import COLOURS, is_clear, time_label
 from jaxcs.support.messages import listing
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def _period_of(table: pd.DataFrame) -> float:
 
 def _marked(table: pd.DataFrame, period: float) -> pd.DataFrame:
     pair = table["group"].astype(str) + " − " + table["reference"].astype(str) if "reference" in table else ""
-    clear = table["peak_shift_high"] - table["peak_shift_low"] < period * (1 - 1e-9)
+    clear = is_clear(table["peak_shift_low"], table["peak_shift_high"], period)
     return table.assign(pair=pair, clear=clear, differs=table["change"].isin(_CHANGES))
 
 

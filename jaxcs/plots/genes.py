@@ -10,11 +10,11 @@ from jaxcs.analyses.comparison import Comparison
 from jaxcs.analyses.levels import Covariate
 from jaxcs.analyses.result import Result
 from jaxcs.analyses.summary import rows_of
-from jaxcs.analyses.viewing import modifying, rhythm_at, scale_note, value_label, views_of
+from jaxcs.analyses.viewing import at_means, modifying, rhythm_at, scale_note, value_label, views_of
 from jaxcs.analyses.views import Curves, View
 from jaxcs.panels.curve_fits import shown_times
 from jaxcs.plots.style import GREY, NAIVE, axes, legend, look, shortened_apart, time_ticks, title
-from jaxcs.support.display import time_label, time_unit, with_interval
+from jaxcs.support.display import is_clear, time_label, time_unit, with_interval
 from jaxcs.support.messages import listing
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def _in_words(row: pd.Series, view: View) -> list[str]:
     if np.isnan(row["amplitude"]):
         return []
     period, (amplitude, peak) = view.panel_fit.options.period, (_interval(row, it) for it in ("amplitude", "peak_time"))
-    clear = peak[2] - peak[1] < period * (1 - 1e-9)
+    clear = is_clear(*peak[1:], period)
     return [
         f"amplitude{scale_note(view)} {with_interval(*amplitude)}",
         f"peak at {with_interval(*peak, time_unit(period))}" if clear else "no clear peak",
@@ -183,7 +183,7 @@ def trend(
         ax.fill_between(chosen, low, high, color=colour, alpha=0.18, lw=0)
         distinct = np.unique(along.values)
         ax.scatter(distinct, np.zeros(len(distinct)), 30, GREY, marker=2, lw=0.5, transform=ax.get_xaxis_transform())
-    _finish_trend(ax, what, views_of(result, [])[0])
+    _finish_trend(ax, what, at_means(result))
     ax.set_xlabel(covariate)
     nothing = "no clear peak" if np.isnan(middle).all() and table[what].notna().any() else ""
     title(ax, _with_status(str(gene), table.iloc[(table["status"] != "ok").argmax()]), nothing)
@@ -192,7 +192,7 @@ def trend(
 
 def _clear_and_unwrapped(peak: np.ndarray, low: np.ndarray, high: np.ndarray, period: float) -> np.ndarray:
     """So that midnight cuts no line in two."""
-    clear, turns = high - low < period * (1 - 1e-9), np.full(len(peak), np.nan)
+    clear, turns = is_clear(low, high, period), np.full(len(peak), np.nan)
     turns[clear] = np.unwrap(peak[clear], period=period) - peak[clear]
     return np.array([peak, low, high]) + turns
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 # Okabe and Ito's, which colour-blind readers can tell apart. Their yellow is too pale for a line, and is made darker.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#a39b00")
@@ -22,6 +23,11 @@ def time_unit(period: float) -> str:
 
 def time_label(words: str, period: float) -> str:
     return f"{words} (h)" if time_unit(period) else words
+
+
+def is_clear(low: Any, high: Any, period: float) -> Any:
+    """Whether the interval of a peak or a shift says anything. An unclear one is a whole period wide."""
+    return high - low < period * (1 - 1e-9)
 
 
 def joined(names: Iterable[object]) -> str:

@@ -11,6 +11,7 @@ from jaxcs.analyses.viewing import value_label
 from jaxcs.analyses.views import View
 from jaxcs.cli.report.columns import Columns
 from jaxcs.cli.report.packing import Fields, Numbers, within
+from jaxcs.model.linear import Model
 from jaxcs.model.waves import Waves
 from jaxcs.panels.curve_fits import shown_times
 from jaxcs.support.display import time_step
@@ -71,7 +72,7 @@ class _Drawings:
             return self.times, None
         waves, period = Waves(power * int(self.options.harmonics)), self.options.period
         nodes = np.arange(1 + waves.count) / (1 + waves.count) * period
-        at_nodes, at_times = (np.insert(waves.basis(2 * np.pi * one / period), 0, 1, 1) for one in (nodes, self.times))
+        at_nodes, at_times = map(Model(period, waves).curve_basis, (nodes, self.times))
         return nodes, (at_times @ np.linalg.inv(at_nodes)).round(9).tolist()
 
     def shared(self) -> dict[str, Any]:
