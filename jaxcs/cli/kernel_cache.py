@@ -16,9 +16,10 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jaxlib
@@ -45,6 +46,7 @@ class KernelCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._kernels: dict[str, _Kept] = {}
+        self._surroundings = ThreadPoolExecutor(1).submit(_surroundings)  # while the study is read
 
     @classmethod
     def of_user(cls) -> "KernelCache | None":
@@ -63,7 +65,7 @@ class KernelCache:
         devices = sorted(held, key=lambda device: device.id)
         layout = structure, list(map(jax.typeof, leaves)), placed, jax.enable_x64.value
         hardware = [(device.device_kind, device.client.platform_version) for device in devices]
-        name = hashlib.sha256(_surroundings() + _described((identity, repr(layout), hardware))).hexdigest()
+        name = hashlib.sha256(self._surroundings.result() + _described((identity, repr(layout), hardware))).hexdigest()
         kept = self._kernels.setdefault(name, _Kept(self._folder / (name + _ENDING), devices))
         return functools.partial(kept.call, lower)
 
@@ -82,19 +84,21 @@ class _Kept:
                 with suppress(Exception):  # it is trusted only once it has run
                     answer, self._compiled = jax.block_until_ready(loaded(*arguments)), loaded
                     return answer
-            self._compiled = self._compiled or self._compile(lower())
-        return self._compiled(*arguments)
+            lowered = None if self._compiled else lower()
+            compiled = self._compiled = self._compiled or cast(jax.stages.Lowered, lowered).compile()
+        if lowered:  # the other threads run meanwhile
+            _write(self._path, lowered, compiled)
+        return compiled(*arguments)
 
-    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        compiled, path = lowered.compile(), self._path
-        with suppress(Exception):  # a full disk, or a device whose kernels cannot be saved
-            calls_out = "custom_call" in lowered.as_text()
-            content = zlib.compress(pickle.dumps((*serialize_executable.serialize(compiled), calls_out)), 1)
-            with drafts.atomically(path) as (stream,):
-                os.chmod(stream.name, 0o600)
-                stream.write(_seal(path, content) + content)
-            _prune(path.parent)
-        return compiled
+
+def _write(path: Path, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) -> None:
+    with suppress(Exception):  # a full disk, or a device whose kernels cannot be saved
+        calls_out = "custom_call" in lowered.as_text()
+        content = zlib.compress(pickle.dumps((*serialize_executable.serialize(compiled), calls_out)), 1)
+        with drafts.atomically(path) as (stream,):
+            os.chmod(stream.name, 0o600)
+            stream.write(_seal(path, content) + content)
+        _prune(path.parent)
 
 
 def _prune(folder: Path) -> None:
