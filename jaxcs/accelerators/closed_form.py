@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, earliest, gram, invert, weighted_sums
+from jaxcs.core.linalg import apply, earliest, invert
 from jaxcs.core.status import Status
+from jaxcs.core.sums import gram, weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.model.grams import Grams
 from jaxcs.model.random_intercept import RandomIntercept, shrinkage, sums_less_baselines

@@ -13,17 +13,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcs.accelerators.nodes import Cells, Nodes
 from jaxcs.core.compiling import stored
-from jaxcs.core.linalg import apply, invert, weighted_sums
+from jaxcs.core.linalg import apply
+from jaxcs.core.sums import weighted_mean
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import Slopes
 from jaxcs.solver.minimisers import Totals
 from jaxcs.solver.objectives import Berkson, Objective, SumOver, mean_and_gradient, on_link_scale
 from jaxcs.stencil.shifts import Stencil
-
-_ROUGH_STEPS, _LONGEST_ROUGH_STEP, _SETTLED = 8, 1.5, 1e-3
+from jaxcs.support.arrays import staged
 
 
 class Pool(NamedTuple):
@@ -33,24 +34,20 @@ class Pool(NamedTuple):
     matrix: jax.Array  # coefficients × nodes
     log_depth: jax.Array
     unknown: jax.Array  # whether the offsets of a node's samples are unknown
-    shares: list[jax.Array]  # for each cell: its nodes × its samples
+    shares: list[jax.Array]  # for each cell: its samples × its nodes
     nodes: Nodes
 
     @classmethod
     def of(cls, cells: Cells, nodes: Nodes) -> "Pool":
+        """On the host."""
         shape = len(cells.slots), len(nodes.log_depth), len(nodes.waves)
-        rows = [
-            jnp.ones((1, 1, 1, 1), nodes.waves.dtype),
-            nodes.waves.T[:, None, None],
-            cells.covariates[..., None, None],
-        ]
-        matrix = jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in rows])
-        shares = (nodes.in_depth[:, None] * nodes.in_time).reshape(-1, len(cells.place))
-        by_cell = [shares[:, slots] * filled for slots, filled in zip(cells.slots, cells.filled, strict=True)]
+        rows = np.ones((1, 1, 1, 1)), nodes.waves.T[:, None, None], cells.covariates[..., None, None]
+        matrix = np.concatenate([np.broadcast_to(part, (len(part), *shape)) for part in rows])
         log_depth, unknown = (
-            jnp.broadcast_to(part, shape).ravel() for part in (nodes.log_depth[:, None], cells.unknown[:, None, None])
+            staged(np.broadcast_to(part, shape).ravel())
+            for part in (nodes.log_depth[:, None], cells.unknown[:, None, None])
         )
-        return cls(cells, matrix.reshape(len(matrix), -1), log_depth, unknown, by_cell, nodes)
+        return cls(cells, staged(matrix.reshape(len(matrix), -1)), log_depth, unknown, _shares(cells, nodes), nodes)
 
     def eta(self, theta: jax.Array) -> jax.Array:
         return apply(theta, self.matrix) + self.log_depth
@@ -62,21 +59,27 @@ class Pool(NamedTuple):
         return jnp.where(self.unknown, along, at_nodes)
 
     def corrected(self, stencil: Stencil) -> "Pool":
-        """With each sample's own stencil applied to its shares."""
-        in_time, slots = self.nodes.in_time, self.cells.slots.shape[1]
-        moved = (stencil.weights[self.nodes.lags] * in_time).sum(axis=1)
-        unknown = self.cells.unknown[self.cells.place // slots]
-        return Pool.of(self.cells, self.nodes._replace(in_time=jnp.where(unknown, moved, in_time)))
+        """With the stencil applied to each sample's shares."""
+        in_time, slots, circulant = self.nodes.in_time, self.cells.slots.shape[1], stencil.weights[self.nodes.lags]
+        moved = (circulant * in_time).sum(axis=1) if stencil.by_sample else circulant @ in_time
+        in_time = jnp.where(self.cells.unknown[self.cells.place // slots], moved, in_time)
+        return self._replace(shares=_shares(self.cells, self.nodes._replace(in_time=in_time)))
 
     def to_nodes(self, values: jax.Array) -> jax.Array:
         """Share each sample's value among its nodes."""
         tiles = [values] if len(self.shares) == 1 else values[self.cells.slots]
-        return jnp.concatenate([weighted_sums(own, tile) for tile, own in zip(tiles, self.shares, strict=True)])
+        return jnp.concatenate([tile @ own for tile, own in zip(tiles, self.shares, strict=True)])
 
     def to_samples(self, rows: jax.Array) -> jax.Array:
         """Interpolate from the nodes to each sample."""
-        tiles = [part @ own for part, own in zip(jnp.split(rows, len(self.shares), axis=-1), self.shares, strict=True)]
+        parts = jnp.split(rows, len(self.shares), axis=-1)
+        tiles = [part @ own.T for part, own in zip(parts, self.shares, strict=True)]
         return tiles[0] if len(tiles) == 1 else jnp.concatenate(tiles, axis=-1)[..., self.cells.place]
+
+
+def _shares(cells: Cells, nodes: Nodes) -> list[jax.Array]:
+    shares = (nodes.in_depth[:, None] * nodes.in_time).reshape(-1, len(cells.place))
+    return [(shares[:, slots] * filled).T for slots, filled in zip(cells.slots, cells.filled, strict=True)]
 
 
 class _Sums(NamedTuple):
@@ -84,12 +87,6 @@ class _Sums(NamedTuple):
 
     exposure: jax.Array
     deviation: jax.Array
-
-
-class _Rough(NamedTuple):
-    theta: jax.Array
-    length: jax.Array  # of the last step
-    steps: jax.Array
 
 
 class Pooled(NamedTuple):
@@ -105,7 +102,7 @@ class Pooled(NamedTuple):
         power, log_depth = gene.loss.shortcuts.depth_power, gene.design.log_depth
         scaled = 0 * log_depth if power is None else log_depth  # where depth only scales the loss, one depth is exact
         exposure, rate = gene.weights * jnp.exp((power or 0) * scaled), gene.y * jnp.exp(-scaled)
-        mean = (gene.y @ (gene.weights * jnp.exp(((power or 0) - 1) * scaled))) / exposure.sum()
+        mean = weighted_mean(rate, exposure)
         sums = _Sums(exposure, exposure * (rate - mean))
         return cls(pool, mean, sums, _Sums(*map(pool.to_nodes, sums)))
 
@@ -116,9 +113,7 @@ class Pooled(NamedTuple):
 
     def slopes(self, gene: GeneLoss, theta: jax.Array, eta: jax.Array) -> Slopes:
         exposure, deviation = self.of_nodes
-        return jax.tree.map(
-            lambda level, slope: stored(exposure * level + deviation * slope), *self.at_mean(gene, theta, eta)
-        )
+        return jax.tree.map(lambda level, slope: exposure * level + deviation * slope, *self.at_mean(gene, theta, eta))
 
     def totals(self, gene: GeneLoss, theta: jax.Array) -> Totals:
         return self.slopes(gene, theta, self.pool.eta(theta)).totals(self.pool.matrix)
@@ -131,44 +126,28 @@ class Pooled(NamedTuple):
     def sample_scores(self, gene: GeneLoss, node_scores: jax.Array) -> jax.Array:
         rows = self.pool.to_samples(node_scores)
         curve = rows[0] * self.of_samples.exposure + rows[1] * self.of_samples.deviation
-        return jnp.concatenate([curve, curve[0] * gene.linear.matrix[gene.linear.waves.covariates]])
-
-    def head_start(self, gene: GeneLoss, parameter: jax.Array, theta: jax.Array, free: jax.Array) -> jax.Array:
-        """Come near the uncorrected fit by plain Newton steps on the nodes. Theta stays if they do not settle."""
-
-        def advance(state: _Rough) -> _Rough:
-            totals = self.totals(gene._replace(parameter=parameter), state.theta).only(free)
-            step = -apply(invert(totals.hessian)[0], totals.gradient)
-            length = jnp.abs(step).max()
-            return _Rough(state.theta + step / jnp.maximum(length / _LONGEST_ROUGH_STEP, 1.0), length, state.steps + 1)
-
-        start = _Rough(theta, jnp.ones_like(theta[0]), jnp.int32(0))
-        end = jax.lax.while_loop(lambda state: (state.length > _SETTLED) & (state.steps < _ROUGH_STEPS), advance, start)
-        return jnp.where(end.length <= _SETTLED, end.theta, theta)
+        if not len(covariates := gene.linear.matrix[gene.linear.waves.covariates]):
+            return curve
+        curve = stored(curve)  # joining stored arrays is a plain copy
+        return stored(jnp.concatenate([curve, stored(curve[0] * covariates)]))
 
 
 class PooledClassical:
-    """``objectives.Classical`` at the nodes. It is linear in their sums, so the stencil moves those, once.
-
-    Where samples have stencils of their own, each moves its sample's shares.
-    """
+    """``objectives.Classical`` at the nodes. It is linear in the shares, so the stencil moves those, once."""
 
     def __init__(self, pooled: Pooled, gene: GeneLoss, stencil: Stencil) -> None:
-        self.gene, self._stencil = gene, stencil
-        if stencil.by_sample:
-            self._pooled = Pooled.of(gene, pooled.pool.corrected(stencil))
-        else:
-            sums = _Sums(*(pooled.pool.filtered(part, stencil, transposed=True) for part in pooled.of_nodes))
-            self._pooled = pooled._replace(of_nodes=sums)
+        self.gene, pool = gene, pooled.pool
+        self._pooled = Pooled.of(gene, pool.corrected(stencil))
+        if not stencil.by_sample:  # the same sums, but cheaper to differentiate in the stencil
+            sums = _Sums(*(pool.filtered(part, stencil, transposed=True) for part in pooled.of_nodes))
+            self._pooled = self._pooled._replace(of_nodes=sums)
 
     def totals(self, theta: jax.Array) -> Totals:
         return self._pooled.totals(self.gene, theta)
 
     def scores(self, theta: jax.Array) -> jax.Array:
-        pool = self._pooled.pool
-        at_nodes = self._pooled.node_scores(self.gene, theta, pool.eta(theta), pool.matrix)
-        at_nodes = at_nodes if self._stencil.by_sample else pool.filtered(at_nodes, self._stencil)
-        return self._pooled.sample_scores(self.gene, at_nodes)
+        pooled, pool = self._pooled, self._pooled.pool
+        return pooled.sample_scores(self.gene, pooled.node_scores(self.gene, theta, pool.eta(theta), pool.matrix))
 
 
 class PooledBerkson(NamedTuple):

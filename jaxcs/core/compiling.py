@@ -1,9 +1,11 @@
 """``jax.jit``, with the options that suit our kernels, and a place to keep them.
 
-XLA compiles each loop on its own, in 4 to 10 ms, and a fit of counts has over 400. So on a CPU, the survey and the
-table's columns are left to NumPy, through the same functions. XLA's options can be given only to the outermost ``jit``,
-so ``solve`` has a second kernel for use inside a user's own. Some options hold only for a whole process, and only the
-command line sets those.
+XLA compiles each loop on its own, in 4 to 10 ms, and a fit of counts has about 300. So on a CPU, the survey and the
+table's columns are left to NumPy, through the same functions. So is what all genes share. XLA's options can be given
+only to the outermost ``jit``, so ``solve`` has a second kernel for use inside a user's own. Some options hold only for
+a whole process, and only the command line sets those.
+
+JAX 0.11.2 and later have other emitters, which vectorise other loops. So time a change to a kernel on both kinds.
 """
 
 import functools
@@ -11,6 +13,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -28,18 +31,26 @@ class Decorator(Protocol):
 
 _SETTING_UP = threading.Lock()
 # Options of XLA for a CPU. Where it still has its older emitters, they take half the time.
+_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 QUICK_TO_COMPILE: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
+    _OLDER_EMITTERS,
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),  # each part has its own start-up cost
+)
+_UNWANTED_PASSES = (
+    "cpu-parallel-task-assigner",  # each call has a core to itself
+    "cse_barrier_expander",  # it would undo ``stored``
+    "gemv-rewriter",  # its output is slow to compile
+    "tree_reduction_rewriter",  # it makes a sum several loops, which do not vectorise
 )
 SIDE_BY_SIDE: Options = (
     *QUICK_TO_COMPILE,
-    # Each call has a core to itself; the second pass would undo ``stored``; the third's output is slow to compile.
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander,gemv-rewriter"),
+    ("xla_disable_hlo_passes", ",".join(_UNWANTED_PASSES)),
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),  # a sum joins its terms' loop
     ("xla_cpu_prefer_vector_width", 512),  # if the processor has them
 )
 # LLVM's first level compiles a tenth to a fifth sooner than its third, and the kernels run as fast.
 _FIRST_LEVEL: Options = (("xla_backend_optimization_level", 1),)
+_TRACED_FOR: ContextVar[Options] = ContextVar("options", default=())
 Kernel = Callable[..., Any]
 
 
@@ -73,6 +84,14 @@ def _known(options: Options) -> Options:
     return options
 
 
+def joins_sums() -> bool:
+    """Whether the kernel that is being traced will vectorise one loop of several sums.
+
+    XLA's newer emitters for a CPU do so only for a single sum, and a GPU joins sums by itself.
+    """
+    return _OLDER_EMITTERS in _TRACED_FOR.get()
+
+
 def stored(array: A) -> A:
     """The same values, computed once, in a buffer of their own.
 
@@ -92,7 +111,17 @@ def jit_to_keep(static: int, options: Options = ()) -> Decorator:
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         @functools.cache
         def jitted(wanted: Options) -> jax.stages.Wrapped:
-            return jax.jit(function, static_argnums=range(static), compiler_options=dict(wanted and _known(wanted)))
+            known = wanted and _known(wanted)
+
+            @functools.wraps(function)
+            def traced(*arguments: Any) -> Output:
+                before = _TRACED_FOR.set(known)
+                try:
+                    return function(*arguments)
+                finally:
+                    _TRACED_FOR.reset(before)
+
+            return jax.jit(traced, static_argnums=range(static), compiler_options=dict(known))
 
         def shared() -> jax.stages.Wrapped:
             with _SETTING_UP:  # so that threads share one jit, which compiles once for them all

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.compiling import stored
 from jaxcs.core.status import Status
 from jaxcs.support.arrays import A, is_traced, namespace
 
@@ -55,8 +54,9 @@ def invert(matrix: A) -> tuple[A, A]:
 
 def _swept(matrix: A) -> tuple[A, A]:
     xp, size = namespace(matrix), matrix.shape[-1]
-    scale = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
-    scale, index = xp.where(scale == 0, 1, scale), xp.arange(size)
+    index = np.arange(size)
+    scale = xp.abs(matrix.reshape(*matrix.shape[:-2], size**2)[..., :: size + 1]).max(axis=-1)[..., None, None]
+    scale = xp.where(scale == 0, 1, scale)
 
     def sweep(k: int, state: tuple[A, A]) -> tuple[A, A]:
         swept, smallest = state
@@ -110,41 +110,6 @@ def apply(matrix: A, array: A) -> A:
     """Contract the last axis of ``matrix`` with the first axis of ``array``."""
     if len(array) > (_UNROLLED if matrix.ndim > 1 else FEW_COLUMNS):
         return namespace(matrix, array).tensordot(matrix, array, 1)
-    columns = matrix.reshape(matrix.shape + (1,) * (array.ndim - 1))
-    by_column = namespace(matrix).moveaxis(columns, matrix.ndim - 1, 0)
-    return functools.reduce(operator.add, (by_column[k] * array[k] for k in range(len(array))))
-
-
-def total(row: A) -> A:
-    """The row's sum. On a CPU, ``sum`` draws all that computes the row into one slow loop, and a product does not."""
-    return stored(row) @ namespace(row).ones(row.shape[-1], row.dtype)
-
-
-def weighted_sums(basis: A, weights: A) -> A:
-    """Σ weight x for a basis that all genes share. In this order a CPU repacks only the basis, and not the genes."""
-    return weights @ basis.T
-
-
-def cross_products(rows: A, weights: A) -> A:
-    """Σ weight x x' over the columns x of a few long rows, which differ from gene to gene."""
-    if len(rows) > 3:
-        return (rows * weights) @ rows.T
-    rows = stored(rows)
-    return total(rows[:, None] * (rows * weights))
-
-
-def gram(basis: A, weights: A) -> A:
-    """Σ weight x x' for a basis that all genes share. For a small one, it is one matrix product."""
-    if len(basis) > FEW_COLUMNS:
-        return (basis * weights) @ basis.T
-    a, b = np.tril_indices(len(basis))
-    place = np.zeros((len(basis), len(basis)), np.int32)
-    place[a, b] = place[b, a] = np.arange(len(a))
-    return weighted_sums(basis[a] * basis[b], weights)[place]
-
-
-def quadratic_forms(matrix: A, basis: A) -> A:
-    """x' matrix x for each column x of the basis."""
-    if len(basis) > FEW_COLUMNS:
-        return ((matrix @ basis) * basis).sum(axis=0)
-    return namespace(matrix, basis).tensordot(matrix, basis[:, None] * basis, 2)
+    xp = namespace(matrix, array)
+    columns = xp.unstack(matrix.reshape(matrix.shape + (1,) * (array.ndim - 1)), axis=matrix.ndim - 1)
+    return functools.reduce(operator.add, map(operator.mul, columns, xp.unstack(array)))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcs.core.compiling import stored
+from jaxcs.support.arrays import A, by_person, namespace
 from jaxcs.support.messages import counted, warn
 
 _FEW, _UNROLLED = 8, 12
@@ -44,33 +45,37 @@ class People(NamedTuple):
         owner = None if even else np.repeat(np.arange(len(visits)), tiles)
         return cls(slots.reshape(-1, width).T, filled.reshape(-1, width).T, owner, labels, person.astype(np.int32))
 
-    def totals(self, rows: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+    def totals(self, rows: A, weights: A | None = None) -> A:
         """Sum ``rows * weights`` over each person, along the last axis."""
-        tiled = self._tiled(rows if weights is None else rows * weights) * self.filled
-        written_out = len(self.slots) <= _UNROLLED  # that sum joins the gather in one loop
-        sums = (
-            stored(functools.reduce(operator.add, jnp.unstack(tiled, axis=-2))) if written_out else tiled.sum(axis=-2)
-        )
-        return self._over_tiles(sums)
+        tiled = self._tiled(rows) * (self.filled if weights is None else self._tiled(weights) * self.filled)
+        if len(self.slots) > _UNROLLED:
+            return self._over_tiles(tiled.sum(axis=-2))
+        # Written out, the sum joins the gather in one loop.
+        return self._over_tiles(stored(functools.reduce(operator.add, namespace(tiled).unstack(tiled, axis=-2))))
 
-    def crossed(self, left: jax.Array, right: jax.Array) -> jax.Array:
+    def crossed(self, left: A, right: A) -> A:
         """Each person's Σ a b' over the columns of two matrices, by a matrix product for each tile."""
-        return self._over_tiles(jnp.einsum("awt,bwt->abt", self._tiled(left) * self.filled, self._tiled(right)))
+        tiles = self._tiled(left) * self.filled, self._tiled(right)
+        return self._over_tiles(namespace(tiles).einsum("awt,bwt->abt", *tiles))
 
-    def _over_tiles(self, sums: jax.Array) -> jax.Array:
+    def _over_tiles(self, sums: A) -> A:
         if self.owner is None:
             return sums
+        if isinstance(sums, np.ndarray):
+            return by_person(sums.T, self.owner).T
         empty = jnp.zeros((*sums.shape[:-1], len(self.labels)), sums.dtype)
         return empty.at[..., self.owner].add(sums, indices_are_sorted=True)
 
-    def means(self, rows: jax.Array) -> jax.Array:
-        return self.totals(rows) / self.totals(jnp.ones(rows.shape[-1], rows.dtype))
+    def means(self, rows: A) -> A:
+        return self.totals(rows) / self.totals(namespace(rows).ones(rows.shape[-1], rows.dtype))
 
     def spread(self, by_person: jax.Array) -> jax.Array:
         """Each sample gets its person's value."""
         return by_person.at[self.of_sample].get(mode="promise_in_bounds")
 
-    def _tiled(self, rows: jax.Array) -> jax.Array:
+    def _tiled(self, rows: A) -> A:
+        if isinstance(rows, np.ndarray):
+            return rows[..., self.slots]
         return stored(rows).at[..., self.slots].get(mode="promise_in_bounds")
 
 

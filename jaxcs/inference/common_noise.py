@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.linalg import gram, invert, quadratic_forms
+from jaxcs.core.linalg import invert
+from jaxcs.core.sums import gram, quadratic_forms
 from jaxcs.inference.sandwich import mapped, variance_inflation
 from jaxcs.model.design import Design
 from jaxcs.solver.minimisers import Root

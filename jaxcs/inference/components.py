@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.linalg import apply, cross_products
+from jaxcs.core.linalg import apply
+from jaxcs.core.sums import cross_products
 from jaxcs.inference.sandwich import mapped
 from jaxcs.inference.small_sample import WHOLLY_FITTED
 from jaxcs.model.random_intercept import TYPICAL_RATIO, RandomIntercept, free_ratio, sums_less_baselines

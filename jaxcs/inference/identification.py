@@ -3,7 +3,8 @@
 import jax
 from scipy import special
 
-from jaxcs.core.linalg import apply, invert, weighted_sums
+from jaxcs.core.linalg import apply, invert
+from jaxcs.core.sums import weighted_sums
 from jaxcs.inference.tangent import OnTangent
 from jaxcs.model.random_intercept import sums_less_baselines
 

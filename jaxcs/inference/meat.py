@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcs.core.linalg import cross_products
+from jaxcs.core.sums import cross_products
 from jaxcs.inference.sandwich import variance_inflation
 from jaxcs.model.design import Design
 

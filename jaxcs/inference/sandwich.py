@@ -11,7 +11,8 @@ p, where H_u is the person's part of the Hessian and p is the number of paramete
 Without people it uses h_u = 0.
 """
 
-from jaxcs.core.linalg import apply, cross_products
+from jaxcs.core.linalg import apply
+from jaxcs.core.sums import cross_products
 from jaxcs.support import tuned
 from jaxcs.support.arrays import A, namespace
 

@@ -20,10 +20,12 @@ from typing import Generic, NamedTuple
 
 import jax
 
-from jaxcs.core.compiling import stored
-from jaxcs.core.linalg import apply, invert, quadratic_forms, total
+from jaxcs.core.linalg import apply, invert
+from jaxcs.core.sums import quadratic_forms, total, totals
 from jaxcs.inference.sandwich import capped
+from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import RandomIntercept
+from jaxcs.model.regression import Regression
 from jaxcs.support.arrays import A, namespace
 
 WHOLLY_FITTED = 0.95  # a leverage at which no error can be seen
@@ -49,6 +51,11 @@ def of_samples(matrix: A, weights: A, inverse: A, precision: A, rows: slice) -> 
     return from_shares(leverage, share, share**2, len(precision))
 
 
+def of_regression(design: Design, regression: Regression) -> SmallSample[jax.Array]:
+    """The same, where those are at hand."""
+    return of_samples(design.matrix, regression.weights, regression.inverse, regression.precision, design.waves.rows)
+
+
 def of_people(grams: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample[A]:
     """The leverage and df for people, from their G_u along a last axis. A plan may hold several ``copies`` of each."""
     return _of_moved(apply(inverse[rows], grams), inverse, rows, copies)
@@ -71,13 +78,7 @@ def _of_moved(moved: A, inverse: A, rows: slice, copies: int = 1) -> SmallSample
 
 def leverage_on_each(model: RandomIntercept, rows: slice) -> jax.Array:
     """Each person's h_u for each of these coefficients alone, as coefficients × people."""
-    inverse = model.inverse
-    moved = model.grams.times(inverse[rows]).swapaxes(0, 1)
-    share, fitted = (
-        (moved * inverse[rows].T[..., None]).sum(axis=0),
-        (moved * stored(apply(inverse, moved))).sum(axis=0),
-    )
-    whole = inverse.diagonal()[rows, None]
+    (share, fitted), whole = model.grams.forms(model.inverse, rows), model.inverse.diagonal()[rows, None]
     return over_share(fitted / whole, share / whole)
 
 
@@ -105,9 +106,9 @@ def mean_leverage(bread: A, hessians: A) -> A:
 def from_shares(leverage: A, share: A, squared_share: A, q: int, copies: int = 1) -> SmallSample[A]:
     """The rule itself, from h_u, tr S_u and tr S_u² in one copy. Units lie along the last axis, after any genes."""
     xp, leverage = namespace(leverage), leverage / copies
-    left = 1 - total(capped(leverage) * share) / q
-    units = copies * q * (q + 1) / total(squared_share + share**2)
-    size_units = copies * q**2 / squared_share.sum(axis=-1)
-    fitted = total(leverage * share) / q
+    used, fitted, spread, squares = totals(
+        capped(leverage) * share, leverage * share, squared_share + share**2, squared_share
+    )
+    left, fitted, units, size_units = 1 - used / q, fitted / q, copies * q * (q + 1) / spread, copies * q**2 / squares
     size_df = xp.where(fitted > WHOLLY_FITTED, 0.0, xp.maximum(size_units * (1 - fitted), 1.0))
     return SmallSample(leverage, share, units, xp.maximum(units * left, 1.0), size_df)

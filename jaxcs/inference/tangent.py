@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import gram
+from jaxcs.core.sums import gram
 from jaxcs.inference import small_sample
 from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.components import components_of

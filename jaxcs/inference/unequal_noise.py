@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxcs.core.linalg import quadratic_forms, weighted_sums
+from jaxcs.core.sums import quadratic_forms, weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.model.regression import LeastSquares
 

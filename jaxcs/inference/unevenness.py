@@ -19,11 +19,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.linalg import apply
+from jaxcs.core.sums import weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.uncorrected import Uncorrected
 from jaxcs.stencil.moments import Moments
 from jaxcs.support import tuned
+from jaxcs.support.arrays import namespace
 
 
 class TimeScores(NamedTuple):
@@ -32,19 +34,22 @@ class TimeScores(NamedTuple):
     matrix: jax.Array
     moments: Moments
     of_waves: jax.Array  # for one unit of each wave, as waves × coefficients × samples
+    squares: jax.Array  # of those, by sample
 
     @classmethod
     def of(cls, design: Design, moments: Moments, even_correction: jax.Array) -> "TimeScores":
         """``even_correction`` is the turn that corrects coefficients on an even schedule."""
-        rows = design.waves.rows
-        corrected = design.waves.turned(jnp.eye(design.size, dtype=design.matrix.dtype), even_correction).T[rows]
-        return cls(design.matrix, moments, jax.vmap(moments.scores)(design.matrix[rows], corrected))
+        xp, rows = namespace(moments), design.waves.rows
+        corrected = design.waves.turned(xp.eye(design.size, dtype=design.matrix.dtype), even_correction).T[rows]
+        of_waves = moments.scores(design.matrix[rows], corrected)
+        return cls(design.matrix, moments, of_waves, xp.einsum("abn,abn->n", of_waves, of_waves))
 
     def unevenness(self, weights: jax.Array) -> jax.Array:
         """λ, which is 0 on an even schedule and mostly 1 at random times."""
-        realised = tuned.UNEVENNESS_FACTOR * ((self.of_waves @ weights) ** 2).sum()
-        at_random_times = (self.of_waves**2).sum(axis=(0, 1)) @ weights**2
-        return jnp.sqrt(jnp.where(realised < at_random_times, realised / at_random_times, 1.0))
+        xp, at_random_times = namespace(weights), self.squares @ weights**2
+        summed = weighted_sums(self.of_waves.reshape(-1, len(weights)), weights)
+        realised = tuned.UNEVENNESS_FACTOR * (summed**2).sum()
+        return xp.sqrt(xp.where(realised < at_random_times, realised / at_random_times, 1.0))
 
     def errors(self, root: Root, fits: Uncorrected, unevenness: jax.Array) -> jax.Array:
         """The root's scores, less the share of their time scores that is no error."""
@@ -55,5 +60,4 @@ class TimeScores(NamedTuple):
             scores = self.moments.scores(apply(fixed * fits.best, self.matrix), fixed * root.theta[:size], slice(rows))
             return root.scores - jnp.pad(fits.information * scores, [(0, rows - len(scores)), (0, 0)])
 
-        # The branch also makes XLA store the scores, which it would compute again for each entry of the meat.
         return jax.lax.cond(fixed > 0, reduced, lambda: root.scores)

@@ -15,15 +15,16 @@ import jax
 import numpy as np
 
 from jaxcs.core.compiling import jit_to_keep
-from jaxcs.core.linalg import gram, invert
+from jaxcs.core.linalg import invert
 from jaxcs.core.people import People
+from jaxcs.core.sums import gram
 from jaxcs.inference import small_sample
 from jaxcs.inference.sandwich import capped
 from jaxcs.inference.small_sample import SmallSample
 from jaxcs.inputs.panel import Slab
 from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import TYPICAL_RATIO, less_baselines
-from jaxcs.support.arrays import A, by_person, float64_on_cpu, namespace
+from jaxcs.support.arrays import A, float64_on_cpu, namespace
 
 _BATCH_VALUES, _MOST_IN_A_BATCH = 2**24, 128
 
@@ -115,12 +116,6 @@ def _for_each(outputs: int, matrix: jax.Array, people: People | None, weights: j
     return jax.vmap(functools.partial(_small_sample, outputs, matrix, people))(weights)
 
 
-def _totals(rows: A, weights: A, people: People) -> A:
-    if isinstance(weights, np.ndarray):
-        return by_person((rows * weights).T, people.of_sample).T
-    return people.totals(rows, weights)
-
-
 def _small_sample(outputs: int, matrix: A, people: People | None, weights: A) -> SmallSample[A]:
     """Of the first few coefficients."""
     xp, rows, weights = namespace(weights), slice(outputs), weights * (weights > 0).sum() / weights.sum()
@@ -129,7 +124,7 @@ def _small_sample(outputs: int, matrix: A, people: People | None, weights: A) ->
     if people:
         with_one = xp.vstack([xp.ones(len(weights)), matrix])
         products = with_one[:, None] * with_one
-        grams = less_baselines(_totals(products, weights, people), TYPICAL_RATIO)[1:, 1:]
+        grams = less_baselines(people.totals(products, weights), TYPICAL_RATIO)[1:, 1:]
         return small_sample.of_people(grams, inverse_of(grams.sum(axis=-1)), rows)
     inverse = inverse_of(gram(matrix, weights))
     found = small_sample.of_samples(matrix, weights, inverse, invert(inverse[rows, rows])[0], rows)

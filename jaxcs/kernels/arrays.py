@@ -45,6 +45,10 @@ class KernelSpec(NamedTuple):
     complete: bool = True  # no value is missing, and all genes have the same weights
     makes_columns: bool = True  # or the host does, which on a CPU is as quick and spares compiling
 
+    @property
+    def in_closed_form(self) -> bool:
+        return self.accelerator is Accelerator.CLOSED_FORM
+
 
 class OffsetError(NamedTuple):
     """The directions in which the offset itself may be wrong, each by one standard error."""

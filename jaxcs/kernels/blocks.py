@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcs.accelerators.switch import Accelerator
 from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
 from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, KernelSpec
 from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.curve_gene import CurveKernel
 from jaxcs.kernels.gene import Kernel
+from jaxcs.kernels.shared import Shared
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
 
@@ -78,29 +78,32 @@ class Packed:
         (leaves, structure), fields, start = jax.tree.flatten(self.layout), [], 0
         for leaf in leaves:
             rows = self.numbers[start : (start := start + math.prod(leaf.shape))]
-            fields.append(np.moveaxis(rows.reshape(*leaf.shape, self.numbers.shape[1]), -1, 0))
+            fields.append(rows.reshape(*leaf.shape, self.numbers.shape[1]).transpose(-1, *range(len(leaf.shape))))
         return jax.tree.unflatten(structure, fields)
 
 
 @jit_to_keep(static=1, options=SIDE_BY_SIDE)
-def fit_block(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
-    inputs = (_WHOLE, _WHOLE, _SPLIT, _SPLIT)
+def fit_block(
+    spec: KernelSpec, design: Design, attempt: Attempt, shared: Shared | None, block: Block, chosen: Chosen
+) -> Packed:
+    inputs = (_WHOLE, _WHOLE, _WHOLE, _SPLIT, _SPLIT)
     on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
     with jax.default_matmul_precision("highest"):  # or a GPU multiplies float32 matrices in TF32
-        return on_devices(design, attempt, block, chosen)
+        return on_devices(design, attempt, shared, block, chosen)
 
 
-def _fit_rows(spec: KernelSpec, design: Design, attempt: Attempt, block: Block, chosen: Chosen) -> Packed:
-    with_weights = (CurveKernel if spec.curve else Kernel)(spec, design, attempt).with_weights
+def _fit_rows(
+    spec: KernelSpec, design: Design, attempt: Attempt, shared: Shared | None, block: Block, chosen: Chosen
+) -> Packed:
+    kernel = CurveKernel(spec, design, attempt) if shared is None else Kernel(spec, design, attempt, shared)
     batches = len(chosen.rows) // spec.batch
-    shared = with_weights(design.weights) if spec.complete else None
     layouts: list[GeneFit] = []
 
     def fit_batch(at: jax.Array) -> jax.Array:
         own, starts = (part.reshape(batches, spec.batch, *part.shape[1:])[at] for part in chosen[:2])
         batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
         genes, weights, shift = _made_ready(spec, design, batch, starts)
-        fits = jax.vmap(lambda gene, weights: (shared or with_weights(weights))(gene))(genes, weights)
+        fits = jax.vmap(jax.jit(kernel.fitted))(genes, weights)  # a finished trace is quicker to vmap
         fits = _with_own_offsets(design, attempt, fits)._replace(shift=shift)
         fits = with_columns(spec, design.waves.first, attempt.reporting, fits) if spec.makes_columns else fits
         layouts.append(jax.tree.map(lambda part: _Field(part.shape[1:]), fits))
@@ -119,7 +122,7 @@ def _made_ready(
     y, weights, shift = batch.values, None, jnp.zeros_like(batch.shift)
     present = jnp.isfinite(y) if batch.weights is None else jnp.isfinite(y) & (batch.weights > 0)
     if spec.loss.shortcuts.location:
-        shift = typical_value(y, spec.accelerator is not Accelerator.CLOSED_FORM, None if spec.complete else present)
+        shift = typical_value(y, not spec.in_closed_form, None if spec.complete else present)
         y = y - shift[:, None]
     y = jnp.where(design.weights > 0 if spec.complete else present, y, 0.0)
     if not spec.complete:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.accelerators import closed_form
-from jaxcs.accelerators.switch import Accelerator
-from jaxcs.core.linalg import apply, first_fault, total
+from jaxcs.core.linalg import apply, first_fault
 from jaxcs.core.status import Status
+from jaxcs.core.sums import total
 from jaxcs.inference import features
 from jaxcs.inference.errors import published_statistic
 from jaxcs.inference.identification import differs_from_flat, is_beyond_chance
@@ -19,7 +19,8 @@ from jaxcs.inference.small_sample import is_unseen
 from jaxcs.inference.tangent import OnTangent
 from jaxcs.inference.unevenness import TimeScores
 from jaxcs.kernels.arrays import Attempt, CurveFit, Gene, GeneFit, KernelSpec, Naive
-from jaxcs.kernels.gene import GeneFitter, gene_loss, own_weights, score_derivatives
+from jaxcs.kernels.gene import gene_loss, score_derivatives
+from jaxcs.kernels.shared import regression_of
 from jaxcs.model.curve_design import CurveDesign
 from jaxcs.model.design import Design
 from jaxcs.model.regression import Regression
@@ -36,7 +37,7 @@ from jaxcs.support.arrays import as_numpy_typed
 
 
 class CurveKernel:
-    """It makes the function that fits one gene.
+    """It fits one gene's curve.
 
     A fit is returned as a cosinor's is, with the curve's mean and its own waves as the coefficients. So whatever
     serves a cosinor's covariates, or checks its design, serves here. The parameters stand beside them.
@@ -53,10 +54,9 @@ class CurveKernel:
             moments = Moments.of(design, attempt.stencil._replace(turns=turns), True)
             self._time_scores = TimeScores.of(design, moments, attempt.even_correction)
 
-    def with_weights(self, weights: jax.Array) -> GeneFitter:
-        return functools.partial(self._fitted, Regression.of(self.design, *own_weights(self.spec, weights)))
-
-    def _fitted(self, regression: Regression, gene: Gene) -> GeneFit[jax.Array]:
+    def fitted(self, gene: Gene, weights: jax.Array | None) -> GeneFit[jax.Array]:
+        """A complete gene has no ``weights`` of its own."""
+        regression = regression_of(self.spec, self.design, self.design.weights if weights is None else weights)
         spec, n, loss = self.spec, regression.n, gene_loss(self.spec, self.design, gene, regression.weights)
         cosinor, design = self._cosinor(regression, gene, loss), CurveDesign.of(self.curve, self.design, gene.shift)
         starts = Starts(self._start(cosinor.best, gene.shift), self._start(cosinor.naive, gene.shift))
@@ -94,10 +94,10 @@ class CurveKernel:
         )
 
     def _cosinor(self, regression: Regression, gene: Gene, loss: GeneLoss) -> Uncorrected:
-        if self.spec.accelerator is Accelerator.CLOSED_FORM:
+        if self.spec.in_closed_form:
             return closed_form.uncorrected_fits(self.design, regression, gene.y, regression.weights * gene.y)
         limits = self.attempt.limits.unless_failed(regression.status)
-        return summarised(fit_stages(loss, regression.n, gene.shift, limits, None), regression)
+        return summarised(fit_stages(loss, regression.n, gene.shift, limits), regression)
 
     def _start(self, coefficients: jax.Array, shift: jax.Array) -> jax.Array:
         waves, mesor = self.design.waves, self.design.to_user[0] @ coefficients + shift

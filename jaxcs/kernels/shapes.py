@@ -41,9 +41,7 @@ class Shapes(NamedTuple):
         if accelerator is Accelerator.CLOSED_FORM:  # it is quick, so calls and reading the design weigh more
             block = max(holding(2**21, 8, 4096), holding(2**23, 8, 128))  # each call sums over the design anew
             return cls(block, holding(2**15, 8, 128), True)
-        # Most of a pooled fit's steps are on a few nodes, so its batch can be larger.
-        batch = holding(2**16, 2, 128) if accelerator is Accelerator.POOLING else holding(2**15, 2, 64)
-        return cls(holding(2**20, 2, 4096), batch, True)
+        return cls(holding(2**20, 2, 4096), holding(2**15, 2, 64), True)
 
     def for_retry(self, genes: int) -> "Shapes":
         """A GPU computes a whole batch, so a few genes get a small one."""

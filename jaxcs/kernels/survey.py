@@ -30,13 +30,14 @@ def survey(values: A, weights: A | None) -> A:
 
 
 def survey_on_host(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """The same, in three passes for a gene with no weights and no infinity."""
+    """The same, in two passes for a block with no weights that lacks nothing."""
     if weights is not None:
         return survey(values, weights)
-    missing = np.isnan(values)
-    n = values.shape[1] - (missing.view(np.uint8).sum(axis=1, dtype=np.uint32) if missing.any() else 0)
     found = np.zeros((len(values), len(Survey._fields)))
-    found[:, 0], found[:, 1], found[:, 2] = n, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    found[:, 0], found[:, 1], found[:, 2] = values.shape[1], values.min(axis=1), np.fmax.reduce(values, axis=1)
+    if np.isnan(found[:, 1]).any():
+        found[:, 0] -= np.isnan(values).view(np.uint8).sum(axis=1, dtype=np.uint32)
+        found[:, 1] = np.fmin.reduce(values, axis=1)
     odd = ~np.isfinite(found).all(axis=1)
     found[odd] = survey(values[odd], None)
     return found
@@ -46,7 +47,9 @@ def typical_value(values: A, robust: bool, present: A | None = None) -> A:
     """One value of each gene, to take off before rounding can hide the rhythm."""
     xp: ModuleType = values.__array_namespace__()
     observed = values if present is None else xp.where(present, values, np.nan)
-    first = values[:, 0] if present is None else values[xp.arange(len(values)), present.argmax(axis=1)]
+    places = xp.arange(values.shape[1], dtype=np.int32)  # a CPU takes far longer over argmax than over their least
+    at = 0 if present is None else xp.where(present, places, places[-1]).min(axis=1)
+    first = values[:, 0] if present is None else values[xp.arange(len(values)), at]
     if not robust:
         return first
     middle = xp.sort(observed[:, :: max(values.shape[1] // 5, 1)])[:, 2]  # a robust loss expects wild values

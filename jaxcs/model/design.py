@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcs.core.compiling import stored
 from jaxcs.core.linalg import apply
 from jaxcs.core.people import Draws, People
 from jaxcs.inputs.covariates import check_independent, standardise
@@ -68,7 +67,7 @@ class Design(NamedTuple):
         return self.draws.by_person.spread(of_people) if self.draws else of_people
 
     def eta(self, coefficients: jax.Array, matrix: jax.Array) -> jax.Array:
-        return stored(apply(coefficients, matrix) + self.log_depth)
+        return apply(coefficients, matrix) + self.log_depth
 
     def basis(self, coefficients: jax.Array, matrix: jax.Array) -> jax.Array:
         """The gradient of eta."""

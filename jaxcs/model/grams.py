@@ -4,12 +4,17 @@ The first entry of x is 1, so a gram's first row holds the person's totals T = �
 m = Σ w. A baseline with the shrinkage s takes s T T'.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxcs.core.linalg import FEW_COLUMNS, apply, cross_products, gram
+from jaxcs.core.compiling import stored
+from jaxcs.core.linalg import FEW_COLUMNS, apply
 from jaxcs.core.people import People
+from jaxcs.core.sums import cross_products, gram
 
 
 class Grams(NamedTuple):
@@ -46,3 +51,19 @@ class Grams(NamedTuple):
         if self.shrinkage is None:
             return products
         return products - (apply(rows, self.totals) * self.shrinkage)[:, None] * self.totals
+
+    def forms(self, inverse: jax.Array, rows: slice) -> tuple[jax.Array, ...]:
+        """r' G r and r' G A⁻¹ G r, as rows × people, for each of these rows r of A⁻¹.
+
+        G r lies in the span of the person's samples. If those are fewer than the columns, the sums are over them.
+        """
+        people, chosen = self.people, inverse[rows]
+        if self.whole is not None or people.owner is not None or len(people.slots) > len(inverse):
+            moved = self.times(chosen).swapaxes(0, 1)
+            return (moved * chosen.T[..., None]).sum(axis=0), (moved * stored(apply(inverse, moved))).sum(axis=0)
+        design, solved = self.matrix.T[people.slots.T], (inverse @ self.matrix).T[people.slots.T]  # people come first
+        along, weights = solved[..., rows], (self.weights[people.slots] * people.filled).T[..., None]
+        baselines = 0.0 if self.shrinkage is None else ((self.totals * self.shrinkage).T @ chosen.T)[:, None]
+        shares = stored(weights * (along - baselines))  # G r = Σ share x
+        fitted = (design @ solved.mT) @ shares
+        return tuple(functools.reduce(operator.add, jnp.unstack(shares * one, axis=1)).T for one in (along, fitted))

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcs.core.linalg import apply, first_fault, gram, invert, total, weighted_sums
+from jaxcs.core.linalg import apply, first_fault, invert
 from jaxcs.core.status import Status
+from jaxcs.core.sums import gram, total, weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.model.grams import Grams
 from jaxcs.model.random_intercept import RandomIntercept, variance_ratio
 from jaxcs.model.waves import Waves
+from jaxcs.support.arrays import namespace
 
 
 def fewest_people(waves: Waves) -> int:
@@ -33,10 +36,10 @@ class Regression(NamedTuple):
         matrix, rows = design.matrix, design.waves.rows
         inverse, rank = invert(gram(matrix, weights))
         grams = Grams.of(design.people, matrix, weights) if design.people else None
-        people = jnp.inf if grams is None else (grams.totals[0] > 0).sum()
+        people = np.inf if grams is None else (grams.totals[0] > 0).sum()
         status = first_fault(
             (rank != Status.OK, Status.TOO_FEW_TIMES),
-            (jnp.less(people, fewest_people(design.waves)), Status.TOO_FEW_PEOPLE),
+            (namespace(weights).less(people, fewest_people(design.waves)), Status.TOO_FEW_PEOPLE),
         )
         return cls(weights, count, inverse, invert(inverse[rows, rows])[0], grams, status)
 

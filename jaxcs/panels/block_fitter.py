@@ -10,9 +10,10 @@ cycle's points have a fixed length, and squared loss has no steps.
 
 import copy
 import functools
+import threading
 from dataclasses import replace
 from enum import Enum, auto
-from typing import TypeVar
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -30,6 +31,7 @@ from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec, Nai
 from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
 from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.shapes import Shapes
+from jaxcs.kernels.shared import Shared
 from jaxcs.losses import LINKS
 from jaxcs.model.design import Design
 from jaxcs.offsets.base import offset_df
@@ -43,7 +45,8 @@ from jaxcs.solver.kernel_loss import KernelLoss
 from jaxcs.solver.objectives import SumOver
 from jaxcs.support.arrays import precision, staged
 
-Arrays = TypeVar("Arrays", Design, Attempt)
+_Arrays: TypeAlias = tuple[Design, Attempt, Shared | None]
+_PLACING = threading.Lock()  # threads that need the same arrays make them once
 
 
 class Scope(Enum):
@@ -87,7 +90,7 @@ class BlockFitter:
             self.design = self.design._replace(times=staged([samples.best_time, samples.time]))
         self.spec = KernelSpec(loss, over, options.solver, self._keep, self._weighted, joint, options.curve)
         self._efforts: list[Effort] = []
-        self._placed: dict[int, tuple[Design, Attempt]] = {}
+        self._placed: dict[int, _Arrays] = {}
 
     def _rebound(self, described: Described) -> "BlockFitter":
         """A fitter that can take the same blocks."""
@@ -219,6 +222,7 @@ class BlockFitter:
     def _fitted(self, sent: Sent, wanted: np.ndarray) -> Packed:
         """A column for each gene of the block, of which the ``wanted`` are filled."""
         count, packed, complete = len(sent.shift), None, sent.complete[wanted]
+        complete &= 2 * complete.sum() > len(complete)  # a few are not worth a kernel of their own
         self._efforts = self._efforts or efforts(self.options, self.samples, self.spec, self.shapes.on_cpu)
         searches = self._efforts[0].accelerator is not Accelerator.CLOSED_FORM and not self.spec.curve
         # With no gene to fit, a call still tells the shapes of the numbers.
@@ -261,19 +265,26 @@ class BlockFitter:
         packed = jax.device_get(fit_block(spec, *self._on_devices(attempt), sent.block, chosen))
         return Packed(packed.numbers[:, used.ravel() if devices[1:] else slice(len(rows))], packed.layout)
 
-    def _on_devices(self, attempt: int) -> tuple[Design, Attempt]:
-        if attempt not in self._placed:
-            design = self._placed[0][0] if attempt else self._send(padded_design(self.design, self.shapes.samples))
-            arrays = build_attempt(self.described, self.spec, self._efforts[attempt], self.shapes.on_cpu)
-            self._placed[attempt] = design, self._send(padded_attempt(arrays, self.shapes.samples))
-        return self._placed[attempt]
-
-    def _send(self, arrays: Arrays) -> Arrays:
+    def _on_devices(self, attempt: int) -> _Arrays:
         def cast(leaf: np.ndarray | float) -> np.ndarray:
             leaf = np.asarray(leaf)
             return leaf.astype(self.options.dtype, copy=False) if leaf.dtype.kind == "f" else leaf
 
-        return jax.device_put(jax.tree.map(cast, arrays), sharding(self.devices))
+        with _PLACING:
+            if attempt not in self._placed:
+                effort, width = self._efforts[attempt], self.shapes.samples
+                arrays = padded_attempt(build_attempt(self.described, self.spec, effort, self.shapes.on_cpu), width)
+                design, arrays = jax.tree.map(cast, (padded_design(self.design, width), arrays))
+                spec = self.spec._replace(accelerator=effort.accelerator)
+                shared = None if spec.curve else jax.tree.map(cast, Shared.of(spec, design, arrays))
+                self._placed[attempt] = _put_once((design, arrays._replace(pools=None), shared), self.devices)
+        return self._placed[attempt]
+
+
+def _put_once(arrays: _Arrays, devices: tuple[jax.Device, ...]) -> _Arrays:
+    """An array that stands in several places is sent once."""
+    placed = jax.device_put({id(leaf): leaf for leaf in jax.tree.leaves(arrays)}, sharding(devices))
+    return jax.tree.map(lambda leaf: placed[id(leaf)], arrays)
 
 
 def _widened(fits: GeneFit[np.ndarray], fitted: np.ndarray, scope: Scope) -> GeneFit[np.ndarray]:

@@ -29,7 +29,7 @@ def allows_padding(loss: KernelLoss) -> bool:
 
 def _to(width: int, array: Any, weightless: bool = False) -> Any:
     """Along the last axis. None stays None."""
-    if array is None:
+    if array is None or array.shape[-1] == width:
         return array
     added = [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])]
     return np.pad(array, added, "constant" if weightless else "edge")

@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.people import People
-from jaxcs.solver.kernel_loss import Slopes
+from jaxcs.core.sums import sums_and_gram
+from jaxcs.solver.kernel_loss import Slopes, stacked
 from jaxcs.solver.minimisers import NEWTON_STEPS, Totals
 
 
@@ -36,15 +37,17 @@ class Profile(NamedTuple):
     people: People
     penalty: jax.Array
     values: jax.Array  # of the baselines
+    slope: jax.Array  # of each person's loss in their baseline
+    curvature: jax.Array
+    best: jax.Array  # the baselines after one more short step, which the loss and its gradient allow for
 
-    def in_baselines(self) -> tuple[jax.Array, jax.Array]:
-        """The first two derivatives of each person's loss in their baseline."""
-        first, second = self.people.totals(self.slopes.first), self.people.totals(self.slopes.second)
-        return first + self.penalty * self.values, second + self.penalty
+    def _by_person(self, basis: jax.Array, in_eta: jax.Array, in_nuisance: jax.Array | None) -> jax.Array:
+        others = None if in_nuisance is None else self.people.totals(in_nuisance)
+        return stacked(self.people.totals(basis, in_eta), others)
 
     def _yielding(self, basis: jax.Array) -> jax.Array:
         """How far each baseline falls for a unit of each parameter, as theta × people."""
-        return self.people.totals(self.slopes.score_slope(basis)) / self.in_baselines()[1]
+        return self._by_person(basis, self.slopes.second, self.slopes.crossed) / self.curvature
 
     def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
         return self._with_baselines(self.slopes.totals(basis, shared), basis, 1.0)
@@ -55,19 +58,19 @@ class Profile(NamedTuple):
 
     def _with_baselines(self, totals: Totals, basis: jax.Array, shares: jax.Array | float) -> Totals:
         yielding, costs = self._yielding(basis), self.penalty * shares * self.values**2 / 2
-        slope, curvature = (shares * part for part in self.in_baselines())
-        gradient, hessian = totals.gradient - yielding @ slope, totals.hessian - (yielding * curvature) @ yielding.T
+        followed, taken = sums_and_gram(yielding, shares * self.slope, shares * self.curvature, shared=False)
+        gradient, hessian = totals.gradient - followed, totals.hessian - taken
         return Totals(totals.value + costs.sum(), totals.size + jnp.abs(costs).sum(), gradient, hessian)
 
     @property
     def by_unit(self) -> jax.Array:
         """Each person's loss. The last term is what one more Newton step in their baseline would take off."""
-        slope, curvature = self.in_baselines()
-        return self.people.totals(self.slopes.value) + (self.penalty * self.values**2 - slope**2 / curvature) / 2
+        costs = self.penalty * self.values**2 - self.slope**2 / self.curvature
+        return self.people.totals(self.slopes.value) + costs / 2
 
     def scores(self, basis: jax.Array) -> jax.Array:
         """Each person's gradient in theta."""
-        return self.people.totals(self.slopes.scores(basis)) - self._yielding(basis) * self.in_baselines()[0]
+        return self._by_person(basis, self.slopes.first, self.slopes.in_nuisance) - self._yielding(basis) * self.slope
 
 
 class _Bracket(NamedTuple):
@@ -75,30 +78,39 @@ class _Bracket(NamedTuple):
     low: jax.Array
     high: jax.Array
     step: jax.Array
+    bisected: jax.Array  # whether any step was not Newton's
     steps: jax.Array
 
 
 def profile(people: People, baselines: Baselines, slopes_at: Callable[[jax.Array], Slopes], eta: jax.Array) -> Profile:
-    """Find the baselines by Newton's method for all people at once. Where it strays or stalls, bisection takes over."""
-    tolerance, penalty = jnp.finfo(eta.dtype).eps ** (1 / 3) * baselines.unit, baselines.penalty
+    """Find the baselines by Newton's method for all people at once. Where it strays or stalls, bisection takes over.
+
+    A Newton step leaves an error of about its square, and a Profile allows for that to first order. So what is left is
+    the fourth power of the last step.
+    """
+    tolerance, penalty = jnp.finfo(eta.dtype).eps ** (1 / 6) * baselines.unit, baselines.penalty
 
     def at(eta: jax.Array, values: jax.Array) -> Profile:
-        return Profile(slopes_at(eta + people.spread(values)), people, penalty, values)
+        slopes = slopes_at(eta + people.spread(values))
+        slope, curvature = people.totals(slopes.first) + penalty * values, people.totals(slopes.second) + penalty
+        best = values - jnp.clip(slope / jnp.maximum(curvature, penalty), -tolerance, tolerance)
+        return Profile(slopes, people, penalty, values, slope, curvature, best)
 
     def advance(state: _Bracket) -> _Bracket:
         # A Profile's gradient already allows for how the baselines follow eta.
-        slope, curvature = at(jax.lax.stop_gradient(eta), state.values).in_baselines()
+        *_, slope, curvature, _ = at(jax.lax.stop_gradient(eta), state.values)
         low, high = jnp.where(slope < 0, state.values, state.low), jnp.where(slope > 0, state.values, state.high)
         longest = jnp.maximum(2 * baselines.unit, 2 * jnp.abs(state.step))
         step = jnp.clip(-slope / jnp.maximum(curvature, penalty), -longest, longest)
         astray = (state.values + step <= low) | (state.values + step >= high)
         bisect = (astray | (jnp.abs(step) > jnp.abs(state.step) / 2)) & (jnp.abs(step) > tolerance)
-        step = jnp.where(bisect & jnp.isfinite(high - low), (low + high) / 2 - state.values, step)
-        return _Bracket(state.values + step, low, high, step, state.steps + 1)
+        bisect &= jnp.isfinite(high - low)
+        step = jnp.where(bisect, (low + high) / 2 - state.values, step)
+        return _Bracket(state.values + step, low, high, step, bisect.any(), state.steps + 1)
 
     def going(state: _Bracket) -> jax.Array:
-        return (jnp.abs(state.step).max() > tolerance) & (state.steps < NEWTON_STEPS)
+        return ((jnp.abs(state.step).max() > tolerance) | state.bisected) & (state.steps < NEWTON_STEPS)
 
     far = jnp.full_like(baselines.values, jnp.inf)
-    start = _Bracket(baselines.values, -far, far, jnp.full_like(far, baselines.unit), jnp.int32(0))
+    start = _Bracket(baselines.values, -far, far, jnp.full_like(far, baselines.unit), jnp.bool_(False), jnp.int32(0))
     return at(eta, jax.lax.while_loop(going, advance, start).values)

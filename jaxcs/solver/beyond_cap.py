@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import total
+from jaxcs.core.sums import total
 from jaxcs.model.curve_design import CurveDesign
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import Totals

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.compiling import stored
 from jaxcs.model.curve_design import CurveDesign
 from jaxcs.model.design import Design
 from jaxcs.solver.baselines import Baselines, Profile, profile
@@ -37,7 +36,7 @@ class GeneLoss(NamedTuple):
         parts = self.unweighted_slopes(theta, eta)
         if self.weighted:
             parts = jax.tree.map(lambda part: part * self.weights, parts)
-        return jax.tree.map(lambda part: stored(jnp.where(self.weights > 0, part, 0.0)), parts)
+        return jax.tree.map(lambda part: jnp.where(self.weights > 0, part, 0.0), parts)
 
     def at(self, theta: jax.Array, eta: jax.Array) -> Slopes | Profile:
         """The loss at eta, with each person's baseline, if any, at its best."""

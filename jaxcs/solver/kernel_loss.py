@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxcs.core import proofs
 from jaxcs.core.frozen import Frozen
-from jaxcs.core.linalg import cross_products, gram, total, weighted_sums
 from jaxcs.core.proofs import UNCHANGED, Change
+from jaxcs.core.sums import sums_and_gram, totals
 from jaxcs.losses import LINKS, Estimator, Link, Loss, LossFunction, Transform, is_built_in, is_squared
 from jaxcs.solver.minimisers import Totals
 from jaxcs.support.arrays import PyTree, precision
@@ -39,20 +39,17 @@ class Slopes(NamedTuple):
 
     def scores(self, basis: jax.Array) -> jax.Array:
         """Each sample's gradient in theta, where ``basis`` is the gradient of eta."""
-        return _stacked(basis * self.first, self.in_nuisance)
-
-    def score_slope(self, basis: jax.Array) -> jax.Array:
-        """The derivative of each sample's score in eta."""
-        return _stacked(basis * self.second, self.crossed)
+        return stacked(basis * self.first, self.in_nuisance)
 
     def totals(self, basis: jax.Array, shared: bool = True) -> Totals:
         """Sum the loss, its gradient and its Hessian over samples. ``shared`` says that all genes have this basis."""
-        gradient, hessian = weighted_sums(basis, self.first), (gram if shared else cross_products)(basis, self.second)
+        gradient, hessian = sums_and_gram(basis, self.first, self.second, shared)
         if self.in_nuisance is not None and self.crossed is not None and self.second_in_nuisance is not None:
             crossed = basis @ self.crossed.T
             gradient = jnp.append(gradient, self.in_nuisance.sum(axis=-1))
             hessian = jnp.block([[hessian, crossed], [crossed.T, self.second_in_nuisance.sum(axis=-1)]])
-        return Totals(total(self.value), total(jnp.abs(self.value)), gradient, hessian)
+        value, size = totals(self.value, jnp.abs(self.value))
+        return Totals(value, size, gradient, hessian)
 
     @property
     def by_unit(self) -> jax.Array:
@@ -64,7 +61,7 @@ class Slopes(NamedTuple):
         return jax.tree.map(lambda part: part * shares, self).totals(basis)
 
 
-def _stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:
+def stacked(rows: jax.Array, more: jax.Array | None) -> jax.Array:
     return rows if more is None else jnp.concatenate([rows, more])
 
 

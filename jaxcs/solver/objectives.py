@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxcs.core.compiling import stored
-from jaxcs.core.linalg import cross_products, total
+from jaxcs.core.sums import cross_products, total
 from jaxcs.losses import Link
+from jaxcs.solver.baselines import Profile
 from jaxcs.solver.gene_loss import GeneLoss, Local
 from jaxcs.solver.minimisers import Totals
-from jaxcs.stencil.shifts import Stencil
+from jaxcs.stencil.shifts import Stencil, Sum
+
+_Last: TypeAlias = tuple[jax.Array, jax.Array] | None
 
 
 class SumOver(Enum):
@@ -45,8 +48,18 @@ class Plain(NamedTuple):
         return self.gene.local(theta, self.matrix).scores()
 
 
-def _shifted(gene: GeneLoss, theta: jax.Array, turn: jax.Array) -> Local:
-    return gene.local(theta, stored(gene.design.at(turn)))
+def _over_shifts(
+    gene: GeneLoss, theta: jax.Array, stencil: Stencil, term: Callable[[Local, jax.Array], Sum], in_logs: bool = False
+) -> Sum:
+    """Add up ``term(the loss at a shift, its weight)``. Baselines are sought from where the last two shifts point."""
+
+    def one(turn: jax.Array, weight: jax.Array, last: _Last) -> tuple[Sum, _Last]:
+        baselines = gene.baselines and last and gene.baselines._replace(values=2 * last[0] - last[1])
+        shifted = gene._replace(baselines=baselines).local(theta, stored(gene.design.at(turn)))
+        found = (shifted.loss.best, last[0]) if last and isinstance(shifted.loss, Profile) else None
+        return term(shifted, weight), found
+
+    return stencil.sum_in_turn(one, gene.baselines and (gene.baselines.values,) * 2, in_logs)
 
 
 class Classical(NamedTuple):
@@ -56,18 +69,17 @@ class Classical(NamedTuple):
     stencil: Stencil
 
     def totals(self, theta: jax.Array) -> Totals:
-        def term(turn: jax.Array, weight: jax.Array) -> Totals:
-            shifted = _shifted(self.gene, theta, turn)
+        def term(shifted: Local, weight: jax.Array) -> Totals:
             if weight.ndim:
                 return shifted.totals(self.gene.by_unit(weight))
             totals = jax.tree.map(lambda part: weight * part, shifted.totals())
             return totals._replace(size=jnp.abs(totals.size))
 
-        return self.stencil.sum(term)
+        return _over_shifts(self.gene, theta, self.stencil, term)
 
     def scores(self, theta: jax.Array) -> jax.Array:
         gene = self.gene
-        return self.stencil.sum(lambda turn, weight: gene.by_unit(weight) * _shifted(gene, theta, turn).scores())
+        return _over_shifts(gene, theta, self.stencil, lambda shifted, weight: gene.by_unit(weight) * shifted.scores())
 
 
 def mean_and_gradient(link: Link, eta: jax.Array, matrix: jax.Array) -> jax.Array:
@@ -121,18 +133,17 @@ class Integrated(NamedTuple):
     def _by_unit(self, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | None]:
         """Each unit's loss and score, and the Hessian of their sum, with a curve's bend apart."""
 
-        def log_joint(turn: jax.Array, weight: jax.Array) -> jax.Array:
-            return jnp.log(self.gene.by_unit(weight)) - _shifted(self.gene, theta, turn).loss.by_unit
+        def log_joint(shifted: Local, weight: jax.Array) -> jax.Array:
+            return jnp.log(self.gene.by_unit(weight)) - shifted.loss.by_unit
 
-        logs = self.stencil.sum(log_joint, in_logs=True)
+        logs = _over_shifts(self.gene, theta, self.stencil, log_joint, in_logs=True)
 
-        def term(turn: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-            shifted = _shifted(self.gene, theta, turn)
+        def term(shifted: Local, weight: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
             chances = jnp.exp(jnp.log(self.gene.by_unit(weight)) - shifted.loss.by_unit - logs)
             scores, totals = shifted.scores(), shifted.totals(chances)
             return chances * scores, totals.hessian - cross_products(scores, chances), totals.bend
 
-        scores, hessian, bend = self.stencil.sum(term)
+        scores, hessian, bend = _over_shifts(self.gene, theta, self.stencil, term)
         return -logs, scores, hessian + scores @ scores.T, bend
 
     def totals(self, theta: jax.Array) -> Totals:

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import earliest, total
+from jaxcs.core.linalg import earliest
+from jaxcs.core.sums import totals
 from jaxcs.losses import LINKS, is_built_in
 from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.baselines import Baselines, Profile
@@ -18,8 +19,6 @@ from jaxcs.solver.search import Limits, Search
 from jaxcs.solver.working import Working, link_holds
 
 Each = TypeVar("Each")
-# (the loss's parameter, theta, which of it is free) -> a theta that is nearer the fit
-HeadStart: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 _FIRST_VARIANCE_RATIO = 4.0
 
@@ -62,11 +61,12 @@ class _State(NamedTuple):
     """What one fit hands to the next."""
 
     theta: jax.Array
-    parameter: jax.Array
+    parameter: jax.Array | None  # if it is estimated
     baselines: Baselines | None
 
     def of(self, gene: GeneLoss) -> GeneLoss:
-        return gene._replace(parameter=self.parameter, baselines=self.baselines)
+        parameter = gene.parameter if self.parameter is None else self.parameter
+        return gene._replace(parameter=parameter, baselines=self.baselines)
 
 
 def schedule(gene: GeneLoss) -> tuple[list[Stage], Roles[int]]:
@@ -129,7 +129,9 @@ class Course:
             matrix = design.matrix
             matrix = matrix if design.recorded is None else jnp.where(stage.recorded, design.recorded, matrix)
             state = jax.lax.cond(stage.update, updated, lambda same, _: same, state, matrix)
-            if not design.people:  # the first parameter takes no account of their baselines
+            if (
+                state.parameter is not None and not design.people
+            ):  # the first parameter takes no account of their baselines
                 state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
             found = solve(stage, Plain(state.of(gene), matrix), state.theta)
             state = _State(found.theta, state.parameter, _fitted_baselines(state.of(gene), found.theta, matrix))
@@ -140,7 +142,8 @@ class Course:
             return Fit(state.of(gene), found)
 
         flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
-        _, history = jax.lax.scan(one, _State(start, gene.parameter, gene.baselines), flags)
+        first = _State(start, gene.parameter if gene.loss.estimator else None, gene.baselines)
+        _, history = jax.lax.scan(one, first, flags)
         return fit_at, history[1].status
 
     def unit_at(self, fit: Fit) -> jax.Array:
@@ -148,15 +151,13 @@ class Course:
         return jnp.minimum(self.unit, _noise(fit.gene, fit.found.theta)) if fit.gene.loss.nuisance else self.unit
 
 
-def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits, head_start: HeadStart | None) -> Fits:
+def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -> Fits:
     """Run a cosinor's uncorrected fits in turn."""
     course, (stages, places), design = Course(gene, n, shift), schedule(gene), gene.linear
 
     def solve(stage: Stage, loss: Plain, theta: jax.Array) -> Outcome:
         theta = jnp.where(stage.reset, course.flat, theta)
         free = jnp.ones_like(theta).at[design.waves.rows].set(stage.rhythm)
-        if head_start:  # its nodes are on the best time
-            theta = jnp.where(stage.recorded, theta, head_start(loss.gene.parameter, theta, free))
         return minimise(Search(loss, limits, course.unit, free=free), theta, NEWTON, limits.max_steps)
 
     fit_at, statuses = course.run(course.gene, stages, course.flat, solve)
@@ -173,7 +174,7 @@ def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:
         restored = _restored(loss.start, shift)
         start = loss.start(observed / depth + restored) if callable(loss.start) else loss.start
         return theta.at[0].set(start - restored)
-    mean = (gene.y @ gene.weights) / (depth @ gene.weights)
+    mean = jnp.divide(*totals(gene.y * gene.weights, depth * gene.weights))
     if loss.link:
         return theta.at[0].set(loss.link.of_mean(mean))
     # With no link, the mean is tried on each usual scale.
@@ -190,7 +191,8 @@ def _restored(function: object, shift: jax.Array) -> jax.Array | float:
 def _noise(gene: GeneLoss, theta: jax.Array) -> jax.Array:
     """The scale that tolerances refer to. A link other than the identity bends on a scale of 1."""
     slopes = gene.slopes(theta, gene.eta(theta))
-    noise = jnp.sqrt((slopes.first @ slopes.first) * gene.weights.sum()) / total(jnp.abs(slopes.second))
+    squares, curvature, weight = totals(slopes.first**2, jnp.abs(slopes.second), gene.weights)
+    noise = jnp.sqrt(squares * weight) / curvature
     noise = jnp.where(jnp.isfinite(noise), noise, 1.0)
     return noise if gene.loss.shortcuts.location else jnp.minimum(noise, 1.0)
 
@@ -216,7 +218,7 @@ def _fitted_baselines(gene: GeneLoss, theta: jax.Array, matrix: jax.Array) -> Ba
         return None
     profile = gene.at(theta, eta := gene.eta(theta, matrix))
     assert isinstance(profile, Profile)
-    return gene.baselines._replace(values=profile.values, eta=eta + profile.people.spread(profile.values))
+    return gene.baselines._replace(values=profile.best, eta=eta + profile.people.spread(profile.best))
 
 
 def _penalty(gene: GeneLoss, theta: jax.Array, n: jax.Array, linked: jax.Array) -> jax.Array:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, earliest, total
+from jaxcs.core.linalg import apply, earliest
 from jaxcs.core.status import Status
+from jaxcs.core.sums import total, totals, weighted_mean
 from jaxcs.losses import LINKS
 from jaxcs.model.random_intercept import RandomIntercept
 from jaxcs.model.regression import LeastSquares, Regression
@@ -95,7 +96,7 @@ def summarised(fits: Fits, regression: Regression) -> Uncorrected:
         slopes=scatter_of(best, fitted, scores.regression, scores.explained + scores.residual),
         baselines=baselines,
         parameter=gene.parameter,
-        level=(null.eta - design.log_depth) @ weights / weights.sum(),
+        level=weighted_mean(null.eta - design.log_depth, weights),
         null=scores,
         drop=drop,
         least_noise=_least_noise(null, regression.n),
@@ -118,7 +119,7 @@ def _bounding(fit: Fit, working: Working) -> jax.Array | float:
     if not fit.gene.weighted:
         return 1.0
     weights, second = fit.gene.weights, fit.gene.unweighted_slopes(fit.found.theta, fit.eta).second
-    information, unweighted = working.information @ weights / weights.sum(), jnp.mean(second, where=weights > 0)
+    information, unweighted = weighted_mean(working.information, weights), jnp.mean(second, where=weights > 0)
     return jnp.maximum(information / jnp.where(unweighted > 0, unweighted, information), 1.0) ** 2
 
 
@@ -157,7 +158,7 @@ def _damped_eta(null: Fit, scores: LeastSquares) -> jax.Array:
     waves = apply(regression.precision, scores.coefficients[design.waves.rows])
     step = scores.coefficients - apply(regression.inverse[:, design.waves.rows], waves)
     # Working residuals are linear in the mean, so the intercept's step is taken on that scale.
-    level = null.eta @ regression.weights / regression.weights.sum()
+    level = weighted_mean(null.eta, regression.weights)
     mean, slope = jax.value_and_grad(link.mean)(level)
     moved, stretch = jax.value_and_grad(link.of_mean)(mean + slope * step[0])
     return null.eta + apply((step * slope * stretch).at[0].set(moved - level), design.matrix)
@@ -167,7 +168,7 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
     """Twice the fall in the loss over the mean ψ', beside Σ ψ² over its square. ψ is the loss's slope."""
     gene, weights = alternative.gene, alternative.gene.weights
     working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
-    information = working.information @ weights / weights.sum()
+    information = weighted_mean(working.information, weights)
     pearson = working.pearson(weights) * _bounding(alternative, working)
     left = jnp.maximum(pearson / information, scores.rounding / scores.regression.mean_weight)
     falls = _falls(null, null.eta, alternative, gene.slopes(alternative.found.theta, alternative.eta))
@@ -178,17 +179,21 @@ def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares,
     """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
     weights, link, saturated = null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
     assert link is not None
-    information, level = (damping * flat.information) @ weights / weights.sum(), null.eta @ weights / weights.sum()
+    weight, information, level = totals(weights, damping * flat.information * weights, null.eta * weights)
+    information, level = information / weight, level / weight
     slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
     slopes = alternative.gene.slopes(alternative.found.theta, alternative.eta)
-    explained = _falls(null, _damped_eta(null, scores), alternative, slopes)
-    left = -_falls(null, saturated.eta, alternative, slopes)
+    explained, left, at_boundary = totals(
+        damping * _falls(null, _damped_eta(null, scores), alternative, slopes),
+        -damping * _falls(null, saturated.eta, alternative, slopes),
+        (saturated.at_boundary & (weights > 0)).astype(weights.dtype),
+    )
     rounding = jnp.finfo(level.dtype).eps * (scores.explained + scores.residual) / scores.regression.mean_weight
     return Drop(
-        explained=2 * total(damping * explained) / information,
-        left=jnp.maximum(2 * total(damping * left) / information, rounding),
-        at_boundary=total((saturated.at_boundary & (weights > 0)).astype(weights.dtype)),
-        bend=(curvature / slope) ** 2,
+        2 * explained / information,
+        jnp.maximum(2 * left / information, rounding),
+        at_boundary,
+        (curvature / slope) ** 2,
     )
 
 
@@ -196,7 +201,8 @@ def _least_noise(null: Fit, n: jax.Array) -> jax.Array:
     """Counts vary at least as Poisson or binomial ones do, however well a few of them happen to fit a curve."""
     link, y, weights, eta = null.gene.loss.link, null.gene.y, null.gene.weights, null.gene.eta(null.found.theta)
     if link == LINKS["log"]:
-        return jnp.where((y == jnp.round(y)).all(), n / (jnp.exp(eta) @ weights), 0.0)
+        fractions, mean = totals(y - jnp.floor(y), jnp.exp(eta) * weights)
+        return jnp.where(fractions == 0, n / mean, 0.0)
     if link is None or link not in (LINKS["logit"], LINKS["probit"]):
         return jnp.zeros((), y.dtype)
     # Only the weights' ratios are known, so the trials are taken as the fewest that make every count whole.

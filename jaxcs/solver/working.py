@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.compiling import stored
+from jaxcs.core.sums import highest, total, totals, weighted_mean
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import is_least_at
 
@@ -24,22 +25,29 @@ class Working(NamedTuple):
 
         That is Fisher's for a likelihood, and Huber's mean ψ' for a robust loss. Without a link it is even.
         """
-        slopes, weights, shape = gene.unweighted_slopes(theta, eta), gene.weights, jnp.ones_like(eta)
-        first, second = (stored(jnp.where(weights > 0, part, 0.0)) for part in (slopes.first, slopes.second))
+        slopes, weights = gene.unweighted_slopes(theta, eta), gene.weights
+        first, second = (jnp.where(weights > 0, part, 0.0) for part in (slopes.first, slopes.second))
+        expected = jnp.ones_like(eta)
         if gene.loss.link:
             expected = gene.unweighted_slopes(theta, eta, gene.loss.link.mean(eta)).second
-            expected = stored(
-                jnp.where(expected > 0, expected, slopes.second)
-            )  # a mass function has none between counts
-            shape = jnp.where(linked & (expected.min() > 0), expected, shape)
-        observed, size = second @ weights, jnp.abs(second) @ weights
-        information = shape * (jnp.where(observed > 0, observed, jnp.where(size > 0, size, 1.0)) / (shape @ weights))
-        rounding = 64 * jnp.finfo(eta.dtype).eps * jnp.abs(eta).max() * jnp.abs(second).max()
-        return cls(-first / information, information, jnp.abs(first).max() <= rounding)
+            # A mass function has no curvature between counts.
+            expected = stored(jnp.where(expected > 0, expected, slopes.second))
+        observed, size, of_expected, of_even, lacking = totals(
+            second * weights,
+            jnp.abs(second) * weights,
+            expected * weights,
+            weights,
+            (~(expected > 0)).astype(eta.dtype),
+        )
+        follows, whole = linked & (lacking == 0), jnp.where(observed > 0, observed, jnp.where(size > 0, size, 1.0))
+        information = jnp.where(follows, expected, 1.0) * (whole / jnp.where(follows, of_expected, of_even))
+        steepest, largest, sharpest = highest(jnp.abs(first), jnp.abs(eta), jnp.abs(second))
+        rounding = 64 * jnp.finfo(eta.dtype).eps * largest * sharpest
+        return cls(stored(-first / information), information, steepest <= rounding)
 
     def pearson(self, weights: jax.Array) -> jax.Array:
         """Pearson's statistic Σ w I r²."""
-        return (self.information * self.residuals**2) @ weights
+        return total(self.information * self.residuals**2 * weights)
 
 
 class Saturated(NamedTuple):
@@ -53,7 +61,7 @@ class Saturated(NamedTuple):
         link, y = gene.loss.link, gene.y
         assert link is not None
         at_boundary = ~jnp.isfinite(jax.jvp(link.of_mean, (y,), (jnp.ones_like(y),))[1])
-        inside = y + jnp.sqrt(jnp.finfo(y.dtype).eps) * (y @ gene.weights / gene.weights.sum() - y)
+        inside = y + jnp.sqrt(jnp.finfo(y.dtype).eps) * (weighted_mean(y, gene.weights) - y)
         return cls(link.of_mean(jnp.where(at_boundary, inside, y)), at_boundary)
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcs.core.linalg import apply, gram, weighted_sums
+from jaxcs.core.linalg import apply
+from jaxcs.core.sums import gram, weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.model.waves import Waves
 from jaxcs.stencil.shifts import Stencil
@@ -42,7 +43,7 @@ class Moments(NamedTuple):
             moved = ((people.means(spread) if people else spread)[:, :, None] * slopes).sum(axis=1)
         else:
             moved = apply(spread, slopes)
-        return cls(waves, mean, (moved[:, waves.rows, None] * slopes[:, None]).sum(axis=0))
+        return cls(waves, mean, xp.einsum("kan,kbn->abn", moved[:, waves.rows], slopes))
 
     def hessian(self, weights: jax.Array) -> jax.Array:
         """The weighted sum over units of Σ_q w_q x_q x_q'."""
@@ -53,6 +54,6 @@ class Moments(NamedTuple):
         return gram(self.mean, weights) + namespace(excess).pad(excess, padding)
 
     def scores(self, y: jax.Array, theta: jax.Array, rows: slice = slice(None)) -> jax.Array:
-        """These rows of each unit's corrected score for squared loss."""
-        scores = self.mean[rows] * (apply(theta, self.mean) - y)
-        return scores if self.excess is None else scores + apply(theta[self.waves.rows], self.excess[:, rows])
+        """These rows of each unit's corrected score for squared loss. ``y`` and ``theta`` may have a first axis."""
+        scores = self.mean[rows] * (apply(theta, self.mean) - y)[..., None, :]
+        return scores if self.excess is None else scores + apply(theta[..., self.waves.rows], self.excess[:, rows])

@@ -31,6 +31,7 @@ from jaxcs.model.waves import Waves
 from jaxcs.support.arrays import Array, staged
 
 Sum = TypeVar("Sum")
+Handed = TypeVar("Handed")
 
 
 def even_angles(points: int, shift: float = 0.0) -> np.ndarray:
@@ -42,7 +43,8 @@ def stencil_weights(gains: Array, angles: np.ndarray) -> Array:
     """The weights w_q on evenly spaced angles. The last axis of ``gains`` is over k = 0..(P - 1) / 2."""
     multiples = np.arange(gains.shape[-1])
     both_signs = np.where(multiples == 0, 1.0, 2.0)[:, None]
-    return (gains @ (both_signs * np.exp(-1j * np.outer(multiples, angles)))).real / len(angles)
+    waves = both_signs * np.exp(-1j * np.outer(multiples, angles)) / len(angles)
+    return gains.real @ waves.real - gains.imag @ waves.imag  # a complex product would wake BLAS's threads, which spin
 
 
 class Stencil(NamedTuple):
@@ -80,12 +82,19 @@ class Stencil(NamedTuple):
 
         With ``in_logs``, the terms and their sum are logarithms.
         """
+        return self.sum_in_turn(lambda turn, weight, _: (term(turn, weight), None), None, in_logs)
+
+    def sum_in_turn(
+        self, term: Callable[[jax.Array, jax.Array, Handed], tuple[Sum, Handed]], first: Handed, in_logs: bool = False
+    ) -> Sum:
+        """The same, where each term hands something on to the next, whose shift is mostly its neighbour."""
         term = jax.jit(term)  # so that it is traced once
         plus, nothing = (jnp.logaddexp, -jnp.inf) if in_logs else (jnp.add, 0.0)
 
-        def add(point: jax.Array, total: Sum) -> Sum:
-            new = term(self.turns[point], self.weights[point])
-            return jax.tree.map(lambda *both: stored(plus(*both)), total, new)
+        def add(point: jax.Array, state: tuple[Sum, Handed]) -> tuple[Sum, Handed]:
+            new, handed = term(self.turns[point], self.weights[point], state[1])
+            return jax.tree.map(lambda *both: stored(plus(*both)), state[0], new), handed
 
-        empty = jax.tree.map(lambda part: jnp.full_like(part, nothing), term.eval_shape(self.turns[0], self.weights[0]))
-        return jax.lax.fori_loop(0, len(self.weights) if self.points is None else self.points, add, empty)
+        one = term.eval_shape(self.turns[0], self.weights[0], first)[0]
+        empty = jax.tree.map(lambda part: jnp.full_like(part, nothing), one)
+        return jax.lax.fori_loop(0, len(self.weights) if self.points is None else self.points, add, (empty, first))[0]

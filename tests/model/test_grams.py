@@ -17,13 +17,16 @@ def test_grams_act_as_the_matrices_that_they_stand_for(rng, x64, columns, visits
     weights, shrinkage, rows = rng.random(len(person)), rng.random(len(visits)), rng.normal(size=(2, columns))
     whole = np.einsum("an,bn,n,nu->abu", matrix, matrix, weights, np.eye(len(visits))[person])
     whole -= shrinkage * whole[0, :, None] * whole[0]
+    inverse = np.cov(rng.normal(size=(columns, 40)))
+    moved = np.tensordot(inverse[1:], whole, 1)
 
     @jax.jit
     def found(people, matrix, weights):
         grams = Grams.of(people, matrix, weights).less_baselines(shrinkage)
-        return grams.summed, grams.first, grams.times(rows)
+        return grams.summed, grams.first, grams.times(rows), *grams.forms(inverse, slice(1, None))
 
     expected = whole.sum(axis=-1), whole[0], np.tensordot(rows, whole, 1)
+    expected += np.einsum("rau,ra->ru", moved, inverse[1:]), np.einsum("rau,ab,rbu->ru", moved, inverse, moved)
     for ours, theirs in zip(found(People.of(person), matrix, weights), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-11)
 

@@ -1,10 +1,16 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import optimize
 
 from experiments import small_studies, studies
 from jaxcs import JaxcsWarning, compare, fit, offsets
+from jaxcs.core.people import People
+from jaxcs.solver.baselines import Baselines, profile
+from jaxcs.solver.kernel_loss import Slopes
 from tests import helpers
 from tests.helpers import SAMPLES
 
@@ -16,6 +22,30 @@ def staggered(rng, baselines, genes=4):
     time = 2.0 * SUBJECT + 3 * (np.arange(SAMPLES) % 4) + rng.uniform(0, 1, SAMPLES)
     y = helpers.waves(time, rng.uniform(0, 24, genes)) + rng.normal(0, 0.3, (genes, SAMPLES))
     return y + rng.normal(0, baselines, (genes, 12))[:, SUBJECT], time
+
+
+@pytest.mark.parametrize("away", [0.0, 0.3, 12.0])
+def test_baselines_and_their_scores_are_scipys_from_any_start(rng, x64, away):
+    y, basis, penalty = rng.poisson(rng.lognormal(1, 2, 12)[SUBJECT]), helpers.basis(helpers.times(rng)).T, 0.4
+    eta, members = np.array([1.0, 0.5, -0.3]) @ basis, np.eye(12)[SUBJECT]
+    exact = np.array(
+        [
+            optimize.brentq(lambda b, own=own: (np.exp(eta + b) - y) @ own + penalty * b, -30, 30, xtol=1e-14)
+            for own in members.T
+        ]
+    )
+
+    @jax.jit
+    def found(people, start, eta):
+        def slopes(eta):
+            return Slopes(jnp.exp(eta) - y * eta, jnp.exp(eta) - y, jnp.exp(eta))
+
+        at_best = profile(people, Baselines(penalty, start, eta, 0.5), slopes, eta)
+        return at_best.best, at_best.scores(jnp.asarray(basis))
+
+    best, scores = found(People.of(SUBJECT), exact + away * rng.normal(size=12), eta)
+    np.testing.assert_allclose(best, exact, atol=1e-11)
+    np.testing.assert_allclose(scores, basis * (np.exp(eta + exact[SUBJECT]) - y) @ members, atol=1e-9)
 
 
 def test_the_staggered_case():
