@@ -39,7 +39,6 @@ class Profile(NamedTuple):
     values: jax.Array  # of the baselines
     slope: jax.Array  # of each person's loss in their baseline
     curvature: jax.Array
-    best: jax.Array  # the baselines after one more short step, which the loss and its gradient allow for
 
     def _by_person(self, basis: jax.Array, in_eta: jax.Array, in_nuisance: jax.Array | None) -> jax.Array:
         others = None if in_nuisance is None else self.people.totals(in_nuisance)
@@ -78,39 +77,32 @@ class _Bracket(NamedTuple):
     low: jax.Array
     high: jax.Array
     step: jax.Array
-    bisected: jax.Array  # whether any step was not Newton's
     steps: jax.Array
 
 
 def profile(people: People, baselines: Baselines, slopes_at: Callable[[jax.Array], Slopes], eta: jax.Array) -> Profile:
-    """Find the baselines by Newton's method for all people at once. Where it strays or stalls, bisection takes over.
-
-    A Newton step leaves an error of about its square, and a Profile allows for that to first order. So what is left is
-    the fourth power of the last step.
-    """
-    tolerance, penalty = jnp.finfo(eta.dtype).eps ** (1 / 6) * baselines.unit, baselines.penalty
+    """Find the baselines by Newton's method for all people at once. Where it strays or stalls, bisection takes over."""
+    tolerance, penalty = jnp.finfo(eta.dtype).eps ** (1 / 3) * baselines.unit, baselines.penalty
 
     def at(eta: jax.Array, values: jax.Array) -> Profile:
         slopes = slopes_at(eta + people.spread(values))
         slope, curvature = people.totals(slopes.first) + penalty * values, people.totals(slopes.second) + penalty
-        best = values - jnp.clip(slope / jnp.maximum(curvature, penalty), -tolerance, tolerance)
-        return Profile(slopes, people, penalty, values, slope, curvature, best)
+        return Profile(slopes, people, penalty, values, slope, curvature)
 
     def advance(state: _Bracket) -> _Bracket:
         # A Profile's gradient already allows for how the baselines follow eta.
-        *_, slope, curvature, _ = at(jax.lax.stop_gradient(eta), state.values)
+        *_, slope, curvature = at(jax.lax.stop_gradient(eta), state.values)
         low, high = jnp.where(slope < 0, state.values, state.low), jnp.where(slope > 0, state.values, state.high)
         longest = jnp.maximum(2 * baselines.unit, 2 * jnp.abs(state.step))
         step = jnp.clip(-slope / jnp.maximum(curvature, penalty), -longest, longest)
         astray = (state.values + step <= low) | (state.values + step >= high)
         bisect = (astray | (jnp.abs(step) > jnp.abs(state.step) / 2)) & (jnp.abs(step) > tolerance)
-        bisect &= jnp.isfinite(high - low)
-        step = jnp.where(bisect, (low + high) / 2 - state.values, step)
-        return _Bracket(state.values + step, low, high, step, bisect.any(), state.steps + 1)
+        step = jnp.where(bisect & jnp.isfinite(high - low), (low + high) / 2 - state.values, step)
+        return _Bracket(state.values + step, low, high, step, state.steps + 1)
 
     def going(state: _Bracket) -> jax.Array:
-        return ((jnp.abs(state.step).max() > tolerance) | state.bisected) & (state.steps < NEWTON_STEPS)
+        return (jnp.abs(state.step).max() > tolerance) & (state.steps < NEWTON_STEPS)
 
     far = jnp.full_like(baselines.values, jnp.inf)
-    start = _Bracket(baselines.values, -far, far, jnp.full_like(far, baselines.unit), jnp.bool_(False), jnp.int32(0))
+    start = _Bracket(baselines.values, -far, far, jnp.full_like(far, baselines.unit), jnp.int32(0))
     return at(eta, jax.lax.while_loop(going, advance, start).values)

@@ -56,7 +56,7 @@ def _over_shifts(
     def one(turn: jax.Array, weight: jax.Array, last: _Last) -> tuple[Sum, _Last]:
         baselines = gene.baselines and last and gene.baselines._replace(values=2 * last[0] - last[1])
         shifted = gene._replace(baselines=baselines).local(theta, stored(gene.design.at(turn)))
-        found = (shifted.loss.best, last[0]) if last and isinstance(shifted.loss, Profile) else None
+        found = (shifted.loss.values, last[0]) if last and isinstance(shifted.loss, Profile) else None
         return term(shifted, weight), found
 
     return stencil.sum_in_turn(one, gene.baselines and (gene.baselines.values,) * 2, in_logs)

@@ -218,7 +218,7 @@ def _fitted_baselines(gene: GeneLoss, theta: jax.Array, matrix: jax.Array) -> Ba
         return None
     profile = gene.at(theta, eta := gene.eta(theta, matrix))
     assert isinstance(profile, Profile)
-    return gene.baselines._replace(values=profile.best, eta=eta + profile.people.spread(profile.best))
+    return gene.baselines._replace(values=profile.values, eta=eta + profile.people.spread(profile.values))
 
 
 def _penalty(gene: GeneLoss, theta: jax.Array, n: jax.Array, linked: jax.Array) -> jax.Array:

@@ -41,7 +41,7 @@ def test_baselines_and_their_scores_are_scipys_from_any_start(rng, x64, away):
             return Slopes(jnp.exp(eta) - y * eta, jnp.exp(eta) - y, jnp.exp(eta))
 
         at_best = profile(people, Baselines(penalty, start, eta, 0.5), slopes, eta)
-        return at_best.best, at_best.scores(jnp.asarray(basis))
+        return at_best.values, at_best.scores(jnp.asarray(basis))
 
     best, scores = found(People.of(SUBJECT), exact + away * rng.normal(size=12), eta)
     np.testing.assert_allclose(best, exact, atol=1e-11)
