@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ from jaxcs.solver.baselines import Profile
 from jaxcs.solver.gene_loss import GeneLoss, Local
 from jaxcs.solver.minimisers import Totals
 from jaxcs.stencil.shifts import Stencil, Sum
-
-_Last: TypeAlias = tuple[jax.Array, jax.Array] | None
 
 
 class SumOver(Enum):
@@ -51,15 +49,14 @@ class Plain(NamedTuple):
 def _over_shifts(
     gene: GeneLoss, theta: jax.Array, stencil: Stencil, term: Callable[[Local, jax.Array], Sum], in_logs: bool = False
 ) -> Sum:
-    """Add up ``term(the loss at a shift, its weight)``. Baselines are sought from where the last two shifts point."""
+    """Add up ``term(the loss at a shift, its weight)``. Baselines are sought from those of the last shift."""
 
-    def one(turn: jax.Array, weight: jax.Array, last: _Last) -> tuple[Sum, _Last]:
-        baselines = gene.baselines and last and gene.baselines._replace(values=2 * last[0] - last[1])
+    def one(turn: jax.Array, weight: jax.Array, last: jax.Array | None) -> tuple[Sum, jax.Array | None]:
+        baselines = gene.baselines._replace(values=last) if gene.baselines and last is not None else None
         shifted = gene._replace(baselines=baselines).local(theta, stored(gene.design.at(turn)))
-        found = (shifted.loss.values, last[0]) if last and isinstance(shifted.loss, Profile) else None
-        return term(shifted, weight), found
+        return term(shifted, weight), shifted.loss.values if isinstance(shifted.loss, Profile) else None
 
-    return stencil.sum_in_turn(one, gene.baselines and (gene.baselines.values,) * 2, in_logs)
+    return stencil.sum_in_turn(one, gene.baselines and gene.baselines.values, in_logs)
 
 
 class Classical(NamedTuple):

@@ -48,6 +48,21 @@ def test_baselines_and_their_scores_are_scipys_from_any_start(rng, x64, away):
     np.testing.assert_allclose(scores, basis * (np.exp(eta + exact[SUBJECT]) - y) @ members, atol=1e-9)
 
 
+def test_baselines_are_found_where_the_loss_bends_on_a_far_smaller_scale_than_they_differ(rng, x64):
+    y, eta, penalty = rng.normal(0, 100, 12)[SUBJECT] + rng.normal(0, 0.4, SAMPLES), np.zeros(SAMPLES), 1e-5
+
+    def slopes(eta):
+        size = jnp.hypot(eta - y, 0.2)
+        return Slopes(size, (eta - y) / size, 0.2**2 / size**3)
+
+    exact = [
+        optimize.brentq(lambda b, own=own: ((b - own) / np.hypot(b - own, 0.2)).sum() + penalty * b, -1e3, 1e3)
+        for own in y.reshape(12, 4)
+    ]
+    start = Baselines(penalty, exact + rng.normal(0, 0.3, 12), eta, 100.0)
+    np.testing.assert_allclose(profile(People.of(SUBJECT), start, slopes, eta).values, exact, atol=1e-4, rtol=0)
+
+
 def test_the_staggered_case():
     y, time, samples, _ = helpers.case("staggered_people.csv")
     row = fit(y, time, offset=None, subject=samples["subject"]).table.iloc[0]
