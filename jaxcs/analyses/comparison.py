@@ -141,7 +141,7 @@ def compare(
         labels = per_sample(group, "group", panel)
         samples = gather(panel, strictest(options.periods), time, subject, covariates, known_offsets, by_sample, labels)
         whole, of_columns, labels = (
-            PanelFit.of(options, panel, samples, size_factors),
+            PanelFit.of(options.precise_enough_for(samples), panel, samples, size_factors),
             labels,
             labels.iloc[samples.columns],
         )

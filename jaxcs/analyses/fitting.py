@@ -85,8 +85,9 @@ def fit(
             moving the origin of all offsets moves the peaks and nothing else.
         solver: "newton", or an optax optimiser.
         level: The confidence level of the intervals.
-        dtype: "float64" or "float32", whatever JAX's own setting is. A gene is ``constant`` if it varies by no more
-            than the rounding of the array's own type, so do not widen float32 values yourself.
+        dtype: "float64" or "float32", whatever JAX's own setting is. If a person has several samples, the fit is in
+            float64, which their baselines need. A gene is ``constant`` if it varies by no more than the rounding of the
+            array's own type, so do not widen float32 values yourself.
         max_gain: The whole series stops before the first wave whose gain passes this. It is 20 by default, and less for
             an ``Empirical`` of few people.
         weights: Precisions or binomial trials: one a sample, a matrix like ``expression``, or the name of a layer of
@@ -133,11 +134,11 @@ def fit(
         moderate=moderate,
         noise_by_time=noise_by_time,
     )
-    options = with_curve(options, as_curve(curve), rhythm_by)
     with noting() as notes:
         by_sample, panel = read_weights(weights, as_panel(expression), expression)
         period = strictest(options.periods)
         samples = gather(panel, period, time, subject, covariates, known_offsets, by_sample, rhythm_by=rhythm_by)
+        options = with_curve(options.precise_enough_for(samples), as_curve(curve), rhythm_by)
         panel_fit = PanelFit.of(options, panel, samples, size_factors)
         clocks = clocks_for(panel_fit, subject, size_factors) if estimating else None
         if clocks:

@@ -157,7 +157,10 @@ _FITTING = [
     click.option("--moderate", is_flag=True, help="Share variances between genes, for more power in a small study."),
     click.option("--noise-by-time", is_flag=True, help="Weigh samples by how the noise changes with the time of day."),
     click.option(
-        "--dtype", type=click.Choice(["float64", "float32"]), default="float64", help="The precision of the fit."
+        "--dtype",
+        type=click.Choice(["float64", "float32"]),
+        default="float64",
+        help="The precision of the fit. It is float64 if a person has several samples.",
     ),
 ]
 _REPORT = click.option("--report", type=_FILE, metavar="FILE", help="Also write one HTML page, to explore offline.")
@@ -207,7 +210,7 @@ as many samples. They hold none of your values, and serve only the versions, JAX
 processor that made them. They are in your cache folder (~/.cache/jaxcs on Linux), or in JAXCS_CACHE_DIR. The
 least recently used go once they pass 256 MiB, and the folder may be deleted or shared by runs at any time. If it
 is damaged, read-only or open to other users, a run compiles as usual. --no-cache or JAXCS_NO_CACHE=1 turns the
-cache off, and only then is JAX's own cache used.
+cache off. JAX's own cache is used only in a run that does not use this one.
 """
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcs.accelerators import switch
 from jaxcs.inference.columns import Reporting
 from jaxcs.inference.features import quantiles
+from jaxcs.inputs.samples import Samples
 from jaxcs.losses import Loss
 from jaxcs.model.kernel_curve import KernelCurve
 from jaxcs.model.linear import Model
@@ -88,6 +89,10 @@ class Options:
         refuse_tracing(period)
         first, *others = limits.fitted_periods(period)
         return cls(period=first, other_periods=tuple(others), **chosen)
+
+    def precise_enough_for(self, samples: Samples) -> "Options":
+        """In float32, ``free_ratio`` is so low that wide baselines would leak into the rhythm."""
+        return replace(self, dtype="float64") if samples.people < len(samples) else self
 
     @property
     def periods(self) -> tuple[float, ...]:

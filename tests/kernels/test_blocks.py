@@ -37,7 +37,9 @@ def open_ended_loops(jaxpr):
 
 
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda_without_a_callback_or_float64_or_an_open_loop_over_the_stencil(rng, monkeypatch):
+def test_every_kernel_lowers_for_cuda_without_a_callback_or_needless_float64_or_an_open_loop_on_shifts(
+    rng, monkeypatch
+):
     class Called(Exception):
         pass
 
@@ -67,9 +69,11 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_float64_or_an_open_l
             fit(values, np.resize(time, values.shape[1]), dtype="float32", **{"offset": OFFSET} | options)
         spec, arrays = called.value.args
         routes.add((spec.accelerator, spec.sum_over))
-        module = lowered_for_cuda(spec, arrays)
-        assert "stablehlo.custom_call" not in module and "f64" not in module  # a callback is a custom call
-        program = jax.make_jaxpr(blocks.fit_block.__wrapped__, static_argnums=0)(spec, *arrays)
+        with jax.enable_x64("subject" in options):
+            module = lowered_for_cuda(spec, arrays)
+            program = jax.make_jaxpr(blocks.fit_block.__wrapped__, static_argnums=0)(spec, *arrays)
+        assert "stablehlo.custom_call" not in module  # a callback is a custom call
+        assert ("f64" in module) == ("subject" in options)
         # Only Newton's method has one, and within it the search for people's baselines.
         allowed = 0 if spec.accelerator is Accelerator.CLOSED_FORM else 2 if "subject" in options else 1
         assert open_ended_loops(program) == (1 if spec.curve else allowed), spec

@@ -79,6 +79,19 @@ def test_far_baselines_give_the_corrected_fit_within_people(rng, errors):
     np.testing.assert_allclose(result.coefficients["cos1"] + 1j * result.coefficients["sin1"], expected, rtol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::jaxcs.JaxcsWarning")
+def test_far_baselines_do_not_leak_into_the_rhythm_when_float32_is_asked_for(rng):
+    y, time = staggered(rng, 300)
+    options = {"offset": None, "subject": SUBJECT, "dtype": "float32"}
+    result = fit(y, time, **options)
+    expected = small_studies.with_fixed_baselines(y, studies.Design(time, SUBJECT), None)
+    np.testing.assert_allclose(result.coefficients["cos1"] + 1j * result.coefficients["sin1"], expected, rtol=2e-3)
+    assert result.settings["dtype"] == "float64"
+    options["subject"] = np.append(SUBJECT, SUBJECT + 12)
+    twice = compare(np.hstack([y, 2 * y]), np.tile(time, 2), np.repeat([0, 1], SAMPLES), **options)
+    np.testing.assert_allclose(twice.table["amplitude_difference"], np.abs(expected), rtol=2e-3)
+
+
 @pytest.mark.slow
 def test_near_baselines_and_a_covariate_of_people_give_the_mixed_models_fit(rng):
     subject = np.repeat(np.arange(300), rng.integers(1, 6, 300))
