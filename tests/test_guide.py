@@ -111,8 +111,8 @@ def test_an_offset_would_hardly_change_the_mice(data):
 
 
 @pytest.mark.long
-def test_a_crossed_design_has_the_term_that_the_page_names(data):
-    formula, term = re.search(r'rhythm_by="(.*?)".*test\("(.*?)"\)', text_of("diets")).groups()
+def test_the_pages_crossed_design_tests_the_interaction(data):
+    formula, term = re.search(r'rhythm_by="(.*?)"', text_of("diets"))[1], "rhythm:genotype:tissue"
     study = jaxcs.read_study(data / "fat-counts/expression.csv.gz", data / "fat-counts/samples.csv")
     counts, sheet = study.expression[study.expression.min(axis=1) >= 10][:200], study.samples[["genotype", "tissue"]]
     options = {"offset": None, "loss": "negative_binomial", "size_factors": "median_ratio"}
