@@ -179,7 +179,7 @@ class Process(NamedTuple):
 def _cached(command: Command) -> Command:
     """Keep the command's compiled kernels for its next run."""
 
-    @click.option("--no-cache", is_flag=True, envvar="JAXCS_NO_CACHE", help="Neither use nor keep compiled kernels.")
+    @click.option("--no-cache", is_flag=True, envvar="JAXCS_NO_CACHE", help="Do not use jaxcs's cache of kernels.")
     @click.pass_obj
     @functools.wraps(command)
     def run(process: Process | None, no_cache: bool, **options: Any) -> None:

@@ -177,7 +177,7 @@ def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Dr
 
 def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares, damping: jax.Array) -> Drop:
     """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
-    weights, link, saturated = null.gene.weights, null.gene.loss.link, Saturated.of(null.gene)
+    weights, link, saturated = null.gene.weights, null.gene.loss.link, Saturated.of(null.gene, alternative.eta)
     assert link is not None
     weight, information, level = totals(weights, damping * flat.information * weights, null.eta * weights)
     information, level = information / weight, level / weight

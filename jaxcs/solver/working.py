@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcs.core.compiling import stored
-from jaxcs.core.sums import highest, total, totals, weighted_mean
+from jaxcs.core.sums import highest, total, totals
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.kernel_loss import is_least_at
 
@@ -57,17 +57,18 @@ class Saturated(NamedTuple):
     at_boundary: jax.Array  # as a count of 0 is, where eta would be infinite. Such a value is moved in a little.
 
     @classmethod
-    def of(cls, gene: GeneLoss) -> "Saturated":
+    def of(cls, gene: GeneLoss, fitted: jax.Array) -> "Saturated":
+        """A value moves towards its own ``fitted`` eta, since the gene's mean may be that of far larger values."""
         link, y = gene.loss.link, gene.y
         assert link is not None
         at_boundary = ~jnp.isfinite(jax.jvp(link.of_mean, (y,), (jnp.ones_like(y),))[1])
-        inside = y + jnp.sqrt(jnp.finfo(y.dtype).eps) * (weighted_mean(y, gene.weights) - y)
-        return cls(link.of_mean(jnp.where(at_boundary, inside, y)), at_boundary)
+        eta = link.of_mean(jnp.where(at_boundary, y + jnp.sqrt(jnp.finfo(y.dtype).eps) * (link.mean(fitted) - y), y))
+        return cls(jnp.where(at_boundary & ~jnp.isfinite(eta), fitted, eta), at_boundary)
 
 
 def link_holds(gene: GeneLoss, theta: jax.Array) -> jax.Array:
     """A declared link does. A guessed one must make the loss least at each of the gene's values that it can map."""
     if not gene.loss.link_is_guess:
         return jnp.bool_(True)
-    eta, at_boundary = Saturated.of(gene)
+    eta, at_boundary = Saturated.of(gene, gene.eta(theta))
     return (is_least_at(gene.unweighted_slopes(theta, eta), eta) | at_boundary | ~jnp.isfinite(eta)).all()

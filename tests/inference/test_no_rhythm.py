@@ -17,6 +17,16 @@ def test_a_few_counts_on_a_curve_are_weak_evidence():
     assert (row["statistic"], row["p_value"]) == pytest.approx((1, stats.chi2.sf(2, 2)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "high"), [("float32", 3e4), ("float64", 1e9)])
+def test_zeros_beside_a_level_of_huge_counts_make_no_rhythm(rng, dtype, high):
+    time, tissue = helpers.times(rng), np.arange(helpers.SAMPLES) % 2
+    y = rng.poisson(np.where(tissue, high, 1) * rng.gamma(25, 1 / 25, (200, len(time))))
+    options = {"loss": losses.negative_binomial(0.04), "covariates": {"tissue": tissue.astype(str)}, "dtype": dtype}
+    p_values = fit(y, time, offset=None, **options).table["p_value"]
+    assert p_values.notna().all() and (p_values < 0.05).mean() < 0.1 and p_values.min() > 1e-5
+
+
 def test_a_log_link_has_the_larger_of_the_score_and_the_quasi_likelihood_test(rng):
     time = helpers.times(rng)
     y = rng.poisson(np.exp(1 + helpers.waves(time, amplitude=np.array([[0], [0.3], [1], [2]]))))
