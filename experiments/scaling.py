@@ -2,7 +2,7 @@
 
 The heap is the process's peak resident memory that no file backs, with Python, JAX and the result. A gene of 50,000
 samples outgrows the processor's cache. A factor is not absorbed, since each level has a coefficient with its own
-sandwich error and leverage. So beyond some tens of levels, the time grows faster than their square.
+sandwich error and leverage. So beyond some tens of levels, the time grows faster than their number.
 """
 
 import multiprocessing
