@@ -19,7 +19,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jaxlib
@@ -84,11 +84,13 @@ class _Kept:
                 with suppress(Exception):  # it is trusted only once it has run
                     answer, self._compiled = jax.block_until_ready(loaded(*arguments)), loaded
                     return answer
-            lowered = None if self._compiled else lower()
-            compiled = self._compiled = self._compiled or cast(jax.stages.Lowered, lowered).compile()
+            lowered = None
+            if self._compiled is None:
+                lowered = lower()
+                self._compiled = lowered.compile()
         if lowered:  # the other threads run meanwhile
-            _write(self._path, lowered, compiled)
-        return compiled(*arguments)
+            _write(self._path, lowered, self._compiled)
+        return self._compiled(*arguments)
 
 
 def _write(path: Path, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) -> None:

@@ -43,8 +43,7 @@ class OnTangent(NamedTuple):
         working, rows = fits.working, tangent.design.waves.rows
         regression, baselines = Regression.of(tangent.design, gene.weights * working.information, n), None
         if gene.baselines is None or regression.grams is None:
-            matrix = tangent.design.matrix
-            units = small_sample.of_samples(matrix, regression.weights, regression.inverse, regression.precision, rows)
+            units = small_sample.of_regression(tangent.design, regression)
         else:
             baselines = RandomIntercept.of(regression.grams, 1 / gene.baselines.penalty)
             units = small_sample.of_baselines(baselines, rows)

@@ -10,7 +10,7 @@ of seven values by restricted likelihood.
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.sums import total, totals
+from jaxcs.core.sums import total
 from jaxcs.losses import LINKS
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.working import Working
@@ -33,8 +33,7 @@ def damping(gene: GeneLoss, null: Working, information: jax.Array, n: jax.Array)
         return _likeliest(null.residuals, precision * n / total(precision), n)
     if not is_damped(gene):
         return jnp.ones_like(information)
-    pearson, whole = totals(gene.weights * null.information * null.residuals**2, precision)
-    return 1 / (1 + jnp.maximum((pearson - n) / whole, 0.0) * information)
+    return 1 / (1 + jnp.maximum((null.pearson(gene.weights) - n) / total(precision), 0.0) * information)
 
 
 def _likeliest(residuals: jax.Array, precision: jax.Array, n: jax.Array) -> jax.Array:

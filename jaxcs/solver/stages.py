@@ -129,9 +129,8 @@ class Course:
             matrix = design.matrix
             matrix = matrix if design.recorded is None else jnp.where(stage.recorded, design.recorded, matrix)
             state = jax.lax.cond(stage.update, updated, lambda same, _: same, state, matrix)
-            if (
-                state.parameter is not None and not design.people
-            ):  # the first parameter takes no account of their baselines
+            # The first parameter takes no account of people's baselines.
+            if state.parameter is not None and not design.people:
                 state = state._replace(parameter=jnp.where(stage.reset, gene.parameter, state.parameter))
             found = solve(stage, Plain(state.of(gene), matrix), state.theta)
             state = _State(found.theta, state.parameter, _fitted_baselines(state.of(gene), found.theta, matrix))

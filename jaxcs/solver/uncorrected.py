@@ -190,10 +190,10 @@ def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares,
     )
     rounding = jnp.finfo(level.dtype).eps * (scores.explained + scores.residual) / scores.regression.mean_weight
     return Drop(
-        2 * explained / information,
-        jnp.maximum(2 * left / information, rounding),
-        at_boundary,
-        (curvature / slope) ** 2,
+        explained=2 * explained / information,
+        left=jnp.maximum(2 * left / information, rounding),
+        at_boundary=at_boundary,
+        bend=(curvature / slope) ** 2,
     )
 
 
