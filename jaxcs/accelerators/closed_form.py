@@ -15,17 +15,28 @@ from jaxcs.core.sums import gram, weighted_sums
 from jaxcs.model.design import Design
 from jaxcs.model.grams import Grams
 from jaxcs.model.random_intercept import RandomIntercept, shrinkage, sums_less_baselines
-from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.model.regression import LeastSquares
 from jaxcs.solver.minimisers import Root
-from jaxcs.solver.uncorrected import Drop, Scatter, Uncorrected
+from jaxcs.solver.uncorrected import Scatter, Uncorrected
+from jaxcs.solver.without_rhythm import Drop, WithoutRhythm
 from jaxcs.stencil.moments import Moments
 from jaxcs.stencil.shifts import Stencil
 
 
-def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weighted: jax.Array) -> Uncorrected:
+def without_rhythm(design: Design, fit: LeastSquares) -> WithoutRhythm:
+    regression = fit.regression
+    return WithoutRhythm(
+        null=fit,
+        drop=None if design.people else Drop(fit.explained, fit.residual),
+        level=fit.sums[0].sum() / regression.weights.sum(),
+        least_noise=jnp.zeros_like(fit.residual),
+        status=earliest(regression.status, jnp.where(fit.flat, Status.CONSTANT, Status.OK)),
+    )
+
+
+def uncorrected(design: Design, fit: LeastSquares, weighted: jax.Array, parameter: jax.Array) -> Uncorrected:
     """Least squares, with a random intercept if there are people. ``weighted`` is weights × y."""
-    fit, weights, zero = LeastSquares.of(design, regression, y, weighted), regression.weights, jnp.zeros((), y.dtype)
-    best, baselines = fit.coefficients, fit.baselines
+    regression, weights, best, baselines = fit.regression, fit.regression.weights, fit.coefficients, fit.baselines
     if baselines is not None:
         best = apply(baselines.inverse, sums_less_baselines(baselines, fit.sums).sum(axis=-1))
     return Uncorrected(
@@ -33,16 +44,9 @@ def uncorrected_fits(design: Design, regression: Regression, y: jax.Array, weigh
         best=best,
         information=weights,
         pearson_noise=fit.residual / regression.df,
-        slopes=Scatter.of(
-            weights * fit.squares, weights, weights, fit.residual, regression, fit.explained + fit.residual
-        ),
+        slopes=Scatter.of(weights * fit.squares, weights, weights, fit.residual, regression, fit.spread),
         baselines=baselines,
-        parameter=zero,
-        level=fit.sums[0].sum() / weights.sum(),
-        null=fit,
-        drop=None if design.people else Drop(fit.explained, fit.residual),
-        least_noise=zero,
-        status=earliest(regression.status, jnp.where(fit.flat, Status.CONSTANT, Status.OK)),
+        parameter=parameter,
     )
 
 

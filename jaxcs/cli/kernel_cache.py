@@ -30,7 +30,7 @@ from jax.experimental import serialize_executable
 
 import jaxcs
 from jaxcs.core.compiling import Kernel
-from jaxcs.kernels.blocks import local_devices
+from jaxcs.kernels.batches import local_devices
 from jaxcs.support import drafts
 
 MOST_BYTES = 2**28
@@ -75,19 +75,21 @@ class _Kept:
 
     def __init__(self, path: Path, devices: list[jax.Device]) -> None:
         self._path, self._devices = path, devices
+        self._loaded: jax.stages.Compiled | None = None
         self._compiled: jax.stages.Compiled | None = None
         self._making = threading.Lock()  # threads that need the same kernel make it once
 
     def call(self, lower: Lower, *arguments: Any) -> Any:
         with self._making:
-            if self._compiled is None and (loaded := _read(self._path, self._devices, lower)):
-                with suppress(Exception):  # it is trusted only once it has run
-                    answer, self._compiled = jax.block_until_ready(loaded(*arguments)), loaded
-                    return answer
-            lowered = None
-            if self._compiled is None:
-                lowered = lower()
+            if self._compiled is None and self._loaded is None:
+                self._loaded = _read(self._path, self._devices, lower)
+        if self._compiled is None and self._loaded:
+            with suppress(Exception):  # one that loads may still fail to run
+                return jax.block_until_ready(self._loaded(*arguments))
+        with self._making:
+            if lowered := lower() if self._compiled is None else None:
                 self._compiled = lowered.compile()
+        assert self._compiled is not None
         if lowered:  # the other threads run meanwhile
             _write(self._path, lowered, self._compiled)
         return self._compiled(*arguments)

@@ -12,6 +12,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
@@ -19,7 +20,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxcs.support.arrays import A, is_traced
+from jaxcs.support.arrays import A, PyTree, is_traced
 
 Output = TypeVar("Output")
 Options = tuple[tuple[str, object], ...]
@@ -51,6 +52,7 @@ SIDE_BY_SIDE: Options = (
 # LLVM's first level compiles a tenth to a fifth sooner than its third, and the kernels run as fast.
 _FIRST_LEVEL: Options = (("xla_backend_optimization_level", 1),)
 _TRACED_FOR: ContextVar[Options] = ContextVar("options", default=())
+_ONCE_TRACED: ContextVar[Callable[[PyTree], object] | None] = ContextVar("once_traced", default=None)
 Kernel = Callable[..., Any]
 
 
@@ -72,6 +74,20 @@ def kernels_kept_in(store: Store | None) -> Iterator[None]:
         yield
     finally:
         _store = before
+
+
+@contextmanager
+def while_compiling(work: Callable[[PyTree], object]) -> Iterator[None]:
+    """If a kernel that is called here must be compiled, another thread meanwhile runs ``work(its output's shapes)``.
+
+    Tracing needs Python's lock, and compiling does not. The work may only warm caches, since its errors are dropped.
+    """
+    with ThreadPoolExecutor(1) as helper:
+        before = _ONCE_TRACED.set(lambda shapes: helper.submit(work, shapes))
+        try:
+            yield
+        finally:
+            _ONCE_TRACED.reset(before)
 
 
 @functools.cache
@@ -117,9 +133,12 @@ def jit_to_keep(static: int, options: Options = ()) -> Decorator:
             def traced(*arguments: Any) -> Output:
                 before = _TRACED_FOR.set(known)
                 try:
-                    return function(*arguments)
+                    output = function(*arguments)
                 finally:
                     _TRACED_FOR.reset(before)
+                if (tell := _ONCE_TRACED.get()) and is_traced(output):
+                    tell(jax.tree.map(jax.typeof, output))
+                return output
 
             return jax.jit(traced, static_argnums=range(static), compiler_options=dict(known))
 

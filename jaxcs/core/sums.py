@@ -17,7 +17,9 @@ from jaxcs.core.compiling import joins_sums, stored
 from jaxcs.core.linalg import FEW_COLUMNS, apply
 from jaxcs.support.arrays import A, is_traced, namespace
 
-_MOST_JOINED = 6  # columns. With more, the sums of their products outnumber a processor's registers.
+# Columns whose products are summed in one loop. With more, the sums outnumber a processor's registers. That still beats
+# a matrix product for each gene, but not one for them all.
+_MOST_JOINED, _MOST_JOINED_IF_SHARED = 6, 4
 _WRITTEN_OUT = 3
 
 
@@ -39,8 +41,8 @@ def highest(*rows: jax.Array) -> tuple[jax.Array, ...]:
     return _reduced(rows, jax.lax.max, -np.inf)
 
 
-def _are_joined(rows: object, columns: int = 0) -> bool:
-    return columns <= _MOST_JOINED and is_traced(rows) and joins_sums()
+def _are_joined(rows: object, columns: int = 0, shared: bool = False) -> bool:
+    return columns <= (_MOST_JOINED_IF_SHARED if shared else _MOST_JOINED) and is_traced(rows) and joins_sums()
 
 
 def _reduced(rows: tuple[jax.Array, ...], join: Callable[..., jax.Array], start: float) -> tuple[jax.Array, ...]:
@@ -69,7 +71,7 @@ def _with_products(others: Sequence[A], rows: A, weights: A) -> tuple[tuple[A, .
 
 def weighted_sums(basis: A, weights: A) -> A:
     """Σ weight x for a basis that all genes share. In this order a CPU repacks only the basis, and not the genes."""
-    if not _are_joined(weights, len(basis)):
+    if not _are_joined(weights, len(basis), shared=True):
         return weights @ basis.T
     return namespace(weights).stack(totals(*(row * weights for row in jnp.unstack(basis))), axis=-1)
 
@@ -95,7 +97,7 @@ def gram(basis: A, weights: A) -> A:
 
 def sums_and_gram(basis: jax.Array, first: jax.Array, second: jax.Array, shared: bool) -> tuple[jax.Array, jax.Array]:
     """Σ first x and Σ second x x'. ``shared`` says that all genes have this basis."""
-    if not _are_joined((first, second), len(basis)):
+    if not _are_joined((first, second), len(basis), shared):
         first, second = stored(first), stored(second)
         return weighted_sums(basis, first), (gram if shared else cross_products)(basis, second)
     sums, products = _with_products([row * first for row in jnp.unstack(basis)], basis, second)

@@ -43,7 +43,7 @@ from jaxcs.model.design import Design
 from jaxcs.model.random_intercept import unbiasing_df
 from jaxcs.model.regression import LeastSquares
 from jaxcs.model.waves import Waves
-from jaxcs.solver.uncorrected import Drop, Uncorrected
+from jaxcs.solver.without_rhythm import Drop, WithoutRhythm
 from jaxcs.support import tuned
 from jaxcs.support.arrays import A
 
@@ -96,7 +96,7 @@ class _Test(NamedTuple):
     over_people: OverPeople[jax.Array] | None = None
 
 
-def no_rhythm_test(fits: Uncorrected, design: Design, link_bends: bool) -> Evidence[jax.Array]:
+def no_rhythm_test(fits: WithoutRhythm, design: Design, link_bends: bool) -> Evidence[jax.Array]:
     """One gene's F statistic and its degrees of freedom, by whichever test above suits its loss and its units."""
     waves, noise_score = design.waves, None if fits.null.baselines else unequal_noise.score(fits.null, design)
     test = _over_people(fits.null, waves) if fits.null.baselines else _score_test(fits.null, waves)

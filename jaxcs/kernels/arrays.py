@@ -10,13 +10,16 @@ from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inference.columns import CurveColumns, NaiveColumns, Reporting
 from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.errors import EqualNoise, Errors, errors_in
-from jaxcs.inference.no_rhythm import Evidence
+from jaxcs.inference.no_rhythm import Evidence, no_rhythm_test
 from jaxcs.inference.reading import Reading
+from jaxcs.model.design import Design
 from jaxcs.model.kernel_curve import KernelCurve
 from jaxcs.solver.kernel_loss import KernelLoss
-from jaxcs.solver.minimisers import Solver
+from jaxcs.solver.minimisers import NEWTON, Solver
 from jaxcs.solver.objectives import SumOver
 from jaxcs.solver.search import Limits
+from jaxcs.solver.stages import Reached
+from jaxcs.solver.without_rhythm import WithoutRhythm
 from jaxcs.stencil.shifts import Stencil
 from jaxcs.support.arrays import A
 
@@ -48,6 +51,17 @@ class KernelSpec(NamedTuple):
     @property
     def in_closed_form(self) -> bool:
         return self.accelerator is Accelerator.CLOSED_FORM
+
+    @property
+    def searches(self) -> bool:
+        """Whether a cosinor is fitted by the solver."""
+        return not self.in_closed_form and not self.curve
+
+    @property
+    def before_correction(self) -> "KernelSpec":
+        """With only what the uncorrected fits depend on, so that every correction shares their kernel."""
+        plain = KernelSpec(self.loss, SumOver.DESIGN, NEWTON, Keep.COLUMNS, self.weighted)
+        return plain._replace(batch=self.batch, devices=self.devices, complete=self.complete)
 
 
 class OffsetError(NamedTuple):
@@ -89,6 +103,18 @@ class Chosen(NamedTuple):
     genes: jax.Array
 
 
+class Verdict(NamedTuple):
+    """The test of no rhythm."""
+
+    evidence: Evidence[jax.Array]
+    status: jax.Array  # of the uncorrected fits
+    spread: jax.Array  # of the fit without a rhythm
+
+    @classmethod
+    def of(cls, fits: WithoutRhythm, design: Design, loss: KernelLoss) -> "Verdict":
+        return cls(no_rhythm_test(fits, design, loss.bends), fits.status, fits.null.spread)
+
+
 class Gene(NamedTuple):
     """One gene's data."""
 
@@ -96,6 +122,8 @@ class Gene(NamedTuple):
     parameter: jax.Array  # of the loss
     shift: jax.Array  # which has been taken off y
     start: jax.Array  # theta from a coarser stencil; not finite if there is none
+    reached: Reached | None = None  # by the solver's uncorrected fits
+    verdict: Verdict | None = None  # on those fits
 
 
 class Naive(NamedTuple, Generic[A]):

@@ -1,58 +1,31 @@
-"""The two compiled kernels. A block of genes stays on its devices while they survey it, and then fit rows of it."""
+"""The compiled kernels. A block of genes stays on its devices while they survey it, and then fit rows of it.
+
+The solver's work is three kernels: the uncorrected fits, their test, and the correction. One core compiles each while
+another traces the next, and the first two serve every correction.
+"""
 
 import functools
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TypeVar, cast
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep
-from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, KernelSpec
+from jaxcs.core.compiling import SIDE_BY_SIDE, jit_to_keep, while_compiling
+from jaxcs.kernels.arrays import Attempt, Block, Chosen, Gene, GeneFit, KernelSpec, Verdict
+from jaxcs.kernels.batches import Packed, in_batches, sharding
 from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.curve_gene import CurveKernel
-from jaxcs.kernels.gene import Kernel
+from jaxcs.kernels.gene import Kernel, started, tested
 from jaxcs.kernels.shared import Shared
 from jaxcs.kernels.survey import survey, typical_value
 from jaxcs.model.design import Design
+from jaxcs.model.regression import Regression
+from jaxcs.solver.search import Limits
+from jaxcs.solver.stages import Reached
+from jaxcs.support.arrays import PyTree, precision
 
-Output = TypeVar("Output")
-_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("genes")
-
-
-def local_devices() -> tuple[jax.Device, ...]:
-    chosen = jax.default_device.value
-    if chosen is None:
-        return tuple(jax.local_devices())
-    return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else (chosen,)
-
-
-def sharding(devices: tuple[jax.Device, ...], *axes: str) -> NamedSharding | jax.Device:
-    return NamedSharding(Mesh(np.array(devices), "genes"), PartitionSpec(*axes)) if devices[1:] else devices[0]
-
-
-def _on_each(
-    devices: tuple[jax.Device, ...], function: Callable[..., Output], inputs: tuple[object, ...], outputs: object
-) -> Callable[..., Output]:
-    if len(devices) == 1:
-        return function
-    # With the check on, a replicated start value would have its gradient summed over devices.
-    return jax.shard_map(function, mesh=sharding(devices).mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
-
-
-def _over_batches(function: Callable[[jax.Array], jax.Array], batches: int, needed: jax.Array) -> jax.Array:
-    """Join ``function(at)`` over the batches. Those past the ``needed`` cost nothing, and give zeros."""
-    if batches == 1:
-        return function(jnp.int32(0))
-    function = jax.jit(function)
-    one = function.eval_shape(jnp.int32(0))
-    empty = jnp.zeros((batches, *one.shape), one.dtype)
-    filled = jax.lax.fori_loop(jnp.int32(0), needed, lambda at, parts: parts.at[at].set(function(at)), empty)
-    return filled.reshape(-1, *one.shape[1:])
+Step = Callable[..., PyTree]
 
 
 @jit_to_keep(static=0)
@@ -60,59 +33,86 @@ def survey_block(values: jax.Array, weights: jax.Array | None) -> jax.Array:
     return survey(values, weights)
 
 
-@dataclass(frozen=True)
-class _Field:
-    shape: tuple[int, ...]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Packed:
-    """The fits of many genes in one array, which costs one transfer and lets NumPy run along the genes."""
-
-    numbers: np.ndarray  # numbers × genes
-    layout: GeneFit = field(metadata={"static": True})  # the shape of each of one gene's fields
-
-    def unpacked(self) -> GeneFit[np.ndarray]:
-        """Views of the numbers, with genes first."""
-        (leaves, structure), fields, start = jax.tree.flatten(self.layout), [], 0
-        for leaf in leaves:
-            rows = self.numbers[start : (start := start + math.prod(leaf.shape))]
-            fields.append(rows.reshape(*leaf.shape, self.numbers.shape[1]).transpose(-1, *range(len(leaf.shape))))
-        return jax.tree.unflatten(structure, fields)
-
-
-@jit_to_keep(static=1, options=SIDE_BY_SIDE)
 def fit_block(
     spec: KernelSpec, design: Design, attempt: Attempt, shared: Shared | None, block: Block, chosen: Chosen
 ) -> Packed:
-    inputs = (_WHOLE, _WHOLE, _WHOLE, _SPLIT, _SPLIT)
-    on_devices = _on_each(spec.devices, functools.partial(_fit_rows, spec), inputs, PartitionSpec(None, "genes"))
-    with jax.default_matmul_precision("highest"):  # or a GPU multiplies float32 matrices in TF32
-        return on_devices(design, attempt, shared, block, chosen)
+    steps: list[tuple[Step, KernelSpec, PyTree]] = [(_finish, spec, (attempt, shared))]
+    if spec.searches:
+        assert shared and shared.complete
+        plain = spec.before_correction
+        steps[:0] = (_start, plain, attempt.limits), (_test, plain, shared.complete.regression)
+    kernels = [functools.partial(run_block, step, own, design, given, block) for step, own, given in steps]
+    return _in_turn(kernels, spec.devices, chosen, ())
 
 
-def _fit_rows(
-    spec: KernelSpec, design: Design, attempt: Attempt, shared: Shared | None, block: Block, chosen: Chosen
+def _in_turn(
+    kernels: Sequence[Callable[..., Packed]],
+    devices: tuple[jax.Device, ...],
+    chosen: Chosen,
+    earlier: tuple[Packed, ...],
 ) -> Packed:
+    """Each kernel takes what all before it gave."""
+    first, *later = kernels
+    if not later:
+        return first(chosen, earlier)
+
+    def rehearse(shapes: Packed) -> None:
+        with precision(chosen.starts.dtype):
+            nobody = jax.device_put(np.zeros(len(devices), np.int32), sharding(devices, "genes"))
+            blank = jax.tree.map(lambda numbers: np.zeros(numbers.shape, numbers.dtype), shapes)
+            blank = jax.device_put(blank, sharding(devices, None, "genes"))
+            _in_turn(later, devices, chosen._replace(genes=nobody), (*earlier, blank))
+
+    with while_compiling(rehearse):
+        found = first(chosen, earlier)
+    return _in_turn(later, devices, chosen, (*earlier, found))
+
+
+@jit_to_keep(static=2, options=SIDE_BY_SIDE)
+def run_block(
+    step: Step,
+    spec: KernelSpec,
+    design: Design,
+    given: PyTree,
+    block: Block,
+    chosen: Chosen,
+    earlier: tuple[Packed, ...],
+) -> Packed:
+    def on_batch(common: tuple[Design, PyTree], batch: Block, starts: jax.Array, *known: PyTree) -> PyTree:
+        genes, weights, shift = _made_ready(spec, common[0], batch, starts)
+        return step(spec, *common, Gene(*genes[:4], *known), weights, shift)
+
+    return in_batches(spec, on_batch, (design, given), block, chosen, earlier)
+
+
+def _over_genes(function: Callable[..., PyTree], genes: Gene, weights: jax.Array | None) -> PyTree:
+    return jax.vmap(jax.jit(function))(genes, weights)  # a finished trace is quicker to vmap
+
+
+def _start(
+    spec: KernelSpec, design: Design, limits: Limits, genes: Gene, weights: jax.Array | None, _: jax.Array
+) -> Reached:
+    return _over_genes(functools.partial(started, spec, design, limits), genes, weights)
+
+
+def _test(
+    spec: KernelSpec, design: Design, complete: Regression, genes: Gene, weights: jax.Array | None, _: jax.Array
+) -> Verdict:
+    return _over_genes(functools.partial(tested, spec, design, complete), genes, weights)
+
+
+def _finish(
+    spec: KernelSpec,
+    design: Design,
+    given: tuple[Attempt, Shared | None],
+    genes: Gene,
+    weights: jax.Array | None,
+    shift: jax.Array,
+) -> GeneFit:
+    attempt, shared = given
     kernel = CurveKernel(spec, design, attempt) if shared is None else Kernel(spec, design, attempt, shared)
-    batches = len(chosen.rows) // spec.batch
-    layouts: list[GeneFit] = []
-
-    def fit_batch(at: jax.Array) -> jax.Array:
-        own, starts = (part.reshape(batches, spec.batch, *part.shape[1:])[at] for part in chosen[:2])
-        batch = jax.tree.map(lambda part: part.at[own].get(mode="promise_in_bounds"), block)
-        genes, weights, shift = _made_ready(spec, design, batch, starts)
-        fits = jax.vmap(jax.jit(kernel.fitted))(genes, weights)  # a finished trace is quicker to vmap
-        fits = _with_own_offsets(design, attempt, fits)._replace(shift=shift)
-        fits = with_columns(spec, design.waves.first, attempt.reporting, fits) if spec.makes_columns else fits
-        layouts.append(jax.tree.map(lambda part: _Field(part.shape[1:]), fits))
-        parts = [part.reshape(spec.batch, -1) for part in jax.tree.leaves(fits) if part.size]
-        return jnp.hstack(parts, dtype=shift.dtype)
-
-    numbers = _over_batches(fit_batch, batches, -(-chosen.genes[0] // spec.batch)).T
-    # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
-    return Packed(cast(np.ndarray, jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)), layouts[0])
+    fits = _with_own_offsets(design, attempt, _over_genes(kernel.fitted, genes, weights))._replace(shift=shift)
+    return with_columns(spec, design.waves.first, attempt.reporting, fits) if spec.makes_columns else fits
 
 
 def _made_ready(

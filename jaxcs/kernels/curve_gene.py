@@ -23,15 +23,17 @@ from jaxcs.kernels.gene import gene_loss, score_derivatives
 from jaxcs.kernels.shared import regression_of
 from jaxcs.model.curve_design import CurveDesign
 from jaxcs.model.design import Design
-from jaxcs.model.regression import Regression
+from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.beyond_cap import BeyondCap, Refunded
 from jaxcs.solver.curve_search import CURVE_STEPS, CurveSearch
 from jaxcs.solver.curve_stages import CurveFits, Starts, fit_curve_stages
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import NEWTON, Root
 from jaxcs.solver.objectives import OBJECTIVES, Plain, SumOver
+from jaxcs.solver.search import Limits
 from jaxcs.solver.stages import Course, fit_stages
-from jaxcs.solver.uncorrected import Uncorrected, summarised
+from jaxcs.solver.uncorrected import Uncorrected
+from jaxcs.solver.without_rhythm import WithoutRhythm
 from jaxcs.stencil.moments import Moments
 from jaxcs.support.arrays import as_numpy_typed
 
@@ -58,12 +60,15 @@ class CurveKernel:
         """A complete gene has no ``weights`` of its own."""
         regression = regression_of(self.spec, self.design, self.design.weights if weights is None else weights)
         spec, n, loss = self.spec, regression.n, gene_loss(self.spec, self.design, gene, regression.weights)
-        cosinor, design = self._cosinor(regression, gene, loss), CurveDesign.of(self.curve, self.design, gene.shift)
+        (cosinor, flat), design = (
+            self._cosinor(regression, gene, loss),
+            CurveDesign.of(self.curve, self.design, gene.shift),
+        )
         starts = Starts(self._start(cosinor.best, gene.shift), self._start(cosinor.naive, gene.shift))
-        limits = self.attempt.limits.unless_failed(cosinor.status)
-        fits = fit_curve_stages(Course(loss, n, gene.shift), design, starts, limits, total(cosinor.information))
+        limits, information = self.attempt.limits.unless_failed(flat.status), total(cosinor.information)
+        fits = fit_curve_stages(Course(loss, n, gene.shift), design, starts, limits, information)
         beyond = self.attempt.beyond_cap and BeyondCap(design, self.attempt.beyond_cap, fits.information)
-        root, derivatives = self._root(fits, starts.best, cosinor, beyond)
+        root, derivatives = self._root(fits, starts.best, limits, information, beyond)
         sharp = beyond.sharpness(root.theta, beyond.waves(root.theta)[0]) > 1 if beyond else jnp.bool_(False)
 
         on_tangent = OnTangent.of(design, root.theta, fits, n)
@@ -72,8 +77,8 @@ class CurveKernel:
         coefficients, to_cosinor = self._as_cosinor(design, root.theta, gene.shift)
         kept, size = to_cosinor[: max(spec.joint, self.design.waves.curve.stop)], self.curve.size
         bread = mapped(to_cosinor, root.bread[: design.size, : design.size])
-        both = jnp.stack([root.theta[:size], fits.naive.found.theta[:size]])
-        naive = self._naive(design, cosinor, fits, gene.shift)
+        both = jnp.stack([root.theta[:size], fits.naive.theta[:size]])
+        naive = self._naive(design, cosinor.naive, flat, fits, gene.shift)
         of_cosinor = naive.evidence.noise if self.design.people else cosinor.slopes.noise
         misfit = on_tangent.scatter.noise / (of_cosinor + jnp.finfo(n.dtype).eps ** 0.5 * fits.unit**2)
         return GeneFit(
@@ -89,15 +94,20 @@ class CurveKernel:
             common_noise=on_tangent.common_noise(kept) if spec.joint else None,
             restart=jnp.zeros(0, n.dtype),
             n=n,
-            status=self._status(cosinor, fits, root, on_tangent, sharp),
+            status=self._status(flat, fits, root, on_tangent, sharp),
             curve=CurveFit.of(both[0], errors, misfit, jax.vmap(functools.partial(read, self.curve))(both)),
         )
 
-    def _cosinor(self, regression: Regression, gene: Gene, loss: GeneLoss) -> Uncorrected:
+    def _cosinor(self, regression: Regression, gene: Gene, loss: GeneLoss) -> tuple[Uncorrected, WithoutRhythm]:
+        design = self.design
         if self.spec.in_closed_form:
-            return closed_form.uncorrected_fits(self.design, regression, gene.y, regression.weights * gene.y)
-        limits = self.attempt.limits.unless_failed(regression.status)
-        return summarised(fit_stages(loss, regression.n, gene.shift, limits), regression)
+            fit = LeastSquares.of(design, regression, gene.y, weighted := regression.weights * gene.y)
+            return closed_form.uncorrected(design, fit, weighted, gene.parameter), closed_form.without_rhythm(
+                design, fit
+            )
+        reached = fit_stages(loss, regression.n, gene.shift, self.attempt.limits)
+        flat = WithoutRhythm.of(loss, reached, regression)
+        return Uncorrected.of(loss, reached, regression, flat.null.spread), flat
 
     def _start(self, coefficients: jax.Array, shift: jax.Array) -> jax.Array:
         waves, mesor = self.design.waves, self.design.to_user[0] @ coefficients + shift
@@ -107,19 +117,19 @@ class CurveKernel:
         return jnp.concatenate([parameters, coefficients[waves.covariates], self.spec.loss.nuisance_start(mesor.dtype)])
 
     def _root(
-        self, fits: CurveFits, start: jax.Array, cosinor: Uncorrected, beyond: BeyondCap | None
+        self, fits: CurveFits, start: jax.Array, limits: Limits, information: jax.Array, beyond: BeyondCap | None
     ) -> tuple[Root, jax.Array]:
         """The root of the corrected score, and that score's derivatives along the offset's own error."""
-        spec, attempt, (loss, found) = self.spec, self.attempt, fits.best
+        spec, attempt, loss, found = self.spec, self.attempt, fits.best.gene, fits.best
         if spec.sum_over is SumOver.DESIGN and spec.solver is NEWTON:  # nothing is corrected
             scores = Plain(loss, loss.design.matrix).scores(found.theta)
             scores = scores if (cost := loss.baseline_cost(found.theta)) is None else scores + cost[1]
             none = jnp.zeros((len(attempt.offset_error.of_weights), len(start)), start.dtype)
+            assert found.inverse is not None
             return Root(found.theta, found.inverse, scores, found.status), none
         objective, loss = OBJECTIVES[spec.sum_over], loss.by_draw
         own, check = (objective(loss, stencil) for stencil in (attempt.stencil, attempt.halfway))
         own, check = (Refunded(own, beyond), Refunded(check, beyond)) if beyond else (own, check)
-        limits, information = attempt.limits.unless_failed(cosinor.status), total(cosinor.information)
         search = CurveSearch(own, limits, fits.unit, spec.solver, information=information)
         # The offset may blur a shape beyond recognition that the corrected loss still shows.
         start = jnp.where(found.status == Status.OK, found.theta, start)
@@ -148,25 +158,27 @@ class CurveKernel:
         gradient = jax.scipy.linalg.block_diag(to_cosinor @ gradients.T, jnp.diag(jnp.ones_like(covariates)))
         return jnp.append(to_cosinor @ (values - shift), covariates), gradient
 
-    def _naive(self, design: CurveDesign, cosinor: Uncorrected, fits: CurveFits, shift: jax.Array) -> Naive[jax.Array]:
-        theta, fitted = fits.naive.found.theta, fits.naive.found.status == Status.OK
-        of_curve, of_cosinor = self._as_cosinor(design, theta, shift)[0], apply(self.design.to_user, cosinor.naive)
+    def _naive(
+        self, design: CurveDesign, cosinor: jax.Array, flat: WithoutRhythm, fits: CurveFits, shift: jax.Array
+    ) -> Naive[jax.Array]:
+        theta, fitted = fits.naive.theta, fits.naive.status == Status.OK
+        of_curve, of_cosinor = self._as_cosinor(design, theta, shift)[0], apply(self.design.to_user, cosinor)
         return Naive(
             theta=jnp.where(fitted, of_curve, of_cosinor),
             parameter=fits.best.gene.parameter,
-            evidence=no_rhythm_test(cosinor, self.design, self.spec.loss.bends),
-            status=cosinor.status,
+            evidence=no_rhythm_test(flat, self.design, self.spec.loss.bends),
+            status=flat.status,
             parameters=jnp.where(fitted, theta[: self.curve.size], jnp.inf),
         )
 
     def _status(
-        self, cosinor: Uncorrected, fits: CurveFits, root: Root, on_tangent: OnTangent, sharp: jax.Array
+        self, flat: WithoutRhythm, fits: CurveFits, root: Root, on_tangent: OnTangent, sharp: jax.Array
     ) -> jax.Array:
         size, found, newton = self.curve.size, root.status, self.spec.solver is NEWTON
         clear = worth_more = steady = jnp.bool_(True)
         if self.curve.has_shape:
-            clear, steady = differs_from_flat(on_tangent, fits.best.found.theta[:size]), ~is_unseen(on_tangent.units)
-            null, waves = cosinor.null, self.design.waves.count
+            clear, steady = differs_from_flat(on_tangent, fits.best.theta[:size]), ~is_unseen(on_tangent.units)
+            null, waves = flat.null, self.design.waves.count
             rhythmic = is_beyond_chance(null.explained, null.residual / null.regression.df, waves)
             worth_more = clear | rhythmic | (self.design.people is not None)
         # The first attempt is short, and optax may only be slow.
@@ -174,10 +186,10 @@ class CurveKernel:
         unfinished = (found == Status.TOO_MANY_STEPS) | (fits.unfinished & newton)
         singular = on_tangent.regression.status == Status.TOO_FEW_TIMES
         return first_fault(
-            (cosinor.status != Status.OK, cosinor.status),
+            (flat.status != Status.OK, flat.status),
             (on_tangent.regression.df < 1, Status.TOO_FEW_SAMPLES),
             (may_go_on & unfinished & worth_more, Status.TOO_MANY_STEPS),
-            (~jnp.isfinite(root.scores).all() & (fits.best.found.status != Status.RUNAWAY), Status.NOT_FINITE),
+            (~jnp.isfinite(root.scores).all() & (fits.best.status != Status.RUNAWAY), Status.NOT_FINITE),
             (sharp & ((clear & (found == Status.OK)) | ((found != Status.OK) & worth_more)), Status.TOO_SHARP),
             (~clear, Status.UNIDENTIFIED),
             ((found == Status.UNRESOLVED) | self._lacks_period(root.theta[:size]), Status.UNRESOLVED),

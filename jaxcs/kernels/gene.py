@@ -17,23 +17,24 @@ from jaxcs.inference.common_noise import CommonNoise
 from jaxcs.inference.components import Components, components_of
 from jaxcs.inference.errors import EqualNoise, errors_of, influence_of, published_statistic
 from jaxcs.inference.meat import meat_of
-from jaxcs.inference.no_rhythm import no_rhythm_test
-from jaxcs.kernels.arrays import Attempt, Gene, GeneFit, Keep, KernelSpec, Naive
-from jaxcs.kernels.shared import Shared, Weighing
+from jaxcs.kernels.arrays import Attempt, Gene, GeneFit, Keep, KernelSpec, Naive, Verdict
+from jaxcs.kernels.shared import Shared, Weighing, counted, regression_of
 from jaxcs.model.design import Design
-from jaxcs.model.regression import Regression
+from jaxcs.model.regression import LeastSquares, Regression
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import Root
 from jaxcs.solver.objectives import OBJECTIVES, SumOver
-from jaxcs.solver.search import Search, scales
-from jaxcs.solver.stages import Fits, fit_stages
-from jaxcs.solver.uncorrected import Uncorrected, summarised
+from jaxcs.solver.search import Limits, Search
+from jaxcs.solver.stages import Reached, fit_stages
+from jaxcs.solver.uncorrected import Uncorrected
+from jaxcs.solver.without_rhythm import WithoutRhythm
 from jaxcs.stencil.moments import Moments
 from jaxcs.stencil.shifts import Stencil
 
 
 class _Solved(NamedTuple):
     uncorrected: Uncorrected
+    verdict: Verdict
     root: Root
     summed_score: Callable[[Stencil], jax.Array]  # at the root, on any stencil
     restart: jax.Array
@@ -57,7 +58,7 @@ class Kernel:
         return self._inferred(own, self._by_solver(own.regression, gene))
 
     def _by_solver(self, regression: Regression, gene: Gene) -> _Solved:
-        """The uncorrected fits by Newton's method, and from them the root of the corrected score."""
+        """From the uncorrected fits to the root of the corrected score."""
         spec, attempt, loss = self.spec, self.attempt, gene_loss(self.spec, self.design, gene, regression.weights)
         objective = check = OBJECTIVES[spec.sum_over]
         halfway = attempt.halfway
@@ -65,38 +66,42 @@ class Kernel:
             objective, check = (functools.partial(pooled_objective, spec.sum_over, Pooled.of(loss, it)) for it in pools)
             halfway = attempt.stencil
 
-        fits = fit_stages(loss, regression.n, gene.shift, attempt.limits.unless_failed(regression.status))
-        uncorrected, loss = summarised(fits, regression), fits.by_role.best.gene.by_draw
-        limits = attempt.limits.unless_failed(uncorrected.status)
-        start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, self._first_guess(fits))
-        search = Search(objective(loss, attempt.stencil), limits, fits.unit, spec.solver)
+        reached, verdict = gene.reached, gene.verdict
+        assert reached and verdict
+        uncorrected, loss = (
+            Uncorrected.of(loss, reached, regression, verdict.spread),
+            reached.fits(loss)[0].gene.by_draw,
+        )
+        limits = attempt.limits.unless_failed(verdict.status)
+        guess = jnp.append(self.design.waves.turned(uncorrected.best, attempt.even_correction), reached.nuisance)
+        start = jnp.where(jnp.isfinite(gene.start).all(), gene.start, guess)
+        search = Search(objective(loss, attempt.stencil), limits, reached.unit, spec.solver)
         root, restart = search.root(start, check(loss, halfway))
         root = root._replace(scores=self.design.by_person(root.scores[self._scored]))
-        return _Solved(uncorrected, root, lambda stencil: objective(loss, stencil).totals(root.theta).gradient, restart)
 
-    def _first_guess(self, fits: Fits) -> jax.Array:
-        (gene, found), size = fits.by_role.best, self.design.size
-        guess = self.design.waves.turned(found.theta[:size], self.attempt.even_correction)
-        # A nuisance parameter that has gone to a boundary starts again: the loss is too flat there to lead it back.
-        informed = scales(gene, 1 / jnp.diagonal(found.inverse))[size:] > 0.02 * fits.unit
-        return jnp.append(guess, jnp.where(informed, found.theta[size:], gene.loss.nuisance_start(guess.dtype)))
+        def summed_score(stencil: Stencil) -> jax.Array:
+            return objective(loss, stencil).totals(root.theta).gradient
+
+        return _Solved(uncorrected, verdict, root, summed_score, restart)
 
     def _in_closed_form(self, regression: Regression, equations: NormalEquations, gene: Gene) -> _Solved:
         """The same for squared loss, from its normal equations."""
         design, y, weights = self.design, gene.y, regression.weights
         weighted = weights * y if self.spec.weighted else y  # y is 0 already where it is missing
-        uncorrected = closed_form.uncorrected_fits(design, regression, y, weighted)
-        root = equations.root(uncorrected.null, y, weighted, self._scored)
+        fit = LeastSquares.of(design, regression, y, weighted)
+        verdict = Verdict.of(closed_form.without_rhythm(design, fit), design, self.spec.loss)
+        root = equations.root(fit, y, weighted, self._scored)
 
         def summed_score(stencil: Stencil) -> jax.Array:
             squares = self.spec.sum_over is SumOver.LOSS
             others = NormalEquations.of(design, stencil, Moments.of(design, stencil, squares), weights, squares)
-            return others.summed_score(uncorrected.null, weighted, root.theta)
+            return others.summed_score(fit, weighted, root.theta)
 
-        return _Solved(uncorrected._replace(parameter=gene.parameter), root, summed_score, jnp.zeros(0, y.dtype))
+        uncorrected = closed_form.uncorrected(design, fit, weighted, gene.parameter)
+        return _Solved(uncorrected, verdict, root, summed_score, jnp.zeros(0, y.dtype))
 
     def _inferred(self, own: Weighing, solved: _Solved) -> GeneFit[jax.Array]:
-        """Errors and a test, from a root and the uncorrected fits."""
+        """Errors, from a root and the uncorrected fits."""
         spec, design, shared, regression = self.spec, self.design, self._shared, own.regression
         fits, root, people = solved.uncorrected, solved.root, solved.uncorrected.baselines
         if shared.time_scores and own.unevenness is not None:
@@ -107,18 +112,18 @@ class Kernel:
             units = own.units
         else:  # a value's leverage follows its information, as a large count's does
             units = small_sample.of_regression(design, Regression.of(design, fits.information, regression.n))
-        evidence = no_rhythm_test(fits, design, spec.loss.bends)
+        evidence, status, _ = solved.verdict
         curvature, noise = fits.information.sum() / regression.n, evidence.noise if people else fits.pearson_noise
         meat = meat_of(design, root.scores, units.leverage)
         common, kept = None, max(spec.joint, design.waves.curve.stop)
         if spec.joint and people:
-            of_noise, of_baselines = self._components(solved, slice(kept))[0]
+            of_noise, of_baselines = self._components(solved, regression.n, slice(kept))[0]
             common = CommonNoise(of_noise, noise, of_baselines)
         elif spec.joint:
             common = CommonNoise.of_samples(design, kept, root, meat, fits, shared.moments.mean, units.leverage)
         equal = None if spec.keep is Keep.COLUMNS else EqualNoise.of(design, root.bread * curvature, noise)
         if equal and people:
-            parts, loadings = self._components(solved, design.waves.curve)
+            parts, loadings = self._components(solved, regression.n, design.waves.curve)
             equal = equal._replace(components=parts, loadings=loadings if spec.keep is Keep.INFLUENCE else None)
         derivatives = score_derivatives(self.attempt, solved.summed_score, root.theta)
         return GeneFit(
@@ -126,22 +131,36 @@ class Kernel:
             nuisance=root.theta[design.size :],
             errors=errors_of(design, root, meat, units, people, derivatives, kept),
             published=published_statistic(design, root),
-            naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, fits.status),
+            naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, status),
             equal_noise=equal,
             influence=influence_of(design, root, units) if spec.keep is Keep.INFLUENCE else None,
             common_noise=common,
             restart=solved.restart,
             n=regression.n,
-            status=earliest(fits.status, root.status),
+            status=earliest(status, root.status),
         )
 
-    def _components(self, solved: _Solved, rows: slice) -> tuple[Components[jax.Array], jax.Array]:
+    def _components(self, solved: _Solved, n: jax.Array, rows: slice) -> tuple[Components[jax.Array], jax.Array]:
         """Those of these corrected coefficients, as the user sees them, and people's loadings."""
         design, fits, corrected = self.design, solved.uncorrected, self._shared.moments.mean
         assert design.people is not None and fits.baselines is not None
         bread = apply(design.to_user[rows], solved.root.bread[: design.size, : design.size])
         sums = gram(corrected, fits.information), design.people.totals(corrected, fits.information)
-        return components_of(bread, *sums, fits.baselines.shrinkage, fits.null.regression.n)
+        return components_of(bread, *sums, fits.baselines.shrinkage, n)
+
+
+def started(spec: KernelSpec, design: Design, limits: Limits, gene: Gene, weights: jax.Array | None) -> Reached:
+    """The solver's uncorrected fits."""
+    weights, n = counted(spec, design.weights if weights is None else weights)
+    return fit_stages(gene_loss(spec, design, gene, weights), n, gene.shift, limits)
+
+
+def tested(spec: KernelSpec, design: Design, complete: Regression, gene: Gene, weights: jax.Array | None) -> Verdict:
+    """The test of the solver's uncorrected fits. ``complete`` serves a gene that has no ``weights`` of its own."""
+    assert gene.reached
+    regression = complete if weights is None else regression_of(spec, design, weights)
+    fits = WithoutRhythm.of(gene_loss(spec, design, gene, regression.weights), gene.reached, regression)
+    return Verdict.of(fits, design, spec.loss)
 
 
 def gene_loss(spec: KernelSpec, design: Design, gene: Gene, weights: jax.Array) -> GeneLoss:

@@ -60,9 +60,11 @@ class Shared(NamedTuple):
         return Weighing(regression, equations, unevenness, units)
 
 
-def regression_of(spec: KernelSpec, design: Design, weights: jax.Array) -> Regression:
-    """A missing value has the weight 0, and the others get a mean of 1."""
+def counted(spec: KernelSpec, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The weights with a mean of 1 where a value is not missing, and the number of values."""
     n = (weights > 0).sum(dtype=weights.dtype)
-    if spec.weighted:
-        weights = weights * n / namespace(weights).where(n > 0, weights.sum(), 1.0)
-    return Regression.of(design, weights, n)
+    return weights * n / namespace(weights).where(n > 0, weights.sum(), 1.0) if spec.weighted else weights, n
+
+
+def regression_of(spec: KernelSpec, design: Design, weights: jax.Array) -> Regression:
+    return Regression.of(design, *counted(spec, weights))

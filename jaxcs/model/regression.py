@@ -86,3 +86,8 @@ class LeastSquares(NamedTuple):
             baselines = RandomIntercept.of(grams, ratio)
         residual = jnp.maximum(residual, rounding)
         return cls(regression, sums, coefficients, explained, squares, residual, rounding, flat, baselines)
+
+    @property
+    def spread(self) -> jax.Array:
+        """The sum of squares without the waves, for a mean weight of 1. Smaller sums have its rounding error."""
+        return (self.explained + self.residual) / self.regression.mean_weight

@@ -28,7 +28,8 @@ from jaxcs.inputs.panel import Panel, Slab
 from jaxcs.inputs.samples import Samples
 from jaxcs.kernels import shapes
 from jaxcs.kernels.arrays import Attempt, Chosen, GeneFit, Keep, KernelSpec, Naive
-from jaxcs.kernels.blocks import Packed, fit_block, local_devices, sharding
+from jaxcs.kernels.batches import Packed, local_devices, sharding
+from jaxcs.kernels.blocks import fit_block
 from jaxcs.kernels.columns import with_columns
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.kernels.shared import Shared
@@ -224,7 +225,7 @@ class BlockFitter:
         count, packed, complete = len(sent.shift), None, sent.complete[wanted]
         complete &= 2 * complete.sum() > len(complete)  # a few are not worth a kernel of their own
         self._efforts = self._efforts or efforts(self.options, self.samples, self.spec, self.shapes.on_cpu)
-        searches = self._efforts[0].accelerator is not Accelerator.CLOSED_FORM and not self.spec.curve
+        searches = self.spec._replace(accelerator=self._efforts[0].accelerator).searches
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]

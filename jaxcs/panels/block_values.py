@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcs.inputs.panel import Slab
 from jaxcs.kernels.arrays import Block
-from jaxcs.kernels.blocks import sharding, survey_block
+from jaxcs.kernels.batches import sharding
+from jaxcs.kernels.blocks import survey_block
 from jaxcs.kernels.shapes import Shapes
 from jaxcs.kernels.survey import Survey, survey_on_host, typical_value
 from jaxcs.losses import Loss

@@ -31,7 +31,7 @@ class CurveFits(NamedTuple):
 
     @property
     def working(self) -> Working:
-        return Working.of(self.best.gene, self.best.found.theta, self.best.eta, self.linked)
+        return Working.of(self.best.gene, self.best.theta, self.best.eta, self.linked)
 
     @property
     def information(self) -> jax.Array:

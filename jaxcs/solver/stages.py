@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,38 +15,31 @@ from jaxcs.solver.baselines import Baselines, Profile
 from jaxcs.solver.gene_loss import GeneLoss
 from jaxcs.solver.minimisers import NEWTON, Outcome, minimise
 from jaxcs.solver.objectives import Plain
-from jaxcs.solver.search import Limits, Search
+from jaxcs.solver.search import Limits, Search, scales
 from jaxcs.solver.working import Working, link_holds
-
-Each = TypeVar("Each")
 
 _FIRST_VARIANCE_RATIO = 4.0
 
 
 class Fit(NamedTuple):
     gene: GeneLoss  # with the parameter and the baselines of this fit
-    found: Outcome
+    theta: jax.Array
+    status: jax.Array
+    inverse: jax.Array | None = None  # of the Hessian; only the kernel that made the fit has it
 
     @property
     def eta(self) -> jax.Array:
         """Eta at the best time, with the baselines."""
-        return self.gene.eta(self.found.theta) if self.gene.baselines is None else self.gene.baselines.eta
+        return self.gene.eta(self.theta) if self.gene.baselines is None else self.gene.baselines.eta
 
 
-class Roles(NamedTuple, Generic[Each]):
-    """Something for each fit that is wanted. One fit may have several roles."""
+class Roles(NamedTuple):
+    """The place among the stages of each fit that is wanted. One fit may have several roles."""
 
-    naive: Each  # on recorded time
-    best: Each  # on the best time, with the same parameter
-    null: Each  # without a rhythm
-    alternative: Each  # on the best time, with the null fit's parameter
-
-
-class Fits(NamedTuple):
-    by_role: Roles[Fit]
-    unit: jax.Array  # the noise on eta's scale
-    linked: jax.Array  # whether the loss's link holds for this gene
-    status: jax.Array  # the naive fit's fault, or else the first of another
+    naive: int  # on recorded time
+    best: int  # on the best time, with the same parameter
+    null: int  # without a rhythm
+    alternative: int  # on the best time, with the null fit's parameter
 
 
 class Stage(NamedTuple):
@@ -69,8 +62,8 @@ class _State(NamedTuple):
         return gene._replace(parameter=parameter, baselines=self.baselines)
 
 
-def schedule(gene: GeneLoss) -> tuple[list[Stage], Roles[int]]:
-    """The fits in their order, and the place of each role among them. Those of the test come last."""
+def schedule(gene: GeneLoss) -> tuple[list[Stage], Roles]:
+    """The fits in their order, and their roles. Those of the test come last."""
     design, estimates, stages = gene.linear, gene.loss.estimator is not None, []
     known, covariates = design.recorded is not None, design.size > design.waves.curve.stop
 
@@ -138,7 +131,7 @@ class Course:
 
         def fit_at(place: int) -> Fit:
             state, found = jax.tree.map(lambda leaf: leaf[place], history)
-            return Fit(state.of(gene), found)
+            return Fit(state.of(gene), found.theta, found.status, found.inverse)
 
         flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
         first = _State(start, gene.parameter if gene.loss.estimator else None, gene.baselines)
@@ -147,12 +140,51 @@ class Course:
 
     def unit_at(self, fit: Fit) -> jax.Array:
         """A nuisance parameter's start value may be far off, and the noise that it implies with it."""
-        return jnp.minimum(self.unit, _noise(fit.gene, fit.found.theta)) if fit.gene.loss.nuisance else self.unit
+        return jnp.minimum(self.unit, _noise(fit.gene, fit.theta)) if fit.gene.loss.nuisance else self.unit
 
 
-def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -> Fits:
+class _Place(NamedTuple):
+    """Where a fit ended, without what has a value for each sample."""
+
+    theta: jax.Array
+    status: jax.Array
+    parameter: jax.Array
+    baselines: tuple[jax.Array, jax.Array, jax.Array] | None  # their penalty, values and unit
+
+    @classmethod
+    def of(cls, fit: Fit) -> "_Place":
+        people = fit.gene.baselines
+        return cls(fit.theta, fit.status, fit.gene.parameter, people and (people.penalty, people.values, people.unit))
+
+    def fit(self, gene: GeneLoss) -> Fit:
+        """On the best time."""
+        gene = gene._replace(parameter=self.parameter) if gene.loss.estimator else gene
+        if self.baselines and (people := gene.design.people):
+            penalty, values, unit = self.baselines
+            eta = gene.eta(self.theta) + people.spread(values)
+            gene = gene._replace(baselines=Baselines(penalty, values, eta, unit))
+        return Fit(gene, self.theta, self.status)
+
+
+class Reached(NamedTuple):
+    """All that a cosinor's uncorrected fits found, in a few numbers, which one kernel can hand to another."""
+
+    naive: jax.Array  # theta on recorded time
+    places: dict[int, _Place]  # of the other roles, by stage
+    nuisance: jax.Array  # where the corrected fit should start
+    unit: jax.Array  # the noise on eta's scale
+    linked: jax.Array  # whether the loss's link holds for this gene
+    status: jax.Array  # the naive fit's fault, or else the first of another
+
+    def fits(self, gene: GeneLoss) -> tuple[Fit, Fit, Fit]:
+        """The best fit, the null one and the alternative."""
+        fits, roles = {stage: place.fit(gene) for stage, place in self.places.items()}, schedule(gene)[1]
+        return fits[roles.best], fits[roles.null], fits[roles.alternative]
+
+
+def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -> Reached:
     """Run a cosinor's uncorrected fits in turn."""
-    course, (stages, places), design = Course(gene, n, shift), schedule(gene), gene.linear
+    course, (stages, roles), design = Course(gene, n, shift), schedule(gene), gene.linear
 
     def solve(stage: Stage, loss: Plain, theta: jax.Array) -> Outcome:
         theta = jnp.where(stage.reset, course.flat, theta)
@@ -160,10 +192,19 @@ def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -
         return minimise(Search(loss, limits, course.unit, free=free), theta, NEWTON, limits.max_steps)
 
     fit_at, statuses = course.run(course.gene, stages, course.flat, solve)
-    fits = Roles(*map(fit_at, places))
+    fits = {stage: fit_at(stage) for stage in set(roles)}
+    places, unit = {stage: _Place.of(fits[stage]) for stage in roles[1:]}, course.unit_at(fits[roles.null])
     # The first fit with baselines only guesses their variance, in units that the nuisance may leave far behind.
-    status = earliest(statuses[places.naive], *statuses[1 if design.people else 0 :])
-    return Fits(fits, course.unit_at(fits.null), course.linked, status)
+    status = earliest(statuses[roles.naive], *statuses[1 if design.people else 0 :])
+    return Reached(fits[roles.naive].theta, places, _informed(fits[roles.best], unit), unit, course.linked, status)
+
+
+def _informed(fit: Fit, unit: jax.Array) -> jax.Array:
+    """The nuisance parameters. One at a boundary starts again, since the loss is too flat there to lead it back."""
+    assert fit.inverse is not None
+    size = fit.gene.design.size
+    informed = scales(fit.gene, 1 / jnp.diagonal(fit.inverse))[size:] > 0.02 * unit
+    return jnp.where(informed, fit.theta[size:], fit.gene.loss.nuisance_start(fit.theta.dtype))
 
 
 def _start(gene: GeneLoss, observed: jax.Array, shift: jax.Array) -> jax.Array:

@@ -1,34 +1,17 @@
-"""What inference needs of a gene's fits with no correction, in a form that does not show how they were computed.
-
-Without a rhythm y does not depend on time, so the test of no rhythm rests on these fits alone.
-"""
+"""What errors need of a gene's fit with no correction, in a form that does not show how it was computed."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcs.core.linalg import apply, earliest
-from jaxcs.core.status import Status
-from jaxcs.core.sums import total, totals, weighted_mean
-from jaxcs.losses import LINKS
+from jaxcs.core.sums import total, weighted_mean
 from jaxcs.model.random_intercept import RandomIntercept
-from jaxcs.model.regression import LeastSquares, Regression
+from jaxcs.model.regression import Regression
 from jaxcs.solver import overdispersion
-from jaxcs.solver.kernel_loss import Slopes
-from jaxcs.solver.stages import Fit, Fits
-from jaxcs.solver.working import Saturated, Working
-
-_MOST_TRIALS = 32
-
-
-class Drop(NamedTuple):
-    """What a rhythm does for the loss, as sums of squares on eta's scale."""
-
-    explained: jax.Array  # twice the fall in the loss
-    left: jax.Array  # Pearson's statistic for an identity link, and the deviance for one that bends
-    at_boundary: jax.Array | float = 0.0  # how many values are, as a count of 0 is
-    bend: jax.Array | float = 0.0  # of the link: (μ'' / μ')² at the gene's mean eta
+from jaxcs.solver.gene_loss import GeneLoss
+from jaxcs.solver.stages import Fit, Reached
+from jaxcs.solver.working import Working
 
 
 class Scatter(NamedTuple):
@@ -46,11 +29,11 @@ class Scatter(NamedTuple):
         shape: jax.Array,
         pearson: jax.Array,
         regression: Regression,
-        whole: jax.Array,
+        spread: jax.Array,
     ) -> "Scatter":
-        """The variances are proportional to ``shape``, and ``pearson`` is Σ squares / shape, of a ``whole``."""
+        """The variances are proportional to ``shape``, and ``pearson`` is Σ squares / shape, of a whole ``spread``."""
         scale = total(information) ** 2 / total(shape) / regression.n
-        rounding = jnp.finfo(shape.dtype).eps * whole / regression.mean_weight
+        rounding = jnp.finfo(shape.dtype).eps * spread
         return cls(squares, shape * scale, jnp.maximum(pearson / scale, rounding) / regression.df)
 
 
@@ -62,152 +45,42 @@ class Uncorrected(NamedTuple):
     slopes: Scatter
     baselines: RandomIntercept | None  # of that fit
     parameter: jax.Array  # of the loss
-    level: jax.Array  # the gene's mean eta
-    null: LeastSquares  # of the working values of the fit without a rhythm
-    drop: Drop | None  # None if the loss cannot tell; NaN if it cannot for this gene
-    least_noise: jax.Array  # what counting alone would give; 0 for values that are not counts
-    status: jax.Array
 
-
-def summarised(fits: Fits, regression: Regression) -> Uncorrected:
-    """Reduce the solver's uncorrected fits to what inference needs."""
-    (naive, best, null, alternative), linked = fits.by_role, fits.linked
-    gene, design, weights = best.gene, best.gene.linear, regression.weights
-    fitted, flat = (Working.of(fit.gene, fit.found.theta, fit.eta, linked) for fit in (best, null))
-    information, (scores, damping) = weights * fitted.information, _null_regression(null, flat, linked, regression.n)
-    baselines = drop = None
-    if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
-        grams = Regression.of(design, information, regression.n).grams
-        assert grams is not None
-        baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
-    elif gene.loss.link and not gene.loss.nuisance:
-        drop = (
-            _deviances(null, alternative, flat, scores, damping)
-            if gene.loss.bends
-            else _drop_in_dispersion(null, alternative, scores)
+    @classmethod
+    def of(cls, gene: GeneLoss, reached: Reached, regression: Regression, spread: jax.Array) -> "Uncorrected":
+        """From the solver's fits. ``spread`` is that of the fit without a rhythm."""
+        best, weights, baselines = reached.fits(gene)[0], regression.weights, None
+        gene, fitted = best.gene, Working.of(best.gene, best.theta, best.eta, reached.linked)
+        information = weights * fitted.information
+        if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
+            grams = Regression.of(gene.linear, information, regression.n).grams
+            assert grams is not None
+            baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
+        return cls(
+            naive=gene.coefficients(reached.naive),
+            best=gene.coefficients(best.theta),
+            information=information,
+            pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),
+            slopes=scatter_of(best, fitted, regression, spread),
+            baselines=baselines,
+            parameter=gene.parameter,
         )
-        drop = drop._replace(explained=jnp.where(linked, drop.explained, jnp.nan))
-    constant = jnp.where(scores.flat | flat.exact, Status.CONSTANT, Status.OK)
-    return Uncorrected(
-        naive=gene.coefficients(naive.found.theta),
-        best=gene.coefficients(best.found.theta),
-        information=information,
-        pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),
-        slopes=scatter_of(best, fitted, scores.regression, scores.explained + scores.residual),
-        baselines=baselines,
-        parameter=gene.parameter,
-        level=weighted_mean(null.eta - design.log_depth, weights),
-        null=scores,
-        drop=drop,
-        least_noise=_least_noise(null, regression.n),
-        status=earliest(regression.status, null.found.status, constant, fits.status),
-    )
 
 
-def scatter_of(fit: Fit, working: Working, regression: Regression, whole: jax.Array) -> Scatter:
+def scatter_of(fit: Fit, working: Working, regression: Regression, spread: jax.Array) -> Scatter:
     gene = fit.gene
     damping = overdispersion.damping(gene, working, working.information, regression.n)
     information = gene.weights * working.information
-    pearson = (information * damping) @ working.residuals**2 * (1.0 if gene.loss.bends else _bounding(fit, working))
+    pearson = (information * damping) @ working.residuals**2 * (1.0 if gene.loss.bends else bounding(fit, working))
     return Scatter.of(
-        (information * working.residuals) ** 2, information, information / damping, pearson, regression, whole
+        (information * working.residuals) ** 2, information, information / damping, pearson, regression, spread
     )
 
 
-def _bounding(fit: Fit, working: Working) -> jax.Array | float:
+def bounding(fit: Fit, working: Working) -> jax.Array | float:
     """A robust loss bounds ψ in the noisy values, but the precise ones lead the fit. ψ's variance goes as (E ψ')²."""
     if not fit.gene.weighted:
         return 1.0
-    weights, second = fit.gene.weights, fit.gene.unweighted_slopes(fit.found.theta, fit.eta).second
+    weights, second = fit.gene.weights, fit.gene.unweighted_slopes(fit.theta, fit.eta).second
     information, unweighted = weighted_mean(working.information, weights), jnp.mean(second, where=weights > 0)
     return jnp.maximum(information / jnp.where(unweighted > 0, unweighted, information), 1.0) ** 2
-
-
-def _null_regression(null: Fit, working: Working, linked: jax.Array, n: jax.Array) -> tuple[LeastSquares, jax.Array]:
-    """Regress the working residuals of the fit without a rhythm, which gives Rao's score test.
-
-    Each weight is multiplied by the damping for overdispersion, which is returned too.
-    """
-    gene, theta, values, information = null.gene, null.found.theta, working.residuals, working.information
-    if gene.baselines is not None and gene.design.people is not None:
-        values += gene.design.people.spread(gene.baselines.values)
-        # Weights that followed the baselines would leave few people to test over.
-        information = Working.of(gene, theta, gene.eta(theta), linked).information
-    damping = overdispersion.damping(gene, working, information, n)
-    weights = gene.weights * information * damping
-    return LeastSquares.of(gene.linear, Regression.of(gene.linear, weights, n), values, weights * values), damping
-
-
-def _falls(other: Fit, eta: jax.Array, fit: Fit, slopes: Slopes) -> jax.Array:
-    """How far each value's loss falls from another eta to a fit, at which it has these slopes.
-
-    At counts of 1e10 the two losses share nearly all their digits. So Taylor's series gives the fall, wherever it is
-    within the rounding of their difference.
-    """
-    difference, step = other.gene.slopes(other.found.theta, eta).value - slopes.value, eta - fit.eta
-    series = step * (slopes.first + step * slopes.second / 2)
-    rounding = 8 * jnp.finfo(eta.dtype).eps * (jnp.abs(slopes.value) + jnp.abs(slopes.second) * (1 + jnp.abs(eta)))
-    return jnp.where(jnp.abs(series - difference) < rounding, series, difference)
-
-
-def _damped_eta(null: Fit, scores: LeastSquares) -> jax.Array:
-    """The fit without a rhythm, moved to where the damped weights put it. Else a rhythm would get credit for that."""
-    design, regression, link = null.gene.linear, scores.regression, null.gene.loss.link
-    if link is None or not overdispersion.is_damped(null.gene):
-        return null.eta
-    waves = apply(regression.precision, scores.coefficients[design.waves.rows])
-    step = scores.coefficients - apply(regression.inverse[:, design.waves.rows], waves)
-    # Working residuals are linear in the mean, so the intercept's step is taken on that scale.
-    level = weighted_mean(null.eta, regression.weights)
-    mean, slope = jax.value_and_grad(link.mean)(level)
-    moved, stretch = jax.value_and_grad(link.of_mean)(mean + slope * step[0])
-    return null.eta + apply((step * slope * stretch).at[0].set(moved - level), design.matrix)
-
-
-def _drop_in_dispersion(null: Fit, alternative: Fit, scores: LeastSquares) -> Drop:
-    """Twice the fall in the loss over the mean ψ', beside Σ ψ² over its square. ψ is the loss's slope."""
-    gene, weights = alternative.gene, alternative.gene.weights
-    working = Working.of(gene, alternative.found.theta, alternative.eta, linked=jnp.bool_(True))
-    information = weighted_mean(working.information, weights)
-    pearson = working.pearson(weights) * _bounding(alternative, working)
-    left = jnp.maximum(pearson / information, scores.rounding / scores.regression.mean_weight)
-    falls = _falls(null, null.eta, alternative, gene.slopes(alternative.found.theta, alternative.eta))
-    return Drop(2 * total(falls) / information, left)
-
-
-def _deviances(null: Fit, alternative: Fit, flat: Working, scores: LeastSquares, damping: jax.Array) -> Drop:
-    """The fall in the damped deviance and what is left of it, over the mean information without a rhythm."""
-    weights, link, saturated = null.gene.weights, null.gene.loss.link, Saturated.of(null.gene, alternative.eta)
-    assert link is not None
-    weight, information, level = totals(weights, damping * flat.information * weights, null.eta * weights)
-    information, level = information / weight, level / weight
-    slope, curvature = jax.value_and_grad(jax.grad(link.mean))(level)
-    slopes = alternative.gene.slopes(alternative.found.theta, alternative.eta)
-    explained, left, at_boundary = totals(
-        damping * _falls(null, _damped_eta(null, scores), alternative, slopes),
-        -damping * _falls(null, saturated.eta, alternative, slopes),
-        (saturated.at_boundary & (weights > 0)).astype(weights.dtype),
-    )
-    rounding = jnp.finfo(level.dtype).eps * (scores.explained + scores.residual) / scores.regression.mean_weight
-    return Drop(
-        explained=2 * explained / information,
-        left=jnp.maximum(2 * left / information, rounding),
-        at_boundary=at_boundary,
-        bend=(curvature / slope) ** 2,
-    )
-
-
-def _least_noise(null: Fit, n: jax.Array) -> jax.Array:
-    """Counts vary at least as Poisson or binomial ones do, however well a few of them happen to fit a curve."""
-    link, y, weights, eta = null.gene.loss.link, null.gene.y, null.gene.weights, null.gene.eta(null.found.theta)
-    if link == LINKS["log"]:
-        fractions, mean = totals(y - jnp.floor(y), jnp.exp(eta) * weights)
-        return jnp.where(fractions == 0, n / mean, 0.0)
-    if link is None or link not in (LINKS["logit"], LINKS["probit"]):
-        return jnp.zeros((), y.dtype)
-    # Only the weights' ratios are known, so the trials are taken as the fewest that make every count whole.
-    trials = jnp.arange(1, _MOST_TRIALS + 1)[:, None] * weights / jnp.where(weights > 0, weights, jnp.inf).min()
-    whole = (jnp.abs(trials * y - jnp.round(trials * y)) + jnp.abs(trials - jnp.round(trials))).max(axis=1) < 1e-3
-    mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
-    information = slope**2 / jnp.maximum(mean * (1 - mean), jnp.finfo(y.dtype).tiny)
-    return jnp.where(whole.any(), n / (information @ trials[whole.argmax()]), 0.0)

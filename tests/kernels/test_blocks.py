@@ -23,7 +23,7 @@ def as_gpu(monkeypatch):
 
 
 def lowered_for_cuda(spec, arrays):
-    kernel = jax.jit(blocks.fit_block.__wrapped__, static_argnums=0)
+    kernel = jax.jit(blocks.fit_block, static_argnums=0)
     return kernel.trace(spec, *arrays).lower(lowering_platforms=("cuda",)).as_text()
 
 
@@ -48,6 +48,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_needless_float64_or_
 
     as_gpu(monkeypatch)
     monkeypatch.setattr(block_fitter, "fit_block", stop)
+    monkeypatch.setattr(blocks, "run_block", blocks.run_block.__wrapped__)  # so that a fit's kernels make one program
     y, time, depth = helpers.count_panel(rng)
     holed, people, routes = np.where(y > 30, np.nan, y), {"subject": np.arange(SAMPLES) % 12}, set()
     for values, options in [
@@ -71,7 +72,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_needless_float64_or_
         routes.add((spec.accelerator, spec.sum_over))
         with jax.enable_x64("subject" in options):
             module = lowered_for_cuda(spec, arrays)
-            program = jax.make_jaxpr(blocks.fit_block.__wrapped__, static_argnums=0)(spec, *arrays)
+            program = jax.make_jaxpr(blocks.fit_block, static_argnums=0)(spec, *arrays)
         assert "stablehlo.custom_call" not in module  # a callback is a custom call
         assert ("f64" in module) == ("subject" in options)
         # Only Newton's method has one, and within it the search for people's baselines.

@@ -1,6 +1,7 @@
 import os
 import sys
 import tracemalloc
+from collections import Counter
 from contextlib import ExitStack
 
 import dask
@@ -45,7 +46,7 @@ def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, sched
 
     def listen(chunk):
         def note(event, seconds, fun_name="", **_):
-            if event.endswith("backend_compile_duration") and "fit_block" in fun_name:
+            if event.endswith("backend_compile_duration") and "run_block" in fun_name:
                 with log.open("a") as stream:
                     stream.write(f"{os.getpid()}\n")
 
@@ -71,7 +72,7 @@ def test_a_dask_worker_compiles_a_lambda_once(tall, tmp_path, monkeypatch, sched
             stack.enter_context(dask.config.set(scheduler="processes", num_workers=2, chunksize=1))
         fit(array, tall[1], offset=OFFSET, **own)
     workers = log.read_text().split()
-    assert len(workers) == len(set(workers)) <= 2
+    assert set(Counter(workers).values()) == {3} and len(set(workers)) <= 2  # a fit is three kernels
     assert steps[:12] == [200] * 12  # the few genes that are fitted again come after
 
 
