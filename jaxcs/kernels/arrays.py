@@ -67,8 +67,7 @@ class KernelSpec(NamedTuple):
 class OffsetError(NamedTuple):
     """The directions in which the offset itself may be wrong, each by one standard error."""
 
-    present: jax.Array | None  # whether there are any, as for an Empirical offset; None if the kernel lacks their code
-    of_weights: jax.Array  # directions × the derivatives of the stencil's weights
+    of_weights: jax.Array  # directions × the derivatives of the stencil's weights; an exact offset has none
     of_curve: jax.Array  # 2 × curve × curve: how a few people's own offsets turn and shrink their curve
     of_people: jax.Array  # the SDs of that turn and that shrinkage
 

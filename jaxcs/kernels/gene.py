@@ -170,7 +170,7 @@ def gene_loss(spec: KernelSpec, design: Design, gene: Gene, weights: jax.Array) 
 
 
 def score_derivatives(attempt: Attempt, summed_score: Callable[[Stencil], jax.Array], theta: jax.Array) -> jax.Array:
-    """The derivative of the summed score along each direction of the offset's error, or zeros if it has none."""
+    """The derivative of the summed score along each direction of the offset's error."""
     stencil, error = attempt.stencil, attempt.offset_error
 
     def score_at(weights: jax.Array) -> jax.Array:
@@ -179,7 +179,6 @@ def score_derivatives(attempt: Attempt, summed_score: Callable[[Stencil], jax.Ar
     def along(change: jax.Array) -> jax.Array:
         return jax.jvp(score_at, (stencil.weights,), (change,))[1]
 
-    none = jnp.zeros((len(error.of_weights), len(theta)), theta.dtype)
-    if error.present is None:
-        return none
-    return jax.lax.cond(error.present, lambda: jax.vmap(along)(error.of_weights), lambda: none)
+    if not len(error.of_weights):  # differentiating is a fifth of the compiling
+        return jnp.zeros((0, len(theta)), theta.dtype)
+    return jax.vmap(along)(error.of_weights)

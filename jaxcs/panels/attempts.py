@@ -159,7 +159,7 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
         return stencil(options, effort.points, shift, perturbed).padded(effort.capacity, skipping=on_cpu)
 
     changes = np.zeros((options.error_directions, *(stencil := padded()).weights.shape))
-    for at, copy in enumerate(copies := options.perturbed_offsets):
+    for at, copy in enumerate(options.perturbed_offsets):
         changes[at] = (padded(perturbed=copy).weights - stencil.weights) / PERTURBATION
     pools, of_people = None, staged([described.turn_sd, described.shrink_sd])
     if effort.pooling:
@@ -170,13 +170,11 @@ def build_attempt(described: Described, spec: KernelSpec, effort: Effort, on_cpu
     most_steps = CURVE_STEPS if options.curve else NEWTON_STEPS
     steps = _FIRST_STEPS * (4 if options.loss.nuisance else 1) if effort.first else most_steps
     beyond_cap = beyond_the_cap(options, effort.points)
-    # Differentiating a search's objective is a fifth of its compiling, which an exact offset is spared.
-    has_error = staged(copies != []) if copies or _in_closed_form(options) else None
     return Attempt(
         stencil=stencil,
         halfway=padded(shift=0.5),
         even_correction=staged(_even_correction(options, samples.unknown.mean())),
-        offset_error=OffsetError(has_error, staged(changes), staged(described.offset_moves()), of_people),
+        offset_error=OffsetError(staged(changes), staged(described.offset_moves()), of_people),
         limits=Limits(staged(np.int32(steps)), *map(staged, _tolerances(options, spec.sum_over, effort))),
         pools=pools,
         reporting=options.reporting,

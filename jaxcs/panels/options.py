@@ -170,8 +170,9 @@ class Options:
 
     @property
     def error_directions(self) -> int:
-        """How many of those a kernel has room for. Most offsets share one shape."""
-        return max(direction_count(self.harmonics), len(self.perturbed_offsets) if self.each else 0)
+        """How many of those a kernel has room for. Most offsets that have any share one shape."""
+        copies = len(self.perturbed_offsets)
+        return copies and max(direction_count(self.harmonics), copies if self.each else 0)
 
     @functools.cached_property
     def each(self) -> "Options | None":

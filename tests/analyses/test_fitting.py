@@ -119,7 +119,8 @@ def test_a_series_is_matched_by_label(rng):
 
 def test_another_offset_order_or_panel_size_compiles_nothing(rng, compilations):
     y, time = helpers.panel(rng)
-    fit(y, time, offset=OFFSET)
+    for offset in (OFFSET, offsets.Empirical(rng.normal(size=20))):  # only the second has an error of its own
+        fit(y, time, offset=offset)
     compilations.clear()
     for offset in (None, offsets.Laplace(0, 1), offsets.Empirical(rng.normal(size=9)), offsets.SkewNormal(0, 1, 0.5)):
         fit(np.tile(y, (1500, 1)), time, offset=offset, order=rng.choice([None, 2, 11]))
