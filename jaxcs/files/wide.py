@@ -25,6 +25,9 @@ from jaxcs.support.moments import unit_called
 _GIVE_A_SHEET = "Give the times in a sample sheet, with --samples"
 
 
+_WAS_A_NAME = re.compile(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)")  # a date, as SEPT2 becomes
+
+
 def with_header_times(table: Table, reading: Reading) -> Matrix:
     levels, gene = header_rows.levels_of(table, reading), stated_gene_column(table, reading)
     numeric = [at for at in range(len(table.header)) if at != (gene or 0) and table.is_numeric(at)]
@@ -143,7 +146,7 @@ def _read(
                 "Join the two by name, or write a row for each value, under gene, time, group and value."
             )
     genes = [str(row + 1) for row in range(len(values))] if gene is None else text.pop(gene).tolist()
-    if dates := [name for name in genes if re.fullmatch(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)", name)]:
+    if dates := list(filter(_WAS_A_NAME.fullmatch, genes)):
         warn(f"A spreadsheet seems to have turned {counted(len(dates), 'gene name')} into dates: {listing(dates, 3)}.")
     expression = as_expression(values, genes, list(sheet.cells.index))
     titles = {at: next((level.cells[at] for level in reversed(levels) if level.cells[at]), "") for at in others}

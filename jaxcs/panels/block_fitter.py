@@ -229,6 +229,8 @@ class BlockFitter:
         # With no gene to fit, a call still tells the shapes of the numbers.
         for kind in np.unique(complete).tolist() or [sent.block.weights is None]:
             rows = wanted[complete == kind]
+            if searches:  # a batch takes as many steps as its slowest gene, and sparse counts take the most
+                rows = rows[np.lexsort((sent.survey.highest[rows], rows // self.shapes.block))]
             starts = np.full((len(rows), searches * (self.design.size + len(self.spec.loss.nuisance))), np.inf)
             for attempt, effort in enumerate(self._efforts):
                 part = self._run(sent, rows, starts, kind, attempt)
