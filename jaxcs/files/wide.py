@@ -23,8 +23,6 @@ from jaxcs.support.messages import counted, listing, warn
 from jaxcs.support.moments import unit_called
 
 _GIVE_A_SHEET = "Give the times in a sample sheet, with --samples"
-
-
 _WAS_A_NAME = re.compile(r"\d{4}-\d\d-\d\d 00:00:00|\d\d?-(Mar|Sep|Oct|Dec)")  # a date, as SEPT2 becomes
 
 

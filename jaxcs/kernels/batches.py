@@ -80,7 +80,7 @@ def in_batches(
             parts = [part.reshape(spec.batch, -1) for part in jax.tree.leaves(found) if part.size]
             return jnp.hstack(parts, dtype=block.values.dtype)
 
-        numbers = _joined(one, batches, -(-chosen.genes[0] // spec.batch)).T
+        numbers = _joined(one, batches, jax.lax.div(chosen.genes[0] + (spec.batch - 1), np.int32(spec.batch))).T
         # The host takes any number that is not finite for a failure, and jax_debug_nans would stop at a NaN.
         return Packed(cast(np.ndarray, jnp.where(jnp.isfinite(numbers), numbers, jnp.inf)), layouts[0])
 
@@ -99,5 +99,8 @@ def _joined(function: Callable[[jax.Array], jax.Array], batches: int, needed: ja
     function = jax.jit(function)
     one = function.eval_shape(jnp.int32(0))
     empty = jnp.zeros((batches, *one.shape), one.dtype)
-    filled = jax.lax.fori_loop(jnp.int32(0), needed, lambda at, parts: parts.at[at].set(function(at)), empty)
-    return filled.reshape(-1, *one.shape[1:])
+
+    def fill(at: jax.Array, parts: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(parts, function(at), at, 0, allow_negative_indices=False)
+
+    return jax.lax.fori_loop(jnp.int32(0), needed, fill, empty).reshape(-1, *one.shape[1:])

@@ -70,7 +70,7 @@ class Kernel:
         assert reached and verdict
         uncorrected, loss = (
             Uncorrected.of(loss, reached, regression, verdict.spread),
-            reached.fits(loss)[0].gene.by_draw,
+            reached.fit(loss, "best").gene.by_draw,
         )
         limits = attempt.limits.unless_failed(verdict.status)
         guess = jnp.append(self.design.waves.turned(uncorrected.best, attempt.even_correction), reached.nuisance)

@@ -52,6 +52,6 @@ def fit_curve_stages(
         search = CurveSearch(loss, limits, course.unit, information=information)
         return minimise(search, theta, NEWTON, limits.max_steps)
 
-    fit_at, statuses = course.run(course.gene._replace(design=design), stages, starts.best, solve)
-    unfinished = (statuses == Status.TOO_MANY_STEPS).any()
-    return CurveFits(fit_at(places.naive), fit_at(places.best), course.unit, course.linked, unfinished)
+    history = course.run(course.gene._replace(design=design), stages, starts.best, solve)
+    unfinished = (history.found.status == Status.TOO_MANY_STEPS).any()
+    return CurveFits(history.fit(places.naive), history.fit(places.best), course.unit, course.linked, unfinished)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,18 @@ class _State(NamedTuple):
         return gene._replace(parameter=parameter, baselines=self.baselines)
 
 
+class History(NamedTuple):
+    """Each stage's result, along a first axis."""
+
+    gene: GeneLoss
+    states: _State
+    found: Outcome
+
+    def fit(self, place: int) -> Fit:
+        state, found = jax.tree.map(lambda leaf: leaf[place], (self.states, self.found))
+        return Fit(state.of(self.gene), found.theta, found.status, found.inverse)
+
+
 def schedule(gene: GeneLoss) -> tuple[list[Stage], Roles]:
     """The fits in their order, and their roles. Those of the test come last."""
     design, estimates, stages = gene.linear, gene.loss.estimator is not None, []
@@ -114,8 +126,7 @@ class Course:
 
     def run(
         self, gene: GeneLoss, stages: list[Stage], start: jax.Array, solve: Callable[[Stage, Plain, jax.Array], Outcome]
-    ) -> tuple[Callable[[int], Fit], jax.Array]:
-        """The fit at any place among the stages, and the status of each."""
+    ) -> History:
         design, updated = gene.design, functools.partial(self._updated, gene)
 
         def one(state: _State, stage: Stage) -> tuple[_State, tuple[_State, Outcome]]:
@@ -129,57 +140,39 @@ class Course:
             state = _State(found.theta, state.parameter, _fitted_baselines(state.of(gene), found.theta, matrix))
             return state, (state, found)
 
-        def fit_at(place: int) -> Fit:
-            state, found = jax.tree.map(lambda leaf: leaf[place], history)
-            return Fit(state.of(gene), found.theta, found.status, found.inverse)
-
         flags = jax.tree.map(lambda *each: jnp.array(each), *stages)
         first = _State(start, gene.parameter if gene.loss.estimator else None, gene.baselines)
-        _, history = jax.lax.scan(one, first, flags)
-        return fit_at, history[1].status
+        return History(gene, *jax.lax.scan(one, first, flags)[1])
 
     def unit_at(self, fit: Fit) -> jax.Array:
         """A nuisance parameter's start value may be far off, and the noise that it implies with it."""
         return jnp.minimum(self.unit, _noise(fit.gene, fit.theta)) if fit.gene.loss.nuisance else self.unit
 
 
-class _Place(NamedTuple):
-    """Where a fit ended, without what has a value for each sample."""
-
-    theta: jax.Array
-    status: jax.Array
-    parameter: jax.Array
-    baselines: tuple[jax.Array, jax.Array, jax.Array] | None  # their penalty, values and unit
-
-    @classmethod
-    def of(cls, fit: Fit) -> "_Place":
-        people = fit.gene.baselines
-        return cls(fit.theta, fit.status, fit.gene.parameter, people and (people.penalty, people.values, people.unit))
-
-    def fit(self, gene: GeneLoss) -> Fit:
-        """On the best time."""
-        gene = gene._replace(parameter=self.parameter) if gene.loss.estimator else gene
-        if self.baselines and (people := gene.design.people):
-            penalty, values, unit = self.baselines
-            eta = gene.eta(self.theta) + people.spread(values)
-            gene = gene._replace(baselines=Baselines(penalty, values, eta, unit))
-        return Fit(gene, self.theta, self.status)
-
-
 class Reached(NamedTuple):
     """All that a cosinor's uncorrected fits found, in a few numbers, which one kernel can hand to another."""
 
-    naive: jax.Array  # theta on recorded time
-    places: dict[int, _Place]  # of the other roles, by stage
+    states: _State  # by stage. The baselines lack their eta, which has a value for each sample.
+    statuses: jax.Array  # the same
     nuisance: jax.Array  # where the corrected fit should start
     unit: jax.Array  # the noise on eta's scale
     linked: jax.Array  # whether the loss's link holds for this gene
-    status: jax.Array  # the naive fit's fault, or else the first of another
 
-    def fits(self, gene: GeneLoss) -> tuple[Fit, Fit, Fit]:
-        """The best fit, the null one and the alternative."""
-        fits, roles = {stage: place.fit(gene) for stage, place in self.places.items()}, schedule(gene)[1]
-        return fits[roles.best], fits[roles.null], fits[roles.alternative]
+    def naive(self, gene: GeneLoss) -> jax.Array:
+        return gene.coefficients(self.states.theta[schedule(gene)[1].naive])
+
+    def fit(self, gene: GeneLoss, role: Literal["best", "null", "alternative"]) -> Fit:
+        place = getattr(schedule(gene)[1], role)
+        state = jax.tree.map(lambda leaf: leaf[place], self.states)
+        if state.baselines and (people := gene.design.people):
+            eta = gene.eta(state.theta) + people.spread(state.baselines.values)
+            state = state._replace(baselines=state.baselines._replace(eta=eta))
+        return Fit(state.of(gene), state.theta, self.statuses[place])
+
+    def status(self, gene: GeneLoss) -> jax.Array:
+        """The naive fit's fault, or else the first of another."""
+        # The first fit with baselines only guesses their variance, in units that the nuisance may leave far behind.
+        return earliest(self.statuses[schedule(gene)[1].naive], *self.statuses[1 if gene.design.people else 0 :])
 
 
 def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -> Reached:
@@ -191,12 +184,10 @@ def fit_stages(gene: GeneLoss, n: jax.Array, shift: jax.Array, limits: Limits) -
         free = jnp.ones_like(theta).at[design.waves.rows].set(stage.rhythm)
         return minimise(Search(loss, limits, course.unit, free=free), theta, NEWTON, limits.max_steps)
 
-    fit_at, statuses = course.run(course.gene, stages, course.flat, solve)
-    fits = {stage: fit_at(stage) for stage in set(roles)}
-    places, unit = {stage: _Place.of(fits[stage]) for stage in roles[1:]}, course.unit_at(fits[roles.null])
-    # The first fit with baselines only guesses their variance, in units that the nuisance may leave far behind.
-    status = earliest(statuses[roles.naive], *statuses[1 if design.people else 0 :])
-    return Reached(fits[roles.naive].theta, places, _informed(fits[roles.best], unit), unit, course.linked, status)
+    history = course.run(course.gene, stages, course.flat, solve)
+    states, unit = history.states, course.unit_at(history.fit(roles.null))
+    states = states._replace(baselines=states.baselines and states.baselines._replace(eta=states.baselines.eta[:, :0]))
+    return Reached(states, history.found.status, _informed(history.fit(roles.best), unit), unit, course.linked)
 
 
 def _informed(fit: Fit, unit: jax.Array) -> jax.Array:

@@ -49,7 +49,7 @@ class Uncorrected(NamedTuple):
     @classmethod
     def of(cls, gene: GeneLoss, reached: Reached, regression: Regression, spread: jax.Array) -> "Uncorrected":
         """From the solver's fits. ``spread`` is that of the fit without a rhythm."""
-        best, weights, baselines = reached.fits(gene)[0], regression.weights, None
+        best, weights, baselines = reached.fit(gene, "best"), regression.weights, None
         gene, fitted = best.gene, Working.of(best.gene, best.theta, best.eta, reached.linked)
         information = weights * fitted.information
         if gene.baselines is not None:  # people with high counts weigh more, which leaves fewer degrees of freedom
@@ -57,7 +57,7 @@ class Uncorrected(NamedTuple):
             assert grams is not None
             baselines = RandomIntercept.of(grams, 1 / gene.baselines.penalty)
         return cls(
-            naive=gene.coefficients(reached.naive),
+            naive=reached.naive(gene),
             best=gene.coefficients(best.theta),
             information=information,
             pearson_noise=fitted.pearson(weights) / regression.df / (total(information) / regression.n),

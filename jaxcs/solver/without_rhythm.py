@@ -42,7 +42,12 @@ class WithoutRhythm(NamedTuple):
     @classmethod
     def of(cls, gene: GeneLoss, reached: Reached, regression: Regression) -> "WithoutRhythm":
         """From the solver's fits."""
-        (_, null, alternative), linked, drop = reached.fits(gene), reached.linked, None
+        null, alternative, linked, drop = (
+            reached.fit(gene, "null"),
+            reached.fit(gene, "alternative"),
+            reached.linked,
+            None,
+        )
         flat = Working.of(null.gene, null.theta, null.eta, linked)
         scores, damping = _null_regression(null, flat, linked, regression.n)
         if gene.loss.link and not gene.loss.nuisance and not gene.design.people:
@@ -54,7 +59,7 @@ class WithoutRhythm(NamedTuple):
             drop = drop._replace(explained=jnp.where(linked, drop.explained, jnp.nan))
         constant = jnp.where(scores.flat | flat.exact, Status.CONSTANT, Status.OK)
         level = weighted_mean(null.eta - gene.design.log_depth, regression.weights)
-        status = earliest(regression.status, null.status, constant, reached.status)
+        status = earliest(regression.status, null.status, constant, reached.status(gene))
         return cls(scores, drop, level, _least_noise(null, regression.n), status)
 
 
