@@ -59,6 +59,17 @@ def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) ->
     return apply(model.inverse, sums_less_baselines(model, design.people.totals(matrix, weighted)).sum(axis=-1))
 
 
+class Inverted(NamedTuple):
+    bread: jax.Array
+    precision: jax.Array  # the inverse of its block for the waves
+    status: jax.Array
+
+    @classmethod
+    def of(cls, design: Design, hessian: jax.Array) -> "Inverted":
+        (bread, status), rows = invert(hessian), design.waves.rows
+        return cls(bread, invert(bread[rows, rows])[0], status)
+
+
 class NormalEquations(NamedTuple):
     """The side of the corrected equations that does not depend on y."""
 
@@ -68,6 +79,7 @@ class NormalEquations(NamedTuple):
     of_samples: Moments
     hessian: jax.Array  # without baselines
     of_totals: Moments | None  # of each person's T
+    inverted: Inverted | None = None
 
     @classmethod
     def of(
@@ -77,6 +89,10 @@ class NormalEquations(NamedTuple):
         design = design.by_draw
         totals = design.people and Moments.of(design, stencil, squares, weights)
         return cls(design, stencil, weights, moments, moments.hessian(weights), totals)
+
+    def with_inverse(self) -> "NormalEquations":
+        """Unless baselines make the Hessian depend on y."""
+        return self if self.of_totals else self._replace(inverted=Inverted.of(self.design, self.hessian))
 
     def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
         """H and b of the summed score H θ - b."""
@@ -103,7 +119,7 @@ class NormalEquations(NamedTuple):
     def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array, scored: slice) -> Root:
         """The root, with the scores of the coefficients that are to be ``scored``."""
         hessian, sums = self.sides(fit, weighted)
-        bread, status = invert(hessian)
+        bread, precision, status = self.inverted or Inverted.of(self.design, hessian)
         theta = bread @ sums
         scores = self.of_samples.scores(y, theta, scored) * self.weights
         if self.design.people and self.of_totals:
@@ -111,4 +127,4 @@ class NormalEquations(NamedTuple):
             scores = self.design.by_person(
                 self.design.people.totals(scores) - share * self.of_totals.scores(of_y, theta)
             )
-        return Root(theta, bread, scores, status)
+        return Root(theta, bread, scores, status, precision)

@@ -99,4 +99,5 @@ def influence_of(design: Design, root: Root, units: SmallSample[jax.Array]) -> j
 def published_statistic(design: Design, root: Root) -> jax.Array:
     """Equation (6) of the paper, which is for squared loss and independent samples."""
     rows = design.waves.rows
-    return (root.theta[rows] * apply(invert(root.bread[rows, rows])[0], root.theta[rows])).sum()
+    precision = invert(root.bread[rows, rows])[0] if root.precision is None else root.precision
+    return (root.theta[rows] * apply(precision, root.theta[rows])).sum()

@@ -54,6 +54,7 @@ class Shared(NamedTuple):
         if spec.in_closed_form:
             squares = spec.sum_over is SumOver.LOSS
             equations = NormalEquations.of(design, attempt.stencil, self.moments, regression.weights, squares)
+            equations = equations.with_inverse()
         if not design.people and not spec.loss.bends:
             units = small_sample.of_regression(design, regression)
         unevenness = self.time_scores and self.time_scores.unevenness(regression.weights)
