@@ -63,12 +63,12 @@ def data():
 
 @pytest.fixture(scope="session")
 def compilations():
-    """A list that grows by one each time that JAX compiles."""
+    """A list that gets a name each time that JAX compiles."""
     seen = []
 
-    def listen(event, seconds, **_):
+    def listen(event, seconds, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(seconds)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     jax.jit(lambda x: x + 1)(1.0)

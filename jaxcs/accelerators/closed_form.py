@@ -61,13 +61,8 @@ def _on_recorded_time(design: Design, fit: LeastSquares, weighted: jax.Array) ->
 
 class Inverted(NamedTuple):
     bread: jax.Array
-    precision: jax.Array  # the inverse of its block for the waves
     status: jax.Array
-
-    @classmethod
-    def of(cls, design: Design, hessian: jax.Array) -> "Inverted":
-        (bread, status), rows = invert(hessian), design.waves.rows
-        return cls(bread, invert(bread[rows, rows])[0], status)
+    precision: jax.Array  # the inverse of the bread's block for the waves
 
 
 class NormalEquations(NamedTuple):
@@ -91,8 +86,11 @@ class NormalEquations(NamedTuple):
         return cls(design, stencil, weights, moments, moments.hessian(weights), totals)
 
     def with_inverse(self) -> "NormalEquations":
-        """Unless baselines make the Hessian depend on y."""
-        return self if self.of_totals else self._replace(inverted=Inverted.of(self.design, self.hessian))
+        """Invert the Hessian now, unless baselines make it depend on y. For complete genes the host does that."""
+        if self.of_totals:
+            return self
+        (bread, status), rows = invert(self.hessian), self.design.waves.rows
+        return self._replace(inverted=Inverted(bread, status, invert(bread[rows, rows])[0]))
 
     def sides(self, fit: LeastSquares, weighted: jax.Array) -> tuple[jax.Array, jax.Array]:
         """H and b of the summed score H θ - b."""
@@ -119,7 +117,7 @@ class NormalEquations(NamedTuple):
     def root(self, fit: LeastSquares, y: jax.Array, weighted: jax.Array, scored: slice) -> Root:
         """The root, with the scores of the coefficients that are to be ``scored``."""
         hessian, sums = self.sides(fit, weighted)
-        bread, precision, status = self.inverted or Inverted.of(self.design, hessian)
+        bread, status, *_ = self.inverted or invert(hessian)
         theta = bread @ sums
         scores = self.of_samples.scores(y, theta, scored) * self.weights
         if self.design.people and self.of_totals:
@@ -127,4 +125,4 @@ class NormalEquations(NamedTuple):
             scores = self.design.by_person(
                 self.design.people.totals(scores) - share * self.of_totals.scores(of_y, theta)
             )
-        return Root(theta, bread, scores, status, precision)
+        return Root(theta, bread, scores, status)

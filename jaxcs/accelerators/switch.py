@@ -12,6 +12,7 @@ class Accelerator(Enum):
     NONE = auto()
     CLOSED_FORM = auto()  # for squared loss
     POOLING = auto()  # for a loss whose slope is affine in y
+    REPLICATES = auto()  # for Berkson error, if samples share their rows of the design
 
 
 def are_on() -> bool:

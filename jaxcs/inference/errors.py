@@ -96,8 +96,8 @@ def influence_of(design: Design, root: Root, units: SmallSample[jax.Array]) -> j
     return -apply(_bread(design, root)[design.waves.curve], scores)
 
 
-def published_statistic(design: Design, root: Root) -> jax.Array:
-    """Equation (6) of the paper, which is for squared loss and independent samples."""
+def published_statistic(design: Design, root: Root, precision: jax.Array | None = None) -> jax.Array:
+    """Equation (6) of the paper, for squared loss and independent samples. ``precision`` spares an inversion."""
     rows = design.waves.rows
-    precision = invert(root.bread[rows, rows])[0] if root.precision is None else root.precision
+    precision = invert(root.bread[rows, rows])[0] if precision is None else precision
     return (root.theta[rows] * apply(precision, root.theta[rows])).sum()

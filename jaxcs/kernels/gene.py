@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxcs.accelerators import closed_form
 from jaxcs.accelerators.closed_form import NormalEquations
 from jaxcs.accelerators.pooling import Pooled, pooled_objective
+from jaxcs.accelerators.replicates import ReplicatedBerkson
 from jaxcs.core.linalg import apply, earliest
 from jaxcs.core.sums import gram
 from jaxcs.inference import small_sample
@@ -65,6 +66,8 @@ class Kernel:
         if pools := self._shared.pools:  # here it is the nodes that lie half a step on
             objective, check = (functools.partial(pooled_objective, spec.sum_over, Pooled.of(loss, it)) for it in pools)
             halfway = attempt.stencil
+        elif self._shared.replicates:
+            objective = check = functools.partial(ReplicatedBerkson, self._shared.replicates)
 
         reached, verdict = gene.reached, gene.verdict
         assert reached and verdict
@@ -126,11 +129,12 @@ class Kernel:
             parts, loadings = self._components(solved, regression.n, design.waves.curve)
             equal = equal._replace(components=parts, loadings=loadings if spec.keep is Keep.INFLUENCE else None)
         derivatives = score_derivatives(self.attempt, solved.summed_score, root.theta)
+        inverted = own.equations.inverted if own.equations else None
         return GeneFit(
             theta=apply(design.to_user, root.theta[: design.size]),
             nuisance=root.theta[design.size :],
             errors=errors_of(design, root, meat, units, people, derivatives, kept),
-            published=published_statistic(design, root),
+            published=published_statistic(design, root, inverted.precision if inverted else None),
             naive=Naive(apply(design.to_user, fits.naive), fits.parameter, evidence, status),
             equal_noise=equal,
             influence=influence_of(design, root, units) if spec.keep is Keep.INFLUENCE else None,

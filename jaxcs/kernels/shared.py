@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxcs.accelerators.closed_form import NormalEquations
 from jaxcs.accelerators.pooling import Pool
+from jaxcs.accelerators.replicates import Replicates
+from jaxcs.accelerators.switch import Accelerator
 from jaxcs.inference import small_sample
 from jaxcs.inference.small_sample import SmallSample
 from jaxcs.inference.unevenness import TimeScores
@@ -36,6 +38,7 @@ class Shared(NamedTuple):
     moments: Moments
     time_scores: TimeScores | None
     pools: list[Pool] | None  # the nodes of the search, and those of its check
+    replicates: Replicates | None
     complete: Weighing | None = None  # of a gene that has every value
 
     @classmethod
@@ -46,7 +49,8 @@ class Shared(NamedTuple):
         moments = Moments.of(design, attempt.stencil, timed or (classical and spec.in_closed_form))
         time_scores = TimeScores.of(design, moments, attempt.even_correction) if timed else None
         pools = attempt.pools and [Pool.of(attempt.pools[0], nodes) for nodes in attempt.pools[1:]]
-        shared = cls(moments, time_scores, pools)
+        replicates = Replicates.of(design) if spec.accelerator is Accelerator.REPLICATES else None
+        shared = cls(moments, time_scores, pools, replicates)
         return shared._replace(complete=shared.weighing(spec, design, attempt, design.weights))
 
     def weighing(self, spec: KernelSpec, design: Design, attempt: Attempt, weights: jax.Array) -> Weighing:

@@ -96,7 +96,11 @@ def efforts(options: Options, samples: Samples, spec: KernelSpec, on_cpu: bool) 
     # A CPU's loop skips the padding, so one kernel serves every stencil. A GPU's loop must have a fixed length.
     # Weights for each sample take more room, so only the first two stencils share a kernel.
     sizes, most = list(totals), max(list(totals.values())[: 2 if options.each else None]) * on_cpu
-    ladder = [Effort(Accelerator.NONE, size, max(most, total)) for size, total in totals.items()]
+    alike = options.accelerated and spec.sum_over is SumOver.MEAN and not options.each
+    ladder = [
+        Effort(Accelerator.REPLICATES if alike else Accelerator.NONE, size, max(most, total))
+        for size, total in totals.items()
+    ]
     may_pool = options.accelerated and spec.loss.shortcuts.affine and samples.people == len(samples)
     may_pool &= options.waves == options.of_table.waves
     if may_pool and not options.integrated and (pooled := _pooled(options, samples, spec, sizes)):

@@ -109,7 +109,6 @@ class Root(NamedTuple):
     bread: jax.Array  # the inverse of the summed score's derivative
     scores: jax.Array  # theta × units
     status: jax.Array
-    precision: jax.Array | None = None  # the inverse of the bread's block for the waves, if that is at hand
 
 
 class Problem(ABC):

@@ -65,9 +65,10 @@ def test_every_kernel_lowers_for_cuda_without_a_callback_or_needless_float64_or_
         (holed, {"covariates": pd.DataFrame({"a": pd.Categorical(np.arange(SAMPLES) % 13)}), **people}),
         (y, {"offset": offsets.BySample(depth, depth), "loss": "poisson"}),
         (y, {"curve": "damped"}),
+        (y, {"loss": "poisson", "error_model": "berkson", "time": helpers.schedule()}),
     ]:
         with pytest.raises(Called) as called:
-            fit(values, np.resize(time, values.shape[1]), dtype="float32", **{"offset": OFFSET} | options)
+            fit(values, dtype="float32", **{"offset": OFFSET, "time": np.resize(time, values.shape[1])} | options)
         spec, arrays = called.value.args
         routes.add((spec.accelerator, spec.sum_over))
         with jax.enable_x64("subject" in options):
@@ -116,6 +117,23 @@ def test_gpu_shapes_give_the_same_table_and_retry_a_gene_in_a_small_batch(rng, m
     calls = [(spec.batch, int(chosen.genes[0])) for spec, (*_, chosen) in kernels]
     retries = [(batch, genes) for batch, genes in calls if batch < 64]
     assert (4, 1) in retries and all(batch <= 4 * genes for batch, genes in retries) and len(calls) - len(retries) == 4
+
+
+@pytest.mark.slow
+def test_each_kernel_is_compiled_once_and_another_correction_compiles_only_its_own(rng, compilations):
+    y, time = helpers.panel(rng)
+    options = {"offset": OFFSET, "loss": Loss(lambda y, eta: jax.numpy.exp(eta) - 1.0625 * y * eta, link="log")}
+    for error_model, expected in (("classical", 3), ("berkson", 1)):
+        compilations.clear()
+        fit(y, time, error_model=error_model, **options)
+        assert compilations.count("jit(run_block)") == expected
+
+
+def test_a_genes_fit_does_not_depend_on_its_place_or_its_neighbours(rng):
+    y, time, depth = helpers.count_panel(rng)
+    y, options = rng.poisson(np.tile(y, (50, 1)) * rng.lognormal(0, 1, (200, 1))), {"size_factors": depth}
+    whole, order = fit(y, time, offset=OFFSET, loss="poisson", **options).table, rng.permutation(200)[:70]
+    assert_same(fit(y[order], time, offset=OFFSET, loss="poisson", **options).table, whole.iloc[order], rtol=1e-12)
 
 
 def test_constant_and_empty_genes_never_reach_the_fitting_kernel(rng, kernels):
