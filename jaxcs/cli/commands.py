@@ -206,9 +206,9 @@ The exit code is 0 on success, 1 for bad input and 2 for a bad option. Ctrl-C, S
 run at once, with the code 128 plus the signal's number, and leave any older output as it was.
 
 Compiling is about half of a first run, so compiled kernels are kept for later runs with the same model and about
-as many samples. They hold none of your values, and serve only the versions, JAX and XLA variables and kind of
-processor that made them. They are in your cache folder (~/.cache/jaxcs on Linux), or in JAXCS_CACHE_DIR. The
-least recently used go once they pass 256 MiB, and the folder may be deleted or shared by runs at any time. If it
+as many samples and times. They hold none of your values, and serve only the versions, JAX and XLA variables and
+kind of processor that made them. They are in your cache folder (~/.cache/jaxcs on Linux), or in JAXCS_CACHE_DIR.
+The least recently used go once they pass 256 MiB, and the folder may be deleted or shared by runs at any time. If it
 is damaged, read-only or open to other users, a run compiles as usual. --no-cache or JAXCS_NO_CACHE=1 turns the
 cache off. JAX's own cache is used only in a run that does not use this one.
 """

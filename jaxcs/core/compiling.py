@@ -12,8 +12,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
@@ -82,12 +81,24 @@ def while_compiling(work: Callable[[PyTree], object]) -> Iterator[None]:
 
     Tracing needs Python's lock, and compiling does not. The work may only warm caches, since its errors are dropped.
     """
-    with ThreadPoolExecutor(1) as helper:
-        before = _ONCE_TRACED.set(lambda shapes: helper.submit(work, shapes))
-        try:
-            yield
-        finally:
-            _ONCE_TRACED.reset(before)
+    helpers: list[threading.Thread] = []
+
+    def quietly(shapes: PyTree) -> None:
+        with suppress(Exception):
+            work(shapes)
+
+    def start(shapes: PyTree) -> None:
+        with suppress(RuntimeError):  # Python starts no thread while it exits
+            (helper := threading.Thread(target=quietly, args=(shapes,))).start()
+            helpers.append(helper)
+
+    before = _ONCE_TRACED.set(start)
+    try:
+        yield
+    finally:
+        _ONCE_TRACED.reset(before)
+    for helper in helpers:  # but Ctrl-C does not wait
+        helper.join()
 
 
 @functools.cache

@@ -1,9 +1,10 @@
 """A genes × samples matrix of any kind, made dense a slab of genes at a time."""
 
+import functools
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -142,13 +143,16 @@ def _ahead(function: Callable[[int], T], starts: range, threads: int) -> Iterato
         yield function(0)
         return
     with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[T]] = deque()
+        waiting: deque[Callable[[], T]] = deque()
         for start in starts:
-            waiting.append(pool.submit(function, start))
+            try:
+                waiting.append(pool.submit(function, start).result)
+            except RuntimeError:  # a pool takes no work once Python's main thread has ended
+                waiting.append(functools.partial(function, start))
             if len(waiting) > threads:
-                yield waiting.popleft().result()
+                yield waiting.popleft()()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
 
 
 def _in_slabs(array: Matrix) -> Matrix:

@@ -56,12 +56,14 @@ def _in_turn(
     if not later:
         return first(chosen, earlier)
 
+    default = jax.default_device.value  # another thread does not see it, and jit tells kernels apart by it
+
     def rehearse(shapes: Packed) -> None:
-        with precision(chosen.starts.dtype):
+        with precision(chosen.starts.dtype), jax.default_device(default):
             nobody = jax.device_put(np.zeros(len(devices), np.int32), sharding(devices, "genes"))
-            blank = jax.tree.map(lambda numbers: np.zeros(numbers.shape, numbers.dtype), shapes)
-            blank = jax.device_put(blank, sharding(devices, None, "genes"))
-            _in_turn(later, devices, chosen._replace(genes=nobody), (*earlier, blank))
+            failed = jax.tree.map(lambda numbers: np.full(numbers.shape, np.inf, numbers.dtype), shapes)
+            failed = jax.device_put(failed, sharding(devices, None, "genes"))
+            _in_turn(later, devices, chosen._replace(genes=nobody), (*earlier, failed))
 
     with while_compiling(rehearse):
         found = first(chosen, earlier)

@@ -125,8 +125,24 @@ def test_each_kernel_is_compiled_once_and_another_correction_compiles_only_its_o
     options = {"offset": OFFSET, "loss": Loss(lambda y, eta: jax.numpy.exp(eta) - 1.0625 * y * eta, link="log")}
     for error_model, expected in (("classical", 3), ("berkson", 1)):
         compilations.clear()
-        fit(y, time, error_model=error_model, **options)
+        with jax.default_device(jax.devices()[0]):
+            fit(y, time, error_model=error_model, **options)
         assert compilations.count("jit(run_block)") == expected
+
+
+@pytest.mark.slow
+def test_a_fit_of_many_blocks_still_works_after_the_main_thread_has_ended():
+    script = """
+import threading, numpy as np
+from jaxcs import fit
+def work():
+    threading.main_thread().join()
+    y = np.random.default_rng(0).poisson(30, (9000, 24))
+    print(fit(y, np.arange(24), offset=None, loss="poisson").table["status"].eq("ok").sum())
+threading.Thread(target=work).start()
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.stdout == "9000\n", finished.stderr
 
 
 def test_a_genes_fit_does_not_depend_on_its_place_or_its_neighbours(rng):
