@@ -81,24 +81,25 @@ def while_compiling(work: Callable[[PyTree], object]) -> Iterator[None]:
 
     Tracing needs Python's lock, and compiling does not. The work may only warm caches, since its errors are dropped.
     """
-    helpers: list[threading.Thread] = []
+    ends: list[threading.Event] = []  # after Ctrl-C in a join, Python would exit under the running thread
 
-    def quietly(shapes: PyTree) -> None:
-        with suppress(Exception):
+    def quietly(shapes: PyTree, end: threading.Event) -> None:
+        with suppress(BaseException):
             work(shapes)
+        end.set()
 
     def start(shapes: PyTree) -> None:
         with suppress(RuntimeError):  # Python starts no thread while it exits
-            (helper := threading.Thread(target=quietly, args=(shapes,))).start()
-            helpers.append(helper)
+            threading.Thread(target=quietly, args=(shapes, end := threading.Event())).start()
+            ends.append(end)
 
     before = _ONCE_TRACED.set(start)
     try:
         yield
     finally:
         _ONCE_TRACED.reset(before)
-    for helper in helpers:  # but Ctrl-C does not wait
-        helper.join()
+    for end in ends:  # but an error or Ctrl-C does not wait
+        end.wait()
 
 
 @functools.cache

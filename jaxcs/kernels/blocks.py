@@ -6,6 +6,7 @@ another traces the next, and the first two serve every correction.
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -53,21 +54,18 @@ def _in_turn(
 ) -> Packed:
     """Each kernel takes what all before it gave."""
     first, *later = kernels
-    if not later:
-        return first(chosen, earlier)
-
-    default = jax.default_device.value  # another thread does not see it, and jit tells kernels apart by it
 
     def rehearse(shapes: Packed) -> None:
-        with precision(chosen.starts.dtype), jax.default_device(default):
+        with precision(chosen.starts.dtype):
             nobody = jax.device_put(np.zeros(len(devices), np.int32), sharding(devices, "genes"))
             failed = jax.tree.map(lambda numbers: np.full(numbers.shape, np.inf, numbers.dtype), shapes)
             failed = jax.device_put(failed, sharding(devices, None, "genes"))
             _in_turn(later, devices, chosen._replace(genes=nobody), (*earlier, failed))
 
-    with while_compiling(rehearse):
+    # jit tells kernels apart by the default device, and a user's holds for their own thread alone.
+    with jax.default_device(devices[0]), while_compiling(rehearse) if later else nullcontext():
         found = first(chosen, earlier)
-    return _in_turn(later, devices, chosen, (*earlier, found))
+    return _in_turn(later, devices, chosen, (*earlier, found)) if later else found
 
 
 @jit_to_keep(static=2, options=SIDE_BY_SIDE)

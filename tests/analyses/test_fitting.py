@@ -124,6 +124,8 @@ def test_another_offset_order_or_panel_size_compiles_nothing(rng, compilations):
     compilations.clear()
     for offset in (None, offsets.Laplace(0, 1), offsets.Empirical(rng.normal(size=9)), offsets.SkewNormal(0, 1, 0.5)):
         fit(np.tile(y, (1500, 1)), time, offset=offset, order=rng.choice([None, 2, 11]))
+    with jax.default_device(jax.devices()[0]):
+        fit(y, time, offset=OFFSET)
     assert not compilations
 
 
