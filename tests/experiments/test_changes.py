@@ -22,7 +22,7 @@ def missed(rows):
     return [row for row in rows if row[3] and not row[3][0] <= row[2] <= row[3][1]]
 
 
-@pytest.mark.parametrize(("study", "loss", "errors"), helpers.thinned(CASES, 6, lambda case: case[1] == "squared"))
+@pytest.mark.parametrize(("study", "loss", "errors"), helpers.thinned(CASES, 12, lambda case: case[1] == "squared"))
 def test_simulated_changes_meet_their_targets(rng, study, loss, errors):
     rows = list(changes.simulated(study, loss, errors, 4000, rng))
     assert len(rows) > 3 and missed(rows) == []

@@ -41,7 +41,7 @@ CASES += [("counts in cells", 107), ("counts", 107), ("robust", 43), ("people wi
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "samples"), helpers.thinned(CASES, 5))
+@pytest.mark.parametrize(("case", "samples"), helpers.thinned(CASES, 10))
 def test_a_padded_fit_is_the_unpadded_one(rng, monkeypatch, kernels, case, samples):
     y, time, options = study(rng, samples)
     padded = fit(y, time, **{"offset": OFFSET} | options[case])

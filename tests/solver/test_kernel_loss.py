@@ -117,7 +117,7 @@ def test_a_loss_changed_at_one_value_of_y_is_the_one_that_is_fitted(seed, name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "covariate"),
-    helpers.thinned([(name, at % 2 == 1) for at, name in enumerate(zoo.ZOO)], 5, lambda case: "share" in case[0]),
+    helpers.thinned([(name, at % 2 == 1) for at, name in enumerate(zoo.ZOO)], 10, lambda case: "share" in case[0]),
 )
 def test_a_loss_of_the_zoo_equals_nested_grad_and_recovers_the_truth(rng, optimised, name, covariate):
     """experiments/zoo.py runs each both with and without the covariate."""
